@@ -10,7 +10,11 @@ from jaxdro._layers.reweighting.divergences import KL, Burg, Hellinger, NeymanCh
 from jaxdro._layers.reweighting.euclidean import L2
 from jaxdro._layers.reweighting.functions import robust_mean, worst_case
 from jaxdro._layers.reweighting.layer import WorstCase
+from jaxdro._layers.reweighting.penalties import KLPenalty, PearsonPenalty
+from jaxdro._layers.reweighting.phi import PhiDivergence
 from jaxdro._layers.reweighting.polyhedral import L1, CVaR, LInf
+from jaxdro._layers.reweighting.spectral_risk import Spectral
+from jaxdro._layers.reweighting.wasserstein import Wasserstein
 from jaxdro._layers.simplex import project_simplex
 from jaxdro._layers.spectral.covariance import WorstCaseCovariance
 from jaxdro._layers.spectral.functions import trust_region, worst_case_covariance
@@ -57,20 +61,25 @@ __all__ = [
     "Finite",
     "Hellinger",
     "Homotopy",
+    "KLPenalty",
     "LInf",
     "Moments",
     "MonteCarlo",
     "NeymanChi2",
     "OuterApproximation",
     "PearsonChi2",
+    "PearsonPenalty",
+    "PhiDivergence",
     "Samples",
     "SequentialBilevel",
     "Smoothing",
     "Solution",
+    "Spectral",
     "Status",
     "TrustRegion",
     "TwoStage",
     "TwoStageSolution",
+    "Wasserstein",
     "WorstCase",
     "WorstCaseCovariance",
     "barrier_solve",

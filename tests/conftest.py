@@ -1,8 +1,14 @@
+import os
+
 import jax
 import numpy as np
 import pytest
 from hypothesis import Phase, settings
 
+# The tests are nearly all compilation, which these cut to a third. XLA reads them at its first use.
+os.environ["XLA_FLAGS"] = (
+    "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+)
 jax.config.update("jax_enable_x64", True)
 settings.register_profile(
     "seeded",

@@ -4,12 +4,13 @@ Throughout, `q` holds positive nominal probabilities and `p` the reweighted ones
 are solved through their one-variable duals and the polytopes by sorting.
 """
 
+import time
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy import optimize, special
+from scipy import optimize, sparse, special
 
 from benchmarks.references.simplex import project_by_sorting
 
@@ -106,3 +107,21 @@ REFERENCES = {
     "LInf": Reference(_linf, lambda p, q, r: np.abs(p - q).max() / r),
     "CVaR": Reference(_cvar, lambda p, q, tail: np.max(p / q) * tail),
 }
+
+
+def transport_by_highs(
+    losses: Vector, weights: Vector, cost: np.ndarray, radius: float, **options: float
+) -> tuple[float, float]:
+    """The Wasserstein worst case as a linear program in the flows, and the seconds of its solve."""
+    sources, targets = np.nonzero(cost < np.inf)
+    ones, flows = np.ones(len(sources)), np.arange(len(sources))
+    program = {
+        "c": -losses[targets],
+        "A_ub": cost[sources, targets][None],
+        "b_ub": [radius],
+        "A_eq": sparse.csr_array((ones, (sources, flows))),
+        "b_eq": weights,
+    }
+    start = time.perf_counter()
+    result = optimize.linprog(**program, options=options)
+    return -result.fun, time.perf_counter() - start

@@ -66,6 +66,7 @@ FINITE_NONNEGATIVE = Range("finite and at least 0", lambda x: (x >= 0) & (x < np
 POSITIVE = Range("finite and greater than 0", lambda x: (x > 0) & (x < np.inf))
 FINITE = Range("finite", lambda x: abs(x) < np.inf)
 FRACTION = Range("in [0, 1]", lambda x: (x >= 0) & (x <= 1))
+OPEN_FRACTION = Range("in (0, 1)", lambda x: (x > 0) & (x < 1))
 POSITIVE_FRACTION = Range("in (0, 1]", lambda x: (x > 0) & (x <= 1))
 
 

@@ -29,7 +29,7 @@ Problem = TypeVar("Problem")
 Solved = TypeVar("Solved", bound=Result)
 Output = TypeVar("Output")
 
-Tangents = dict[str, Array]
+Tangents = dict[str, PyTree]
 """Tangents of some fields of a result, by name."""
 
 Rule = Callable[[Any, Any, Any, Any], Tangents]
@@ -46,6 +46,10 @@ class _Moving(eqx.Module):
 
 def _field_names(result: Result) -> list[str]:
     return [field.name for field in dataclasses.fields(result)]
+
+
+def _instantiated(seed: Array | SymbolicZero) -> Array:
+    return jnp.zeros(seed.shape, seed.dtype) if isinstance(seed, SymbolicZero) else seed
 
 
 def blank_failure(result: Solved) -> Solved:
@@ -99,15 +103,16 @@ class Primitive(Generic[Problem, Solved]):
         self, problem: Problem, result: Solved, state: PyTree, d_problem: Problem, wanted: set[str]
     ) -> Tangents:
         failed = has_no_solution(result.status)
-        problem = jax.tree.map(
-            lambda x: freeze_if(failed, x) if eqx.is_inexact_array(x) else x, problem
-        )
-        d_problem = jax.tree.map(lambda t: jnp.where(failed, 0, t), d_problem)
+
+        def unless_failed(tangents: PyTree) -> PyTree:
+            return jax.tree.map(lambda t: jnp.where(failed, 0, t), tangents)
+
+        problem, d_problem = freeze_if(failed, problem), unless_failed(d_problem)
         with jax.default_matmul_precision("highest"):
             found = self._danskin(problem, result, state, d_problem)
             if not wanted <= found.keys():
                 found |= self._implicit(problem, result, state, d_problem)
-        return {name: jnp.where(failed, 0, t) for name, t in found.items() if name in wanted}
+        return {name: unless_failed(t) for name, t in found.items() if name in wanted}
 
     def _solution_jvp(self, primals: tuple, tangents: tuple) -> tuple[Solved, Solved]:
         problem, _, state = primals
@@ -135,19 +140,18 @@ class Primitive(Generic[Problem, Solved]):
             ],
         )
         seeds = {
-            name: seed
+            name: jax.tree.map(_instantiated, seed)
             for name in _field_names(result)
-            if not isinstance(seed := getattr(cotangent, name), SymbolicZero)
-            and eqx.is_inexact_array(getattr(result, name))
+            if moves(drop_zeros(seed := getattr(cotangent, name)))
         }
 
         def linear(d_problem: Problem) -> Tangents:
             found = self._tangents(problem, result, state, d_problem, set(seeds))
-            return {name: found.get(name, jnp.zeros_like(seed)) for name, seed in seeds.items()}
+            return jax.tree.map(jnp.zeros_like, seeds) | found
 
         (gradient,) = jax.linear_transpose(linear, varied)(seeds)
         # A failure that is masked out adds zero; one that is used must not pass for a zero slope.
-        used = jnp.any(jnp.array([jnp.any(abs(seed) > 0) for seed in seeds.values()]))
+        used = jnp.any(jnp.array([jnp.any(abs(seed) > 0) for seed in jax.tree.leaves(seeds)]))
         spoiled = has_no_solution(result.status) & used
         return (jax.tree.map(lambda g: jnp.where(spoiled, jnp.nan, g), gradient), None, None)
 

@@ -45,8 +45,8 @@ def _moving(primal: Primal, tangent: Primal) -> Primal:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def implicit_root(
-    residual: Callable[[Array, Any], Array], root: Float[Array, ""], parameters: PyTree
-) -> Float[Array, ""]:
+    residual: Callable[[Array, Any], Array], root: Float[Array, "*size"], parameters: PyTree
+) -> Float[Array, "*size"]:
     """`root`, a known zero of `residual(., parameters)`, with implicit derivatives of any order."""
     return root
 
@@ -56,9 +56,23 @@ def _implicit_root_jvp(
     residual: Callable[[Array, Any], Array], primals: tuple, tangents: tuple
 ) -> tuple[Array, Array]:
     root, parameters = implicit_root(residual, *primals), primals[1]
-    slope = push(lambda x: residual(x, parameters), root, jnp.ones_like(root))
     drift = push(lambda moved: residual(root, moved), parameters, drop_zeros(tangents[1]))
+    if root.ndim:
+        return root, -jnp.linalg.inv(jax.jacfwd(residual)(root, parameters)) @ drift
+    slope = push(lambda x: residual(x, parameters), root, jnp.ones_like(root))
     return root, drift * -safe_divide(1, slope)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def at_minimiser(function: Callable[[Any, Any], Array], minimiser: PyTree, data: PyTree) -> Array:
+    """function(minimiser, data), where a change in the minimiser has no first-order effect."""
+    return function(minimiser, data)
+
+
+@functools.partial(at_minimiser.defjvp, symbolic_zeros=True)
+def _envelope(function: Callable, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    slope = push(functools.partial(function, primals[0]), primals[1], drop_zeros(tangents[1]))
+    return at_minimiser(function, *primals), slope
 
 
 def clip_rounding(x: Array, lower: ArrayLike, upper: ArrayLike) -> Array:
@@ -74,12 +88,33 @@ def safe_divide(numerator: ArrayLike, denominator: Array) -> Array:
 
 
 @jax.custom_jvp
-def freeze_if(frozen: Bool[Array, ""], x: Array) -> Array:
-    """`x`, through which no derivative passes if `frozen`, not even a NaN."""
+def _freeze_if(frozen: Bool[Array, ""], x: Array) -> Array:
     return x
 
 
-freeze_if.defjvps(None, lambda tangent, _, frozen, x: jnp.where(frozen, 0, tangent))
+_freeze_if.defjvps(None, lambda tangent, _, frozen, x: jnp.where(frozen, 0, tangent))
+
+
+def freeze_if(frozen: Bool[Array, ""], tree: Primal) -> Primal:
+    """`tree`, through which no derivative passes if `frozen`, not even a NaN."""
+    return jax.tree.map(lambda x: _freeze_if(frozen, x) if eqx.is_inexact_array(x) else x, tree)
+
+
+@jax.custom_jvp
+def _with_slope_of(x: Array, other: Array) -> Array:
+    return x
+
+
+@functools.partial(_with_slope_of.defjvp, symbolic_zeros=True)
+def _borrowed_slope(primals: tuple[Array, Array], tangents: tuple) -> tuple[Array, Array]:
+    return _with_slope_of(*primals), tangents[1]
+
+
+def with_slope_of(tree: Primal, other: Primal) -> Primal:
+    """The numbers of `tree` with the derivatives of `other`, whose numbers are never computed."""
+    return jax.tree.map(
+        lambda x, y: _with_slope_of(x, y) if eqx.is_inexact_array(x) else x, tree, other
+    )
 
 
 def push_by_gradient(function: Callable[[Primal], Array], primal: Primal, tangent: Primal) -> Array:

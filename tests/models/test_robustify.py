@@ -8,7 +8,7 @@ import pytest
 
 import jaxdro as jd
 from tests.support.checks import assert_derivatives, central_differences, quick_jit
-from tests.support.reweighting import KINDS, make
+from tests.support.reweighting import EVERY_KIND, make
 
 
 def test_moments_agree_with_the_semidefinite_program(rng):
@@ -69,7 +69,7 @@ def test_each_entry_has_its_own_worst_case(default_precision):
     )
 
 
-@pytest.mark.parametrize("kind", [*KINDS, None])
+@pytest.mark.parametrize("kind", [*EVERY_KIND, None])
 def test_smoothing_keeps_its_bound_and_removes_the_kink(kind, rng):
     weights = np.array([0.1, 0.4, 0.2, 0.3])
 
@@ -79,7 +79,7 @@ def test_smoothing_keeps_its_bound_and_removes_the_kink(kind, rng):
         sets = (
             jd.Finite(points)
             if kind is None
-            else jd.Samples(points, make(kind, size), weights=weights)
+            else jd.Samples(points, make(kind, size, 4), weights=weights)
         )
         return jax.value_and_grad(jd.robustify(jnp.dot, sets, smoothing=smoothing))(losses)
 
@@ -88,7 +88,7 @@ def test_smoothing_keeps_its_bound_and_removes_the_kink(kind, rng):
             exact = (
                 losses.max()
                 if kind is None
-                else jd.robust_mean(losses, make(kind, size), weights=weights)
+                else jd.robust_mean(losses, make(kind, size, 4), weights=weights)
             )
             for smoothing in (1.0, 1e-2, 1e-8):
                 assert -1e-12 <= solve(losses, size, smoothing)[0] - exact <= smoothing + 1e-12

@@ -1,6 +1,7 @@
 """Worst-case means computed without jaxdro: by CVXPY, and by duality in extended precision."""
 
 import cvxpy as cp
+import jax.numpy as jnp
 import numpy as np
 
 import jaxdro as jd
@@ -8,11 +9,61 @@ import jaxdro as jd
 SMOOTH = [jd.KL, jd.Burg, jd.Hellinger, jd.PearsonChi2, jd.NeymanChi2]
 BALLS = [*SMOOTH, jd.L1, jd.L2, jd.LInf]
 KINDS = [*BALLS, jd.CVaR]
+PENALTIES = [jd.KLPenalty, jd.PearsonPenalty]
 
 
-def make(kind, size):
-    """A set that grows with `size`, from the nominal distribution alone at 0."""
-    return jd.CVaR(tail=1 / (1 + size)) if kind is jd.CVaR else kind(size)
+class OwnKL(jd.PhiDivergence):
+    """Without the tangent term, and undefined at 0."""
+
+    @staticmethod
+    def phi(s):
+        return s * jnp.log(s)
+
+
+class OwnPearson(jd.PhiDivergence):
+    @staticmethod
+    def phi(s):
+        return (s - 1) ** 2
+
+
+EVERY_KIND = [*KINDS, *PENALTIES, jd.Wasserstein, jd.Spectral, OwnKL]
+
+
+def transport_cost(n):
+    """Squared distances in the plane, dearer one way than the other."""
+    points = np.random.default_rng(n).normal(size=(n, 2))
+    return np.sum((points[:, None] - points) ** 2, 2) * (1 + np.tri(n) / 2)
+
+
+def make(kind, size, n=None):
+    """A set on n entries that grows with `size`, from the nominal distribution alone at 0."""
+    if kind is jd.CVaR:
+        return jd.CVaR(tail=1 / (1 + size))
+    if kind in PENALTIES:
+        return kind(1 / (size + 1e-15))
+    if kind is jd.Wasserstein:
+        return kind(size, transport_cost(n))
+    return jd.Spectral.exponential(n, 3 * size) if kind is jd.Spectral else kind(size)
+
+
+def cvxpy_risk(kind, size, losses, q):
+    """The worst case of convex `losses`, as a term to minimise and its constraints."""
+    n = len(q)
+    if kind is jd.KLPenalty:
+        return cp.log_sum_exp(size * losses + np.log(q)) / size, []
+    if kind is jd.PearsonPenalty:
+        level = cp.Variable()
+        return level + q @ cp.square(cp.pos(losses - level + 2 / size)) * size / 4 - 1 / size, []
+    if kind is jd.Wasserstein:
+        price, best = cp.Variable(nonneg=True), cp.Variable(n)
+        return price * size + q @ best, [
+            best[i] >= losses - price * row for i, row in enumerate(transport_cost(n))
+        ]
+    assert kind is jd.Spectral
+    # A mix of tail means, one for each step of the spectrum.
+    levels, rises = cp.Variable(n), np.diff(make(kind, size, n).spectrum, prepend=0)
+    tails = [(n - i) * levels[i] + n * q @ cp.pos(losses - levels[i]) for i in range(n)]
+    return rises @ cp.hstack(tails), []
 
 
 def cvxpy_constraints(kind, size, p, q):

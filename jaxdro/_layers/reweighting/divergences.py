@@ -105,7 +105,9 @@ class KL(TiltedBall):
     2.3605
     """
 
-    def _weight(self, scaled: Array) -> Array:
+    _curvature: ClassVar[float] = 1
+
+    def weight(self, scaled: Array) -> Array:
         return _exponentials(_bounded_exponent(-scaled, _KL_REACH / 2))[0]
 
     def _terms(self, tilt: Scalar, shortfall: Array, mean: Scalar) -> Sequence[Array]:
@@ -137,11 +139,13 @@ class PearsonChi2(TiltedBall):
     0.4000
     """
 
-    def _weight(self, scaled: Array) -> Array:
+    _curvature: ClassVar[float] = 2
+
+    def weight(self, scaled: Array) -> Array:
         return jnp.where(scaled < 1, 1 - jnp.maximum(scaled, -1 / jnp.finfo(scaled.dtype).eps), 0)
 
     def _terms(self, tilt: Scalar, shortfall: Array, mean: Scalar) -> Sequence[Array]:
-        centre, w = _centre(tilt, mean), self._weight(tilt * shortfall)
+        centre, w = _centre(tilt, mean), self.weight(tilt * shortfall)
         inside = (w > 0) & (w < 1 / jnp.finfo(w.dtype).eps)
         deviation = jnp.where(inside, tilt * (centre - shortfall), w + tilt * centre - 1)
         return w, deviation, deviation**2, (w == 0).astype(w.dtype)
@@ -185,7 +189,9 @@ class Burg(_PoleBall):
     2.3557
     """
 
-    def _weight(self, scaled: Array) -> Array:
+    _curvature: ClassVar[float] = 1
+
+    def weight(self, scaled: Array) -> Array:
         return 1 / (1 + scaled)
 
     def _terms(self, tilt: Scalar, shortfall: Array, mean: Scalar) -> Sequence[Array]:
@@ -214,7 +220,9 @@ class Hellinger(_PoleBall):
     2.4967
     """
 
-    def _weight(self, scaled: Array) -> Array:
+    _curvature: ClassVar[float] = 0.5
+
+    def weight(self, scaled: Array) -> Array:
         return (1 / (1 + scaled)) ** 2
 
     def _terms(self, tilt: Scalar, shortfall: Array, mean: Scalar) -> Sequence[Array]:
@@ -247,7 +255,9 @@ class NeymanChi2(_PoleBall):
     2.2528
     """
 
-    def _weight(self, scaled: Array) -> Array:
+    _curvature: ClassVar[float] = 2
+
+    def weight(self, scaled: Array) -> Array:
         return 1 / jnp.sqrt(1 + scaled)
 
     def _terms(self, tilt: Scalar, shortfall: Array, mean: Scalar) -> Sequence[Array]:

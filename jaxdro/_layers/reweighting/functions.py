@@ -108,9 +108,11 @@ def _checked(
     losses = real_array("losses", losses)
     axes = reduced_axes("losses", losses, axis)
     batch = tuple(size for a, size in enumerate(losses.shape) if a not in axes)
-    for name, value in ambiguity.parameters().items():
+    ambiguity.require_size(math.prod(losses.shape[a] for a in axes), masked=where is not None)
+    for name, rank in ambiguity.ranks().items():
+        value = real_array(name, getattr(ambiguity, name))
         target = "the result (to try several sets on one sample, use jax.vmap)"
-        require_broadcasts_to(name, real_array(name, value), batch, target)
+        require_broadcasts_to(name, value, batch + value.shape[value.ndim - rank :], target)
     if where is not None:
         where = real_array("where", where)
         if where.dtype != bool:
@@ -152,7 +154,7 @@ def _worst_case(
         jax.tree.map(lambda leaf: leaf.astype(working), ambiguity),
     )
     data_count = 1 + (weights is not None) + (where is not None)
-    ranks = [1] * data_count + [0] * len(jax.tree.leaves(ambiguity))
+    ranks = [1] * data_count + list(ambiguity.ranks().values())
     result = map_batch(reweight, problem, ranks)
     probs = jnp.moveaxis(result.probs.reshape(result.value.shape + core), last, axes)
     return cast_floats(dataclasses.replace(result, probs=probs), dtype)

@@ -58,6 +58,19 @@ class Sample(eqx.Module):
         """Sum each of `terms(*arrays)` over the entries, in one pass."""
         return (reduce_fused if self.solving else reduce_plain)(terms, *arrays, how=how, long=long)
 
+    @property
+    def half_unit(self) -> Scalar:
+        """Half the change in loss that one unit of shortfall stands for."""
+        return jnp.where(self.top > self.bottom, self.top / 2 - self.bottom / 2, 0.5)
+
+    def survey(self) -> list[Scalar]:
+        """The shortfall's mean and mean square, the mass below the top, and the top's sums."""
+        return self.reduce(
+            lambda d, q: (q * d, q * d * d, jnp.where(d == 0, 0, q), *self.top_terms(d, q)),
+            self.shortfall,
+            self.weights,
+        )
+
     def top_terms(self, shortfall: Array, weights: Array) -> tuple[Array, Array]:
         """The terms of the nominal mass on the greatest losses, and of their number."""
         return jnp.where(shortfall == 0, weights, 0), (shortfall == 0).astype(shortfall.dtype)
@@ -127,12 +140,16 @@ class Search(NamedTuple):
         steps: The passes over the data that the search took.
         mismatch: |distance − radius|/distance at that point, where the radius binds.
         mean: The nominal mean of the shortfall, if there can be a mismatch.
+        gap: Any further error of the value, in units of the shortfall.
+        feasible: Whether the set holds a distribution.
     """
 
     point: PyTree
     steps: Int32[Array, ""]
     mismatch: Scalar | float = 0.0
     mean: Scalar | float = 0.0
+    gap: Scalar | float = 0.0
+    feasible: Bool[Array, ""] | bool = True
 
 
 class Ambiguity(Readable):
@@ -148,6 +165,9 @@ class Ambiguity(Readable):
     ranges: ClassVar[dict[str, Range]] = {}
     """The allowed values of each parameter, by field name."""
 
+    tables: ClassVar[dict[str, int]] = {}
+    """The fields that have an axis for the entries, with how many such axes."""
+
     def _set_parameters(self, **values: Numbers) -> None:
         for name, value in values.items():
             setattr(self, name, parameter(name, value, self.ranges[name]))
@@ -157,9 +177,22 @@ class Ambiguity(Readable):
         names = [field.name for field in dataclasses.fields(self)]
         return {name: getattr(self, name) for name in names if name in self.ranges}
 
+    def ranks(self) -> dict[str, int]:
+        """The rank of each leaf in a single set, by name and in order."""
+        return {field.name: self.tables.get(field.name, 0) for field in dataclasses.fields(self)}
+
     def require_single(self) -> None:
         """Raise `ValueError` if the parameters hold a batch."""
-        require_single(**{name: (value, 0) for name, value in self.parameters().items()})
+        require_single(**{name: (getattr(self, name), k) for name, k in self.ranks().items()})
+
+    def require_size(self, size: int, *, masked: bool = False) -> None:
+        """Raise `ValueError` unless the set fits a sample of so many entries."""
+        for name, rank in self.tables.items():
+            if (shape := getattr(self, name).shape)[-1] != size:
+                raise ValueError(
+                    f"`{name}` of {type(self).__name__} has shape {shape}, expected "
+                    f"{(size,) * rank}, since there are {size} losses."
+                )
 
     def is_valid(self) -> Bool[Array, ""]:
         """Whether every parameter is in range."""
@@ -173,6 +206,10 @@ class Ambiguity(Readable):
     @abc.abstractmethod
     def probs(self, sample: Sample, point: PyTree) -> Float[Array, " n"]:
         """The worst case at `point`, with exact derivatives in the sample and the parameters."""
+
+    def charge(self, sample: Sample, point: PyTree) -> Scalar | None:
+        """What choosing that worst case takes off the value, if anything. Differentiable."""
+        return None
 
 
 class Ball(Ambiguity):

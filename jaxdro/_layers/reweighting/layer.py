@@ -55,6 +55,7 @@ def _origin(sample: Sample) -> Float[Array, ""]:
 
 
 def _solve(problem: Reweighting) -> tuple[WorstCase, PyTree]:
+    problem.ambiguity.require_size(len(problem.losses), masked=problem.exists is not None)
     sample = problem.sample(solving=True)
     search = problem.ambiguity.solve(sample)
     probs = problem.ambiguity.probs(sample, search.point)
@@ -67,13 +68,16 @@ def _solve(problem: Reweighting) -> tuple[WorstCase, PyTree]:
     half_span = sample.top / 2 - sample.bottom / 2
     shortfall = safe_divide((sample.top - origin) / 2 - centred / 2, half_span)
     gain = jnp.abs(search.mean - shortfall) + 4 * jnp.finfo(mass.dtype).eps
-    error = search.mismatch * jnp.fmin(gain, search.mean) + jnp.abs(mass - 1)
+    error = search.mismatch * jnp.fmin(gain, search.mean) + jnp.abs(mass - 1) + search.gap
     status = first_status(
         (~problem.ambiguity.is_valid(), Status.INVALID_INPUT),
         (sample.status != Status.SUCCESS, sample.status),
+        (jnp.logical_not(search.feasible), Status.INFEASIBLE),
         (error <= tolerances(error.dtype).accept, Status.SUCCESS),
         otherwise=Status.STALLED,
     )
+    if (charge := problem.ambiguity.charge(sample, search.point)) is not None:
+        centred -= charge
     gap = 2 * error * half_span
     result = WorstCase(status, search.steps, origin + centred, probs, gap)
     return result, (search.point, origin)
@@ -95,8 +99,15 @@ def _danskin(
         slope += jnp.sum(result.probs * problem.mask(tangent.losses))
     set_tangent = eqx.tree_at(lambda t: t.losses, tangent, None, is_leaf=lambda x: x is None)
     if moves(set_tangent):
-        d_probs = _implicit(problem, result, state, set_tangent)["probs"]
-        slope += jnp.sum(problem.mask(problem.losses - state[1]) * d_probs)
+        gains = problem.mask(problem.losses - state[1])
+
+        def value(moved: Reweighting) -> Array:
+            sample = moved.sample(solving=False)
+            charge = moved.ambiguity.charge(sample, state[0])
+            mean = jnp.sum(gains * moved.mask(moved.ambiguity.probs(sample, state[0])))
+            return mean if charge is None else mean - charge
+
+        slope += push(value, problem, set_tangent)
     return {"value": slope}
 
 

@@ -5,19 +5,26 @@ round ones where the losses that hold the mass are all equal.
 """
 
 import functools
+import math
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxdro._layers.primitive import nan_unless_success
+from jaxdro._layers.reweighting.divergence_ball import DivergenceBall
 from jaxdro._layers.reweighting.euclidean import L2
 from jaxdro._layers.reweighting.interface import Ambiguity
 from jaxdro._layers.reweighting.layer import Reweighting, reweight
+from jaxdro._layers.reweighting.penalties import Penalty
 from jaxdro._layers.reweighting.polyhedral import L1, CVaR, LInf
-from jaxdro._layers.reweighting.tilt import TiltedBall
+from jaxdro._layers.reweighting.spectral_risk import Blocks, Spectral
+from jaxdro._layers.reweighting.wasserstein import Wasserstein
 from jaxdro._layers.simplex import project_simplex
-from jaxdro._numerics.derivatives import implicit_root
+from jaxdro._numerics.derivatives import at_minimiser, implicit_root
+from jaxdro._numerics.interior_point.program import positive_or
 from jaxdro._numerics.scalar_root import Probe, Scalar, find_root
 
 Vector = Float[Array, " n"]
@@ -59,21 +66,12 @@ def _smoothed_tail(losses: Vector, sizes: Vector, share: Scalar, error: Scalar) 
     anchor = find_root(evaluate, fixed[1] @ fixed[0], low, high, None).point
     scores = (losses - anchor) / width
     threshold = implicit_root(_unfilled, jnp.zeros_like(anchor), (scores, sizes, share))
-    return anchor + width * _tail_objective(threshold, scores, sizes, share)
+    return anchor + width * at_minimiser(_tail_objective, threshold, (scores, sizes, share))
 
 
-@jax.custom_jvp
-def _tail_objective(threshold: Scalar, scores: Vector, sizes: Vector, share: Scalar) -> Scalar:
+def _tail_objective(threshold: Scalar, data: tuple[Vector, Vector, Scalar]) -> Scalar:
+    scores, sizes, share = data
     return threshold + sizes @ jax.nn.softplus(scores - threshold) / share
-
-
-@_tail_objective.defjvp
-def _danskin(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
-    """The threshold minimises, so its own change has no first-order effect."""
-    slope = jax.jvp(functools.partial(_tail_objective.fun, primals[0]), primals[1:], tangents[1:])[
-        1
-    ]
-    return _tail_objective(*primals), slope
 
 
 @functools.singledispatch
@@ -105,7 +103,9 @@ def _linf(ambiguity: LInf, losses: Vector, weights: Vector, error: Scalar) -> Sc
 
 
 @smoothed_mean.register
-def _tilted(ambiguity: TiltedBall, losses: Vector, weights: Vector, error: Scalar) -> Scalar:
+def _divergence(
+    ambiguity: DivergenceBall, losses: Vector, weights: Vector, error: Scalar
+) -> Scalar:
     """Split a rare copy, worse by `error`, off each entry. No radius then reaches a kink."""
     capped = ambiguity.capped(weights)
     rare = lax.stop_gradient(capped).unsaturating_share()
@@ -123,3 +123,88 @@ def _euclidean(ambiguity: L2, losses: Vector, weights: Vector, error: Scalar) ->
     charged = weights @ losses + change @ centred + (radius**2 - change @ change) / (2 * reach)
     exact = reweight(Reweighting(losses, weights, None, ambiguity)).value
     return jnp.where(change @ change < radius**2, charged, exact)
+
+
+@smoothed_mean.register
+def _penalised(ambiguity: Penalty, losses: Vector, weights: Vector, error: Scalar) -> Scalar:
+    """Only a strength near 0 leaves kinks. Raise it, and add back the most that this can cost."""
+    farthest = jnp.maximum(ambiguity.ball(0.0).farthest(weights), 1)
+    added = jnp.where(ambiguity.strength < error / farthest, error / farthest, 0)
+    stronger = eqx.tree_at(lambda s: s.strength, ambiguity, ambiguity.strength + added)
+    return reweight(Reweighting(losses, weights, None, stronger)).value + added * farthest
+
+
+@smoothed_mean.register
+def _spectral(ambiguity: Spectral, losses: Vector, weights: Vector, error: Scalar) -> Scalar:
+    """Charge for Σ (p − q)²/q. Close losses then pool their mass, as in isotonic regression."""
+    ambiguity.require_size(len(losses))
+    order, spectrum = jnp.argsort(-lax.stop_gradient(losses)), ambiguity.spectrum
+    losses, weights = losses[order], weights[order] + jnp.finfo(error.dtype).eps ** 2
+    farthest = len(spectrum) * spectrum @ spectrum / jnp.sum(spectrum) ** 2 - 1
+    width = 2 * error / lax.stop_gradient(farthest + 1e-3)
+
+    def pooled(breaks: Array, losses: Vector, weights: Vector, spectrum: Vector) -> tuple:
+        """Each block's mean loss and density, and the losses' distances from that mean."""
+        blocks = Blocks.split_at(breaks)
+        total = blocks.total(weights)
+        anchor = lax.stop_gradient(blocks.total(weights * losses) / total)
+        shift = blocks.total(weights * (losses - anchor)) / total
+        density = blocks.mass(spectrum, weights * len(spectrum)) / total
+        return anchor + shift, density, (losses - anchor) - shift
+
+    def merge(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        mean, density, _ = pooled(carry[0], *lax.stop_gradient((losses, weights, spectrum)))
+        breaks = carry[0] & (jnp.diff(mean) <= lax.stop_gradient(width) * jnp.diff(density))
+        return breaks, jnp.any(breaks != carry[0])
+
+    apart = jnp.ones(len(losses) - 1, bool), jnp.bool(True)
+    breaks, _ = lax.while_loop(lambda carry: carry[1], merge, apart)
+    mean, density, offset = pooled(breaks, losses, weights, spectrum)
+    origin = lax.stop_gradient(weights @ (density * mean))
+    terms = density * (mean - origin) + (offset * (offset / width) - width * (density - 1) ** 2) / 2
+    return origin + (weights @ terms + error)
+
+
+def _soft_transport(shift: Scalar, data: tuple[Array, Array, Vector, Scalar]) -> Scalar:
+    """The dual objective with soft maxima, at a price that is `shift` above that in the scores."""
+    scores, cost, weights, radius = data
+    return shift * radius + weights @ jax.nn.logsumexp(scores - shift * cost, 1)
+
+
+def _unspent(shift: Scalar, data: tuple[Array, Array, Vector, Scalar]) -> Scalar:
+    """The log of the radius over what the soft plan spends."""
+    scores, cost, weights, radius = data
+    spent = weights @ jnp.sum(jax.nn.softmax(scores - shift * cost, 1) * cost, 1)
+    return jnp.log(radius) - jnp.log(spent + radius * jnp.finfo(radius.dtype).eps)
+
+
+@smoothed_mean.register
+def _wasserstein(ambiguity: Wasserstein, losses: Vector, weights: Vector, error: Scalar) -> Scalar:
+    """A log-sum-exp for each maximum of the dual."""
+    ambiguity.require_size(len(losses))
+    width, eps = error / math.log(max(len(losses), 2)), jnp.finfo(error.dtype).eps
+    allowed = ambiguity.cost < jnp.inf
+    cost = jnp.where(allowed, ambiguity.cost, 0)
+    unit = lax.stop_gradient(positive_or(jnp.max(cost), 1))
+    cost, radius = cost / unit, jnp.where(ambiguity.radius < 2 * unit, ambiguity.radius, 2 * unit)
+    radius = radius / unit + eps**2
+
+    exact = lax.stop_gradient(Reweighting(losses, weights, None, ambiguity))
+    sample = exact.sample(solving=True)
+    search = exact.ambiguity.solve(sample)
+    price = 2 * sample.half_unit * search.point.price * unit
+    gains = jnp.where(allowed, losses - price * cost, -jnp.inf)
+    best = lax.stop_gradient(jnp.max(gains, 1))
+    data = jnp.where(allowed, (gains - best[:, None]) / width, -jnp.inf), cost, weights, radius
+    fixed, least = lax.stop_gradient((data, -price / width))
+
+    def evaluate(shift: Scalar, _: None) -> Probe[None]:
+        residual, slope = jax.value_and_grad(_unspent)(shift, fixed)
+        reach = 4 * (1 + jnp.abs(shift))
+        return Probe(residual, shift - jnp.clip(residual / jnp.abs(slope), -reach, reach), None)
+
+    root = find_root(evaluate, 0 * least, least, 0 * least + eps**-2, None)
+    free = (root.point <= least) & (root.residual > 0)
+    shift = jnp.where(free, root.point, implicit_root(_unspent, root.point, data))
+    value = price * radius + weights @ best + width * at_minimiser(_soft_transport, shift, data)
+    return nan_unless_success(value, jnp.asarray(search.feasible))

@@ -7,14 +7,14 @@ reduction of Adam and Mácha, on shifted and scaled losses.
 import abc
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxdro._layers.reweighting.interface import Ball, Sample, Search, normalised
+from jaxdro._layers.reweighting.divergence_ball import DivergenceBall, next_tilt
+from jaxdro._layers.reweighting.interface import Sample, Search, normalised
 from jaxdro._numerics.derivatives import implicit_root
 from jaxdro._numerics.scalar_root import Probe, Scalar, find_root
 
@@ -47,11 +47,11 @@ class Tilt(NamedTuple):
     capped: Bool[Array, ""]
 
 
-class TiltedBall(Ball):
+class TiltedBall(DivergenceBall):
     """A divergence ball that is solved by tilting."""
 
     @abc.abstractmethod
-    def _weight(self, scaled: Array) -> Array:
+    def weight(self, scaled: Array) -> Array:
         """w(t·shortfall), with w(0) = 1."""
 
     @abc.abstractmethod
@@ -61,10 +61,6 @@ class TiltedBall(Ball):
     @abc.abstractmethod
     def _combine(self, tilt: Scalar, mean: Scalar, *means: Scalar) -> Tilted:
         """What follows from the means of `_terms`."""
-
-    @abc.abstractmethod
-    def _saturation(self, top_mass: Scalar, other_mass: Scalar) -> Scalar:
-        """The divergence of the distribution that has all its mass on the greatest losses."""
 
     @abc.abstractmethod
     def _first_tilt(self, ratio: Scalar, mean: Scalar) -> Scalar:
@@ -77,30 +73,13 @@ class TiltedBall(Ball):
         """
         return jnp.zeros_like(radius)
 
-    def capped(self, weights: Float[Array, " n"]) -> Self:
-        """The same set on these weights, with no more radius than it has any use for."""
-        least = (
-            jnp.min(weights, where=weights > 0, initial=1)
-            if not self.reaches_zero_weight
-            else jnp.min(weights)
-        )
-        least = lax.stop_gradient(jnp.maximum(least, jnp.finfo(weights.dtype).eps ** 2))
-        enough = self._saturation(least, 1 - least)
-        return eqx.tree_at(
-            lambda s: s.radius, self, jnp.where(self.radius < enough, self.radius, enough)
-        )
-
-    def unsaturating_share(self) -> Scalar:
-        """A nominal mass so small that the radius cannot move all mass onto it."""
-        shares = 0.5 ** jnp.arange(1, 100, dtype=self.radius.dtype)
-        beyond = self._saturation(shares, 1 - shares) >= self.radius
-        return jnp.max(shares, where=beyond, initial=0.5**100) / 2
-
     def _radius(self) -> Scalar:
         # The value has an infinite slope at radius 0. A floor far below rounding keeps it finite.
         return jnp.asarray(self.radius) + float(jnp.finfo(self.radius.dtype).eps) ** 3
 
-    def _tilted(self, sample: Sample, tilt: Scalar, mean: Scalar) -> Tilted:
+    def tilted(self, sample: Sample, tilt: Scalar, mean: Scalar) -> Tilted:
+        """The sums at one tilt."""
+
         def terms(shortfall: Array, weights: Array) -> list[Array]:
             return [weights * term for term in self._terms(tilt, shortfall, mean)]
 
@@ -109,24 +88,13 @@ class TiltedBall(Ball):
         )
 
     def _probe(self, sample: Sample, tilt: Scalar, mean: Scalar) -> Probe[Tilted]:
-        divergence, log_slope, _ = sums = self._tilted(sample, tilt, mean)
+        divergence, log_slope, _ = sums = self.tilted(sample, tilt, mean)
         radius = self._radius()
-        # The divergence starts as t², and then levels off or grows slowly. A power law fits the
-        # start, and a straight line does not overshoot on the level stretch.
-        log_slope = jnp.maximum(log_slope, 0)
-        power_law = jnp.exp(jnp.log(radius / divergence) * divergence / log_slope)
-        line = 1 + (radius - divergence) / log_slope
-        factor = jnp.where(divergence < radius, jnp.fmin(power_law, line), power_law)
-        return Probe(divergence / radius - 1, tilt * jnp.maximum(factor, 1 / 16), sums)
+        return Probe(divergence / radius - 1, next_tilt(tilt, divergence, log_slope, radius), sums)
 
     def solve(self, sample: Sample) -> Search:
         """Find the tilt by safeguarded Newton steps."""
-
-        mean, square, other_mass, *top = sample.reduce(
-            lambda d, q: (q * d, q * d * d, jnp.where(d == 0, 0, q), *sample.top_terms(d, q)),
-            sample.shortfall,
-            sample.weights,
-        )
+        mean, square, other_mass, *top = sample.survey()
         radius, limits = self._radius(), jnp.finfo(mean.dtype)
         saturated = radius >= self._saturation(top[0], other_mass) * (1 - 4 * limits.eps)
         variance = jnp.maximum(square - mean**2, limits.eps * square)
@@ -152,14 +120,14 @@ class TiltedBall(Ball):
             # The same numbers again, this time with their derivatives.
             sample = _hold_top(sample, capped)
             size *= jnp.exp(implicit_root(_residual, jnp.zeros_like(size), (self, sample, point)))
-            sums = self._tilted(sample, size, point.mean)
+            sums = self.tilted(sample, size, point.mean)
             top = sample.reduce(sample.top_terms, sample.shortfall, sample.weights)
         log_kept = self._spill(
             *(jnp.where(capped, x, 1) for x in (sums.divergence, self._radius()))
         )
         kept = jnp.where(saturated, 0, jnp.exp(log_kept))
         spilled = jnp.where(saturated, 1, -jnp.expm1(log_kept))
-        tilted = normalised(sample.weights * self._weight(size * sample.shortfall), sums.mass)
+        tilted = normalised(sample.weights * self.weight(size * sample.shortfall), sums.mass)
         return kept * tilted + spilled * sample.top_share(*top)
 
 
@@ -173,6 +141,6 @@ def _residual(log_factor: Scalar, parameters: tuple[TiltedBall, Sample, Tilt]) -
     """The scalar equation, scaled to a slope near 1, in the log of the tilt's change."""
     ball, sample, tilt = parameters
     radius = jnp.where(tilt.saturated, 1, ball._radius())
-    divergence = ball._tilted(sample, tilt.size * jnp.exp(log_factor), tilt.mean).divergence
+    divergence = ball.tilted(sample, tilt.size * jnp.exp(log_factor), tilt.mean).divergence
     residual = (divergence - radius) / lax.stop_gradient(radius)
     return jnp.where(tilt.saturated | tilt.capped, log_factor, residual)

@@ -5,9 +5,9 @@ import pytest
 
 import jaxdro as jd
 from tests.support.checks import assert_derivatives
-from tests.support.reweighting import KINDS, SMOOTH, make
+from tests.support.reweighting import EVERY_KIND, SMOOTH, make, transport_cost
 
-every_set = pytest.mark.parametrize("kind", KINDS)
+every_set = pytest.mark.parametrize("kind", EVERY_KIND)
 LOSSES = np.array([0.3, -1.2, 0.9, 2.0, 0.1])
 WEIGHTS = np.array([0.9, 0.3, 1.4, 0.7, 1.1])
 PROBE = np.array([0.5, -0.3, 1.1, 0.2, -0.8])
@@ -16,7 +16,7 @@ PROBE = np.array([0.5, -0.3, 1.1, 0.2, -0.8])
 @every_set
 def test_value_and_probs_to_second_order(kind):
     def both(losses, weights, size):
-        result = jd.worst_case(losses, make(kind, size), weights=weights)
+        result = jd.worst_case(losses, make(kind, size, 5), weights=weights)
         return result.value + jnp.sin(PROBE @ result.probs)
 
     assert_derivatives(both, LOSSES, WEIGHTS, 0.8 if kind is jd.PearsonChi2 else 0.27)
@@ -28,6 +28,20 @@ def test_mass_spilled_onto_a_zero_weight(kind):
         return jd.robust_mean(losses, kind(radius), weights=jnp.insert(weights, 3, 0))
 
     assert_derivatives(value, LOSSES, np.delete(WEIGHTS, 3), 0.5)
+
+
+def test_transport_costs_and_spectra():
+    def transported(log_cost):
+        ball = jd.Wasserstein(0.4, jnp.exp(log_cost) * transport_cost(5))
+        result = jd.worst_case(LOSSES, ball, weights=WEIGHTS)
+        return result.value + PROBE @ result.probs
+
+    def ranked(rises):
+        spectrum = jnp.cumsum(rises)
+        return jd.robust_mean(LOSSES, jd.Spectral(spectrum / spectrum.sum()), weights=WEIGHTS)
+
+    assert_derivatives(transported, np.zeros((5, 5)), order=1)
+    assert_derivatives(ranked, WEIGHTS, order=1)
 
 
 def test_mean_weight():
@@ -49,7 +63,9 @@ def test_degenerate_points_have_finite_derivatives_in_float32(kind):
     @jax.jit
     def derivatives(losses, size, where):
         def value(losses, weights, size):
-            return jd.robust_mean(losses, make(kind, size), weights=weights, where=where)
+            # Ties are shared evenly only where the costs treat them alike.
+            even = kind(size, 1 - np.eye(3)) if kind is jd.Wasserstein else make(kind, size, 3)
+            return jd.robust_mean(losses, even, weights=weights, where=where)
 
         weights = jnp.ones(3, jnp.float32)
         gradients = jax.value_and_grad(value, (0, 1, 2))(losses, weights, size)

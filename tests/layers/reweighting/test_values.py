@@ -6,7 +6,9 @@ from hypothesis import strategies as st
 
 import jaxdro as jd
 from tests.support.reweighting import (
+    EVERY_KIND,
     KINDS,
+    PENALTIES,
     assert_worst_case,
     awkward_sample,
     cvxpy_value,
@@ -62,25 +64,25 @@ def test_invariances_and_monotonicity(kind, seed, size, shift, scale):
     assert mean <= base.value <= solve(losses, size=1.5 * size).value + 1e-12
 
 
-@every_set
+@pytest.mark.parametrize("kind", EVERY_KIND)
 def test_degenerate_samples_give_the_weighted_mean(kind, rng):
     weights = rng.random(N)
     q = weights / weights.sum()
     for losses, size in ((rng.normal(size=N), 0.0), (np.full(N, -2.5), 0.3), (np.zeros(N), 1e-3)):
-        result = jd.worst_case(losses, make(kind, size), weights=weights)
+        result = jd.worst_case(losses, make(kind, size, N), weights=weights)
         assert result.value == pytest.approx(q @ losses, abs=1e-14)
         np.testing.assert_allclose(result.probs, q, atol=1e-15)
-    single = jd.worst_case([7.0], make(kind, 0.3))
+    single = jd.worst_case([7.0], make(kind, 0.3, 1))
     assert (single.value, single.probs[0]) == (7, 1)
 
 
-@every_set
+@pytest.mark.parametrize("kind", [kind for kind in EVERY_KIND if kind not in PENALTIES])
 def test_the_ends_of_float32(kind):
     unit = np.linspace(-1, 1, N, dtype=np.float32)
     weights = np.linspace(1, 2, N, dtype=np.float32)
-    expected = jd.worst_case(unit, make(kind, 0.05), weights=weights).probs
+    expected = jd.worst_case(unit, make(kind, 0.05, N), weights=weights).probs
     for scale, weight_scale in ((3e38, 1e30), (1e-34, 1e-30)):
-        found = jd.worst_case(unit * scale, make(kind, 0.05), weights=weights * weight_scale)
+        found = jd.worst_case(unit * scale, make(kind, 0.05, N), weights=weights * weight_scale)
         np.testing.assert_allclose(found.probs, expected, atol=1e-6)
 
 

@@ -1,0 +1,81 @@
+"""What all balls of a smooth φ-divergence, Σ q·φ(p/q) ≤ radius, have in common."""
+
+import abc
+from typing import ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxdro._core.checks import OPEN_FRACTION, POSITIVE, Numbers, parameter
+from jaxdro._layers.reweighting.interface import Ball
+from jaxdro._numerics.chi_squared import chi_squared_quantile
+from jaxdro._numerics.scalar_root import Scalar
+
+
+class DivergenceBall(Ball):
+    """The distributions within a smooth divergence of the nominal one."""
+
+    _curvature: ClassVar[float]
+
+    @classmethod
+    def _unit_curvature(cls) -> float:
+        """φ″(1)."""
+        return cls._curvature
+
+    @classmethod
+    def from_confidence(
+        cls, confidence: Numbers, samples: Numbers, *, degrees_of_freedom: Numbers = 1
+    ) -> Self:
+        """The ball of radius φ″(1)·χ²(confidence; degrees_of_freedom) / (2·samples).
+
+        Both uses hold as the number of independent samples grows. With one degree of freedom, the
+        least and the greatest mean over the ball enclose the true mean of one fixed loss with this
+        confidence. With k − 1, for samples that fall into k categories, the ball around their
+        frequencies holds the true distribution.
+
+        >>> print(f"{jd.PearsonChi2.from_confidence(0.95, 100).radius:.4f}")
+        0.0384
+        """
+        quantile = chi_squared_quantile(
+            parameter("confidence", confidence, OPEN_FRACTION),
+            parameter("degrees_of_freedom", degrees_of_freedom, POSITIVE),
+        )
+        return cls(cls._unit_curvature() * quantile / (2 * parameter("samples", samples, POSITIVE)))
+
+    @abc.abstractmethod
+    def _saturation(self, top_mass: Scalar, other_mass: Scalar) -> Scalar:
+        """The divergence of the distribution that has all its mass on the greatest losses."""
+
+    def farthest(self, weights: Float[Array, " n"]) -> Scalar:
+        """The greatest divergence that any distribution has from these weights."""
+        least = jnp.min(weights, where=(weights > 0) | self.reaches_zero_weight, initial=1)
+        least = lax.stop_gradient(jnp.maximum(least, jnp.finfo(weights.dtype).eps ** 2))
+        return self._saturation(least, 1 - least)
+
+    def capped(self, weights: Float[Array, " n"]) -> Self:
+        """The same set on these weights, with no more radius than it has any use for."""
+        enough = self.farthest(weights)
+        return eqx.tree_at(
+            lambda s: s.radius, self, jnp.where(self.radius < enough, self.radius, enough)
+        )
+
+    def unsaturating_share(self) -> Scalar:
+        """A nominal mass so small that the radius cannot move all mass onto it."""
+        shares = 0.5 ** jnp.arange(1, 100, dtype=self.radius.dtype)
+        beyond = self._saturation(shares, 1 - shares) >= self.radius
+        return jnp.max(shares, where=beyond, initial=0.5**100) / 2
+
+
+def next_tilt(tilt: Scalar, divergence: Scalar, log_slope: Scalar, radius: Scalar) -> Scalar:
+    """Where the divergence should reach the radius, from its value and its slope in log t.
+
+    It starts as t², and then levels off or grows slowly. A power law fits the start, and a straight
+    line does not overshoot on the level stretch.
+    """
+    log_slope = jnp.maximum(log_slope, 0)
+    power_law = jnp.exp(jnp.log(radius / divergence) * divergence / log_slope)
+    line = 1 + (radius - divergence) / log_slope
+    factor = jnp.where(divergence < radius, jnp.fmin(power_law, line), power_law)
+    return tilt * jnp.maximum(factor, 1 / 16)

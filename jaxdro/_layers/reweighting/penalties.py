@@ -1,0 +1,117 @@
+"""Worst cases over all distributions, each charged for its divergence from the nominal one."""
+
+import abc
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxdro._core.checks import NONNEGATIVE, Numbers, Parameter, Range
+from jaxdro._layers.reweighting.divergences import KL, PearsonChi2
+from jaxdro._layers.reweighting.interface import Ambiguity, Sample, Search, normalised
+from jaxdro._layers.reweighting.tilt import Tilted, TiltedBall
+from jaxdro._numerics.scalar_root import Probe, Scalar, find_root
+
+Point = tuple[Scalar, Scalar]
+"""The tilt, and the nominal mean of the shortfall."""
+
+
+class Penalty(Ambiguity):
+    """The greatest Σ p·losses − strength·divergence(p, q). Its p is a tilt, as in the ball."""
+
+    strength: Parameter
+    ranges: ClassVar[dict[str, Range]] = {"strength": NONNEGATIVE}
+    ball: ClassVar[type[TiltedBall]]
+
+    def __init__(self, strength: Numbers) -> None:
+        self._set_parameters(strength=strength)
+
+    def _relative_strength(self, sample: Sample) -> Scalar:
+        """In units of the losses' range. Past either limit, no digit of the value would change."""
+        eps = jnp.finfo(sample.top.dtype).eps
+        finite = self.strength / 2 < sample.half_unit / eps**1.2
+        relative = jnp.where(finite, self.strength, 0) / 2 / sample.half_unit
+        return jnp.where(finite, relative, eps**-1.2) + eps**2
+
+    @abc.abstractmethod
+    def _tilt(self, sample: Sample, found: Scalar) -> Scalar:
+        """The tilt that `solve` found, with its derivatives."""
+
+    def _tilted(self, sample: Sample, point: Point) -> tuple[Scalar, Tilted]:
+        tilt = self._tilt(sample, point[0])
+        return tilt, self.ball(0.0).tilted(sample, tilt, point[1])
+
+    def probs(self, sample: Sample, point: Point) -> Float[Array, " n"]:
+        """The tilted weights."""
+        tilt, sums = self._tilted(sample, point)
+        weight = self.ball(0.0).weight(tilt * sample.shortfall)
+        return normalised(sample.weights * weight, sums.mass)
+
+    def charge(self, sample: Sample, point: Point) -> Scalar:
+        """strength·divergence."""
+        divergence = self._tilted(sample, point)[1].divergence
+        return sample.half_unit * (2 * self._relative_strength(sample) * divergence)
+
+
+def _mean_shortfall(sample: Sample) -> Scalar:
+    return sample.reduce(lambda d, q: (q * d,), sample.shortfall, sample.weights)[0]
+
+
+class KLPenalty(Penalty):
+    """The greatest Σ p·losses − strength·Σ p·log(p/q): strength·log Σ q·exp(losses/strength).
+
+    >>> print(f"{jd.robust_mean([1.0, 2.0, 3.0], jd.KLPenalty(1.0)):.4f}")
+    2.3090
+    """
+
+    ball: ClassVar[type[TiltedBall]] = KL
+
+    def _tilt(self, sample: Sample, found: Scalar) -> Scalar:
+        return normalised(jnp.ones_like(found), self._relative_strength(sample))
+
+    def solve(self, sample: Sample) -> Search:
+        """There is nothing to search for."""
+        return Search((jnp.ones_like(sample.top), _mean_shortfall(sample)), jnp.int32(0))
+
+
+def _pearson_sums(sample: Sample, tilt: Scalar) -> list[Scalar]:
+    """The nominal mass that stays in the support, and its sum of shortfalls."""
+
+    def terms(shortfall: Array, weights: Array) -> tuple[Array, Array]:
+        kept = jnp.where(tilt * shortfall < 1, weights, 0)
+        return kept, kept * shortfall
+
+    return sample.reduce(terms, sample.shortfall, sample.weights)
+
+
+class PearsonPenalty(Penalty):
+    """The greatest Σ p·losses − strength·Σ (p − q)²/q. There is no factor ½.
+
+    While no weight falls to 0, that is mean + variance/(4·strength).
+
+    >>> print(f"{jd.robust_mean([1.0, 2.0, 3.0], jd.PearsonPenalty(1.0)):.4f}")
+    2.1667
+    """
+
+    ball: ClassVar[type[TiltedBall]] = PearsonChi2
+
+    def _on_support(self, sample: Sample, tilt: Scalar) -> Scalar:
+        """The tilt that solves 2·strength·t = Σ q·(1 − t·shortfall) on the support of this one."""
+        kept, shortfall = _pearson_sums(sample, lax.stop_gradient(tilt))
+        return normalised(kept, 2 * self._relative_strength(sample) + shortfall)
+
+    def _tilt(self, sample: Sample, found: Scalar) -> Scalar:
+        return found if sample.solving else self._on_support(sample, found)
+
+    def solve(self, sample: Sample) -> Search:
+        """Solve on the support, drop what turns negative, and repeat: Newton's method."""
+        mean, strength = _mean_shortfall(sample), self._relative_strength(sample)
+
+        def evaluate(tilt: Scalar, _: None) -> Probe[None]:
+            following = self._on_support(sample, tilt)
+            return Probe(tilt / following - 1, following, None)
+
+        least = 1 / (2 * strength + mean)
+        root = find_root(evaluate, least, least / 2, 1 / strength, None)
+        return Search((root.point, mean), root.steps, jnp.abs(root.residual), mean)

@@ -1,0 +1,232 @@
+"""The ball of a φ-divergence that the user defines by φ alone.
+
+The worst case is p = q·s with φ′(s) = level + t·(centre − shortfall), or s = 0 where that has no
+solution. Three nested searches find each s, the level that makes Σp = 1, and the tilt t. The centre
+is the shortfall of the entries that react most to their slope, so that theirs does not cancel.
+"""
+
+import abc
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxdro._core.checks import Numbers
+from jaxdro._core.functions import call_traced
+from jaxdro._layers.reweighting.divergence_ball import DivergenceBall, next_tilt
+from jaxdro._layers.reweighting.interface import Sample, Search, normalised
+from jaxdro._numerics.derivatives import implicit_root, safe_divide
+from jaxdro._numerics.scalar_root import Probe, Scalar, find_root
+
+# Gauss's two-point rule for ∫ (1 − u)·g(u) du over [0, 1], as (node, weight).
+_GAUSS = [(0.4 + sign * 6**0.5 / 10, 0.25 - sign * 6**0.5 / 36) for sign in (-1, 1)]
+
+
+class _Point(NamedTuple):
+    """A solution at one tilt. `error` says how far its ratios are from their equations."""
+
+    tilt: Scalar
+    level: Scalar
+    centre: Scalar
+    ratios: Float[Array, " n"]
+    error: Scalar
+    saturated: Bool[Array, ""]
+
+
+def _least_ratio(dtype: jnp.dtype) -> float:
+    """Stands in for 0, where φ need not be defined. φ″ may grow like its inverse cube."""
+    return float(jnp.finfo(dtype).tiny) ** 0.3
+
+
+class PhiDivergence(DivergenceBall):
+    """Subclass this for the distributions p with Σ q·phi(p/q) ≤ radius.
+
+    `phi` is a static method: a JAX function of one positive number, with phi(1) = 0 and a positive
+    second derivative. An entry of weight 0 gets no mass.
+
+    >>> class CressieRead(jd.PhiDivergence):
+    ...     @staticmethod
+    ...     def phi(s):
+    ...         return (s**3 - 3 * s + 2) / 6
+    >>> print(f"{jd.robust_mean([1.0, 2.0, 3.0], CressieRead(0.1)):.4f}")
+    2.3698
+    """
+
+    def __init__(self, radius: Numbers) -> None:
+        self._unit_curvature()
+        super().__init__(radius)
+
+    @staticmethod
+    @abc.abstractmethod
+    def phi(s: Scalar) -> Scalar:
+        """The divergence's generator, at the ratio s = p/q."""
+
+    @classmethod
+    @functools.cache
+    def _unit_curvature(cls) -> float:
+        """φ″(1). Also checks φ on a grid, once for each class."""
+        if not isinstance(
+            vars(next(c for c in cls.__mro__ if "phi" in vars(c)))["phi"], staticmethod
+        ):
+            raise TypeError("`phi` must be a @staticmethod of one argument.")
+
+        def measure(s: Scalar) -> Array:
+            return jnp.stack([call_traced("phi", cls.phi, s), cls._slope(s), cls._bend(s)])
+
+        with jax.ensure_compile_time_eval():
+            grid = 2.0 ** np.arange(-4, 5)
+            value, _, bend = np.asarray(jax.jit(jax.vmap(measure))(grid)).T
+        if not np.all(bend > 0):
+            raise ValueError(
+                f"`phi` must have a positive second derivative, got {bend[~(bend > 0)][0]:.3g} "
+                f"at {grid[~(bend > 0)][0]}."
+            )
+        if not abs(value[4]) <= 1e-6 * bend[4]:
+            raise ValueError(f"`phi` must be 0 at 1, got {value[4]:.3g}.")
+        return float(bend[4])
+
+    @classmethod
+    def _slope(cls, s: Scalar) -> Scalar:
+        return jax.grad(cls.phi)(s)
+
+    @classmethod
+    def _bend(cls, s: Scalar) -> Scalar:
+        return jax.grad(cls._slope)(s)
+
+    @classmethod
+    def centred(cls, s: Scalar) -> Scalar:
+        """φ less its tangent at 1. Near 1 that is an integral of φ″, in which nothing cancels."""
+        e, one = s - 1, jnp.ones_like(s)
+        near = jnp.abs(e) < jnp.finfo(s.dtype).eps ** (1 / 6)
+        integral = sum(w * cls._bend(1 + u * jnp.where(near, e, 0)) for u, w in _GAUSS)
+        return jnp.where(near, e * e * integral, cls.phi(s) - cls._slope(one) * e)
+
+    def _saturation(self, top_mass: Scalar, other_mass: Scalar) -> Scalar:
+        empty = self.centred(jnp.asarray(_least_ratio(top_mass.dtype), top_mass.dtype))
+        return top_mass * jnp.vectorize(self.centred)(1 / top_mass) + other_mass * empty
+
+    def _radius(self) -> Scalar:
+        """Ratios near 1 cannot resolve a smaller one."""
+        return self.radius + self._unit_curvature() * float(jnp.finfo(self.radius.dtype).eps) ** 2
+
+    def _ratio(self, slope: Scalar, guess: Scalar, most: Scalar) -> tuple[Scalar, Scalar]:
+        """The s with φ′(s) = slope, and its error."""
+        least = jnp.full_like(most, _least_ratio(most.dtype))
+
+        def evaluate(s: Scalar, _: None) -> Probe[None]:
+            excess, bend = jax.value_and_grad(self._slope)(s)
+            step = (slope - excess) / (bend * s)
+            return Probe(
+                -jnp.clip(step, -1, 1), s * jnp.where(step > -0.5, 1 + step, jnp.exp(step)), None
+            )
+
+        empty = self._slope(least) >= slope
+        root = find_root(evaluate, guess, least, most, None, skip=empty)
+        return jnp.where(empty, least, root.point), jnp.where(empty, 0, root.residual * root.point)
+
+    def _give(self, ratios: Float[Array, " n"]) -> Float[Array, " n"]:
+        """The derivative of each s in its slope."""
+        return jnp.where(ratios > _least_ratio(ratios.dtype), 1 / jax.vmap(self._bend)(ratios), 0)
+
+    def _balance(self, sample: Sample, last: _Point, tilt: Scalar, most: Scalar) -> _Point:
+        """The ratios at this tilt that sum to 1."""
+
+        def evaluate(level: Scalar, point: _Point) -> Probe[_Point]:
+            slopes = level + tilt * (last.centre - jnp.maximum(sample.shortfall, 0))
+            ratios, errors = jax.vmap(self._ratio, (0, 0, None))(slopes, point.ratios, most)
+            excess, give, error = sample.reduce(
+                lambda q, s, g, e: (q * (s - 1), q * g, q * jnp.abs(e)),
+                sample.weights,
+                ratios,
+                self._give(ratios),
+                errors,
+            )
+            point = last._replace(
+                tilt=tilt, level=level, ratios=ratios, error=error + jnp.abs(excess)
+            )
+            step = jnp.where(excess > 0.5, (1 + excess) * jnp.log1p(excess), excess) / give
+            return Probe(excess, level - step, point)
+
+        low, high = (self._slope(s) - tilt * last.centre for s in (jnp.ones_like(most), most))
+        return find_root(evaluate, last.level, low, high, last).memo
+
+    def _divergence(self, sample: Sample, ratios: Float[Array, " n"]) -> Scalar:
+        terms = jax.vmap(self.centred)(ratios)
+        return sample.reduce(lambda q, term: (q * term,), sample.weights, terms)[0]
+
+    def solve(self, sample: Sample) -> Search:
+        """Find the tilt by safeguarded Newton steps."""
+        mean, square, other_mass, top_mass, _ = sample.survey()
+        radius, limits = self._radius(), jnp.finfo(mean.dtype)
+
+        def evaluate(tilt: Scalar, last: _Point) -> Probe[_Point]:
+            point = self._balance(sample, last, tilt, 2 / top_mass)
+            total, first, second = sample.reduce(
+                lambda g, d: (g, g * d, g * d * d),
+                sample.weights * self._give(point.ratios),
+                sample.shortfall - point.centre,
+            )
+            shift = first / total
+            point = point._replace(level=point.level - tilt * shift, centre=point.centre + shift)
+            divergence = self._divergence(sample, point.ratios)
+            log_slope = tilt**2 * (second - first * shift)
+            # Below this, the ratios' rounding is all that is left of the mismatch.
+            residual = (divergence - radius) / (radius + jnp.sqrt(radius) * 1e-2)
+            return Probe(residual, next_tilt(tilt, divergence, log_slope, radius), point)
+
+        saturated = radius >= self._saturation(top_mass, other_mass) * (1 - 4 * limits.eps)
+        one, scale = jnp.ones_like(mean), jnp.sqrt(2 * self._unit_curvature() * radius)
+        root = find_root(
+            evaluate,
+            scale / jnp.sqrt(jnp.maximum(square - mean**2, limits.eps * square)),
+            one * limits.eps**2,
+            one * limits.max**0.4,
+            _Point(
+                one, self._slope(one), mean, jnp.ones_like(sample.shortfall), 0 * one, saturated
+            ),
+            skip=saturated,
+        )
+        point = root.memo
+        mismatch = jnp.abs(
+            1 - radius / jnp.fmax(self._divergence(sample, point.ratios), radius / 2)
+        )
+        return Search(point, root.steps, jnp.where(saturated, 0, mismatch), mean, gap=point.error)
+
+    def probs(self, sample: Sample, point: _Point) -> Float[Array, " n"]:
+        """The nominal weights times their ratios."""
+        ratios = point.ratios
+        if not sample.solving:
+            changes = implicit_root(_conditions, jnp.zeros(2, ratios.dtype), (self, sample, point))
+            ratios = self._moved_ratios(sample, point, changes)
+        top = sample.top_share(*sample.reduce(sample.top_terms, sample.shortfall, sample.weights))
+        masses = sample.weights * jnp.where(ratios > _least_ratio(ratios.dtype), ratios, 0)
+        return jnp.where(
+            point.saturated, top, normalised(masses, *sample.reduce(lambda p: (p,), masses))
+        )
+
+    def _moved_ratios(self, sample: Sample, point: _Point, changes: Float[Array, " 2"]) -> Array:
+        """The ratios, with their derivatives in the sample, the level and the log tilt."""
+        slopes = point.tilt * (changes[0] + jnp.exp(changes[1]) * (point.centre - sample.shortfall))
+        kept = self._give(point.ratios) > 0
+        residual: Callable[..., Scalar] = functools.partial(_slope_excess, type(self))
+        follow = jax.vmap(functools.partial(implicit_root, residual))
+        return jnp.where(kept, follow(jnp.where(kept, point.ratios, 1), slopes), point.ratios)
+
+
+def _slope_excess(kind: type[PhiDivergence], s: Scalar, slope: Scalar) -> Scalar:
+    """Up to a constant, which no derivative sees."""
+    return kind._slope(s) - slope
+
+
+def _conditions(changes: Array, parameters: tuple[PhiDivergence, Sample, _Point]) -> Array:
+    """Up to constants, the mass and the relative divergence."""
+    ball, sample, point = parameters
+    ratios, radius = ball._moved_ratios(sample, point, changes), ball._radius()
+    radius = jnp.where(point.saturated, 1, radius)
+    (excess,) = sample.reduce(lambda q, s: (q * (s - 1),), sample.weights, ratios)
+    used = (ball._divergence(sample, ratios) - radius) / jax.lax.stop_gradient(radius)
+    return jnp.where(point.saturated, changes, jnp.stack([safe_divide(excess, point.tilt), used]))

@@ -1,0 +1,140 @@
+"""Spectral risks: weighted sums of the sorted losses.
+
+A spectrum of m entries is a step function on the levels of probability, so uneven weights have a
+meaning too: an entry gets what the function holds between the two levels that it spans.
+"""
+
+from typing import ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int32
+
+from jaxdro._core.checks import (
+    FINITE_NONNEGATIVE,
+    Numbers,
+    Parameter,
+    Range,
+    checked_count,
+    concrete,
+    parameter,
+    require_single,
+)
+from jaxdro._layers.reweighting.interface import Ambiguity, Sample, Search, normalised
+from jaxdro._numerics.derivatives import clip_rounding
+
+_POWER = Range("finite and at least 1", lambda x: (x >= 1) & (x < np.inf))
+
+
+def _faults(spectrum: Parameter) -> dict[str, Parameter]:
+    """What is wrong, beyond the rounding of a spectrum that was worked out in float32."""
+    fall = spectrum[..., :-1] - spectrum[..., 1:]
+    return {
+        "have no negative entry": ~(spectrum >= 0).all(),
+        "sum to 1": ~(abs(spectrum.sum(-1) - 1) <= 1e-4).all(),
+        "not decrease": ((fall > 1e-6) | (fall > 1e-3 * spectrum[..., -1:])).any(),
+    }
+
+
+class Blocks(NamedTuple):
+    """Runs of neighbours in a row that is sorted from the greatest loss down."""
+
+    labels: Int32[Array, " n"]
+
+    @classmethod
+    def split_at(cls, breaks: Bool[Array, " n-1"]) -> Self:
+        """A new block starts after each true entry."""
+        return cls(jnp.cumsum(jnp.append(False, breaks), dtype=jnp.int32))
+
+    def _sums(self, entries: Array) -> Array:
+        return jax.ops.segment_sum(entries, self.labels, len(self.labels), indices_are_sorted=True)
+
+    def total(self, entries: Float[Array, " n"]) -> Float[Array, " n"]:
+        """For each entry, the sum over its block."""
+        return self._sums(entries)[self.labels]
+
+    def mass(self, spectrum: Float[Array, " m"], cells: Float[Array, " n"]) -> Float[Array, " n"]:
+        """For each entry, its block's mass. `cells` are the nominal weights times m."""
+        # From the top, where the spectrum is steepest and the levels have the most digits.
+        steps, last = normalised(spectrum[::-1], jnp.sum(spectrum)), len(spectrum) - 1
+        below, widths = jnp.cumsum(steps) - steps, self._sums(cells)
+        ends = jnp.cumsum(widths)
+        levels = jnp.append(jnp.zeros(1, ends.dtype), ends)
+        # The steps on either side of a level: one and the same, except at a kink.
+        after, before = (
+            jnp.clip(side, 0, last).astype(jnp.int32)
+            for side in (jnp.floor(levels), jnp.ceil(levels) - 1)
+        )
+        held = sum(below[k] + steps[k] * (levels - k) for k in (after, before)) / 2
+        most, least = steps[after[:-1]], steps[before[1:]]
+        bounds = widths * jnp.minimum(least, most), widths * jnp.maximum(least, most)
+        return clip_rounding(jnp.diff(held), *bounds)[self.labels]
+
+
+class Spectral(Ambiguity):
+    """Σ spectrum[i]·(the i-th smallest loss), for a non-decreasing spectrum that sums to 1.
+
+    >>> print(f"{jd.robust_mean([3.0, 1.0, 2.0], jd.Spectral([0.1, 0.3, 0.6])):.4f}")
+    2.5000
+    """
+
+    spectrum: Parameter
+    tables: ClassVar[dict[str, int]] = {"spectrum": 1}
+
+    def __init__(self, spectrum: Numbers) -> None:
+        self.spectrum = parameter("spectrum", spectrum)
+        if self.spectrum.ndim == 0 or self.spectrum.size == 0:
+            raise ValueError(f"`spectrum` has shape {self.spectrum.shape}, expected a vector.")
+        if (known := concrete(self.spectrum)) is not None:
+            for rule, broken in _faults(known).items():
+                if broken:
+                    raise ValueError(f"`spectrum` must {rule}, got {known!s:.80}.")
+
+    @classmethod
+    def extremile(cls, n: int, power: Numbers) -> Self:
+        """The spectrum (i/n)^power − ((i − 1)/n)^power: the mean of the worst of `power` draws.
+
+        >>> print(jd.Spectral.extremile(4, 2).spectrum)
+        [0.0625 0.1875 0.3125 0.4375]
+        """
+        n, power = checked_count("n", n), parameter("power", power, _POWER)
+        require_single(power=(power, 0))
+        xp, ranks = power.__array_namespace__(), np.arange(1, n + 1)
+        ratios = xp.where(ranks > 1, -xp.expm1(power * np.log1p(-1 / np.maximum(ranks, 2))), 1)
+        return cls(xp.exp(power * np.log(ranks / n)) * ratios)
+
+    @classmethod
+    def exponential(cls, n: int, rate: Numbers) -> Self:
+        """The spectrum in proportion to exp(rate·i/n). A rate of 0 gives the mean.
+
+        >>> print(jd.Spectral.exponential(2, 2.0).spectrum.round(3))
+        [0.269 0.731]
+        """
+        n, rate = checked_count("n", n), parameter("rate", rate, FINITE_NONNEGATIVE)
+        require_single(rate=(rate, 0))
+        heights = rate.__array_namespace__().exp(rate * (np.arange(1, n + 1) / n - 1))
+        return cls(heights / heights.sum())
+
+    def is_valid(self) -> Bool[Array, ""]:
+        """Whether the spectrum is one."""
+        return ~jnp.any(jnp.array(list(_faults(self.spectrum).values())))
+
+    def require_size(self, size: int, *, masked: bool = False) -> None:
+        """Under a mask, the spectrum may be as short as the entries that are left."""
+        if not (masked and self.spectrum.shape[-1] < size):
+            super().require_size(size)
+
+    def solve(self, sample: Sample) -> Search:
+        """Sort."""
+        return Search(jnp.argsort(-sample.losses, stable=False), jnp.int32(1))
+
+    def probs(self, sample: Sample, point: Int32[Array, " n"]) -> Float[Array, " n"]:
+        """Tied losses share their mass in proportion to their weights."""
+        losses, spectrum = sample.losses[point], self.spectrum
+        ties, ones = Blocks.split_at(losses[1:] != losses[:-1]), jnp.ones_like(losses)
+        cells = sample.weights[point] * len(spectrum) if sample.weights.ndim else ones
+        total = ties.total(cells)
+        share = jnp.where(total > 0, normalised(cells, total), 1 / ties.total(ones))
+        probs = share * ties.mass(spectrum, cells)
+        return jnp.zeros_like(probs).at[point].set(probs / jnp.sum(probs), unique_indices=True)

@@ -1,0 +1,140 @@
+"""The Wasserstein ball on a finite support, through its one-dimensional dual.
+
+The worst case is the least, over prices λ ≥ 0, of λ·radius + Σᵢ qᵢ·maxⱼ (lossⱼ − λ·costᵢⱼ). That is
+piecewise linear in λ. Each piece is a plan that sends every entry's mass to one target, and the
+optimum mixes a plan that spends more than the radius with one that spends no more.
+"""
+
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int32
+
+from jaxdro._core.checks import NONNEGATIVE, Numbers, Parameter, Range, parameter
+from jaxdro._layers.reweighting.interface import Ambiguity, Sample, Search
+from jaxdro._numerics.derivatives import clip_rounding, safe_divide
+from jaxdro._numerics.interior_point.method import select
+from jaxdro._numerics.scalar_root import Probe, Scalar, find_root
+
+
+class Plan(NamedTuple):
+    """For each entry, the shortfall of its target, and the cost of moving there."""
+
+    shortfall: Float[Array, " n"]
+    cost: Float[Array, " n"]
+
+
+class Transport(NamedTuple):
+    """The two plans of the optimum, by their targets, and the price at which both are best."""
+
+    dear: Int32[Array, " n"]
+    cheap: Int32[Array, " n"]
+    price: Scalar
+
+
+def _first_least(keys: Float[Array, "n n"]) -> Int32[Array, " n"]:
+    return lax.argmin(keys, 1, jnp.int32)
+
+
+def _least_by(first: Array, second: Array, allowed: Bool[Array, "n n"]) -> Int32[Array, " n"]:
+    """In each row, the allowed column with the least `first`, and then the least `second`."""
+    first = jnp.where(allowed, first, jnp.inf)
+    tied = allowed & (first == jnp.min(first, 1, keepdims=True))
+    return _first_least(jnp.where(tied, second, jnp.inf))
+
+
+class Wasserstein(Ambiguity):
+    """The distributions that q can be turned into at a transport cost of at most `radius`.
+
+    `cost[i, j]` is that of moving unit mass from entry i to entry j. It need not be symmetric, and
+    +inf forbids a move. For the distance of order k, give the k-th powers of both the distances and
+    the radius.
+
+    >>> positions = jnp.array([0.0, 1.0, 2.0])
+    >>> ball = jd.Wasserstein(0.25, jnp.abs(positions[:, None] - positions))
+    >>> print(f"{jd.robust_mean([1.0, 2.0, 6.0], ball):.4f}")
+    4.0000
+    """
+
+    radius: Parameter
+    cost: Parameter
+    reaches_zero_weight: ClassVar[bool] = True
+    ranges: ClassVar[dict[str, Range]] = {"radius": NONNEGATIVE}
+    tables: ClassVar[dict[str, int]] = {"cost": 2}
+
+    def __init__(self, radius: Numbers, cost: Numbers) -> None:
+        self._set_parameters(radius=radius)
+        self.cost = parameter("cost", cost, NONNEGATIVE)
+        if self.cost.ndim < 2 or self.cost.shape[-1] != self.cost.shape[-2]:
+            raise ValueError(f"`cost` has shape {self.cost.shape}, expected a square matrix.")
+
+    def is_valid(self) -> Bool[Array, ""]:
+        """Whether the radius and the costs are at least 0."""
+        return super().is_valid() & jnp.all(self.cost >= 0)
+
+    def _allowed(self, sample: Sample) -> Bool[Array, "n n"]:
+        return (self.cost < jnp.inf) & (sample.losses > -jnp.inf)
+
+    def solve(self, sample: Sample) -> Search:
+        """Price the two best plans alike, find the best plan at that price, and repeat."""
+        cost, shortfall, allowed = self.cost, sample.shortfall, self._allowed(sample)
+        weights, rows = sample.weights, jnp.arange(len(shortfall))
+
+        barred = jnp.where(sample.losses > -jnp.inf, shortfall, jnp.inf)
+
+        def plan(targets: Int32[Array, " n"]) -> Plan:
+            return Plan(shortfall[targets], jnp.where(weights > 0, cost[rows, targets], 0))
+
+        def left(plan: Plan) -> Scalar:
+            return self.radius - jnp.sum(weights * plan.cost)
+
+        def tie_price(found: Transport) -> Scalar:
+            dear, cheap = plan(found.dear), plan(found.cheap)
+            gain = jnp.sum(weights * (cheap.shortfall - dear.shortfall))
+            return gain / jnp.sum(weights * (dear.cost - cheap.cost))
+
+        def evaluate(price: Scalar, found: Transport) -> Probe[Transport]:
+            targets = _first_least(barred + price * cost)
+            best, dear, cheap = plan(targets), plan(found.dear), plan(found.cheap)
+            regrets = [
+                jnp.sum(weights * (old.shortfall - best.shortfall + price * (old.cost - best.cost)))
+                for old in (dear, cheap)
+            ]
+            # At least the duality gap of any mix of the two plans that spends the radius.
+            gap, over = jnp.maximum(jnp.maximum(*regrets), 0), left(best) < 0
+            better = select(over, found._replace(dear=targets), found._replace(cheap=targets))
+            improved = jnp.where(over, *regrets) > 4 * jnp.finfo(gap.dtype).eps
+            found = select(improved, better, found)._replace(price=price)
+            return Probe(jnp.where(over, -gap, gap), tie_price(found), found)
+
+        zero = jnp.zeros_like(sample.top)
+        start = Transport(
+            _least_by(-sample.losses, cost, allowed), _least_by(cost, -sample.losses, allowed), zero
+        )
+        saturated = left(plan(start.dear)) >= 0
+        reachable = jnp.all(allowed[rows, start.cheap] | (weights == 0))
+        feasible = reachable & (left(plan(start.cheap)) >= 0)
+        ends = zero + jnp.finfo(zero.dtype).tiny, zero + jnp.finfo(zero.dtype).max ** 0.8
+        root = find_root(evaluate, tie_price(start), *ends, start, skip=saturated | ~feasible)
+        gap = jnp.where(saturated, 0, jnp.abs(root.residual))
+        return Search(root.memo, root.steps, gap=gap, feasible=feasible)
+
+    def probs(self, sample: Sample, point: Transport) -> Float[Array, " n"]:
+        """The mix of the two plans that spends the radius. Equal targets share evenly."""
+        allowed, rows = self._allowed(sample), jnp.arange(len(sample.losses))
+        cost, weights = jnp.where(allowed, self.cost, 0), sample.weights
+
+        def follow(targets: Int32[Array, " n"]) -> tuple[Float[Array, " n"], Scalar]:
+            alike = (sample.losses == sample.losses[targets, None]) & allowed
+            alike &= cost == cost[rows, targets, None]
+            shares = safe_divide(weights, jnp.sum(alike, 1, dtype=cost.dtype))
+            flows = jnp.where(alike, shares[:, None], 0)
+            return jnp.sum(flows, 0), jnp.sum(flows * cost)
+
+        (dear, cheap), (most, least) = jax.vmap(follow)(jnp.stack([point.dear, point.cheap]))
+        binds = self.radius < most
+        share = safe_divide(jnp.where(binds, self.radius, 0) - least, most - least)
+        share = jnp.where(binds, clip_rounding(share, 0, 1), 1)
+        return share * dear + (1 - share) * cheap

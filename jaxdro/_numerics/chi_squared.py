@@ -1,0 +1,39 @@
+"""Quantiles of the chi-squared distribution."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy import special, stats
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxdro._numerics.derivatives import implicit_root
+from jaxdro._numerics.scalar_root import Probe, Scalar, find_root
+
+
+def _excess(x: Scalar, data: tuple[Scalar, Scalar]) -> Scalar:
+    """Increasing in x. It is taken in the smaller tail, which keeps its digits."""
+    probability, degrees = data
+    below, above = special.gammainc(degrees / 2, x / 2), special.gammaincc(degrees / 2, x / 2)
+    return jnp.where(probability < 0.5, below - probability, (1 - probability) - above)
+
+
+def _quantile(probability: Scalar, degrees: Scalar) -> Scalar:
+    p, k = fixed = lax.stop_gradient((probability, degrees))
+
+    def evaluate(x: Scalar, _: None) -> Probe[None]:
+        excess = _excess(x, fixed)
+        return Probe(excess / jnp.minimum(p, 1 - p), x - excess / stats.chi2.pdf(x, k), None)
+
+    # Wilson and Hilferty's cube-root approximation.
+    guess = k * (1 - 2 / (9 * k) + special.ndtri(p) * jnp.sqrt(2 / (9 * k))) ** 3
+    least = jnp.full_like(k, jnp.finfo(k.dtype).tiny ** 0.5)
+    root = find_root(evaluate, jnp.maximum(guess, k * 1e-3), least, 10 * k + 200, None).point
+    found = implicit_root(_excess, root, (probability, k))
+    return jnp.where((p > 0) & (p < 1) & (k > 0), found, jnp.nan)
+
+
+@jax.jit
+def chi_squared_quantile(probability: ArrayLike, degrees: ArrayLike) -> Float[Array, "..."]:
+    """The x with P(χ² ≤ x) = probability, which is in (0, 1) and may be differentiated."""
+    dtype = jnp.result_type(probability, float)
+    return jnp.vectorize(_quantile)(jnp.asarray(probability, dtype), jnp.asarray(degrees, dtype))
