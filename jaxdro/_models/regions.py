@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxdro._core.functions import trace
 from jaxdro._layers.barrier import barrier_solve
 from jaxdro._models.uncertainty import Box, ConvexSet, Ellipsoid, Uncertainty
 from jaxdro._models.worst_case_models import shape_root
@@ -53,6 +54,13 @@ class Region(eqx.Module):
     @abc.abstractmethod
     def pull_in(self, w: Coordinates) -> Coordinates:
         """A point of the set near w, which is w itself if that is inside."""
+
+    def prices(self, w: Coordinates, slope: Coordinates) -> tuple[Array, Float[Array, "p p"]]:
+        """At a maximiser with this slope, the limits' multipliers and the projector along them."""
+        cutoff = float(jnp.finfo(w.dtype).eps) ** 0.4
+        normals = jax.jacrev(self.limits)(w) * (self.limits(w) > -cutoff)[:, None]
+        inverse = jnp.linalg.pinv(normals, rtol=cutoff)
+        return jnp.maximum(slope @ inverse, 0), jnp.eye(len(w), dtype=w.dtype) - inverse @ normals
 
     def sample(self, key: PRNGKeyArray, count: int) -> Float[Array, "count p"]:
         """Random points, of which every other one is on the boundary."""
@@ -156,14 +164,14 @@ def _bounding_box(of: ConvexSet) -> tuple[Coordinates, Coordinates]:
     def reach(direction: Array) -> Scalar:
         slopes = jnp.max(jnp.abs(jax.jacrev(limits)(0 * direction, direction)), 1)
         nearest = jnp.min(-of.limits(center) / slopes, initial=jnp.inf)
-        eps = 1e-5 * jnp.where(nearest < jnp.inf, jnp.minimum(nearest, 1), 1)
+        eps = 1e-5 * lax.stop_gradient(jnp.where(nearest < jnp.inf, jnp.minimum(nearest, 1), 1))
         found = barrier_solve(
             jnp.vdot, 0 * direction, inequalities=limits, eps=eps, args=(-direction,)
         )
         return jnp.where(found.success, found.gap - found.value, jnp.nan)
 
     identity = jnp.eye(size, dtype=dtype)
-    reaches = lax.stop_gradient(jax.vmap(reach)(jnp.concatenate([-identity, identity])))
+    reaches = jax.vmap(reach)(jnp.concatenate([-identity, identity]))
     return -reaches[:size], reaches[size:]
 
 
@@ -175,6 +183,8 @@ def region_of(uncertainty: Uncertainty, *, measured: bool = True) -> Region:
     if isinstance(uncertainty, Box):
         return Cube(center, jnp.diag(jnp.ravel(uncertainty.upper / 2 - uncertainty.lower / 2)))
     assert isinstance(uncertainty, ConvexSet)
+    # Traced, so that derivative rules see what the inequalities close over.
+    of = eqx.tree_at(lambda s: s.inequalities, uncertainty, trace(uncertainty.limits, center))
     ones = jnp.ones(center.size, center.dtype)
-    low, high = _bounding_box(uncertainty) if measured else (-ones, ones)
-    return Sublevel(center, jnp.diag(high - low) / 2, uncertainty, (high + low) / (high - low))
+    low, high = _bounding_box(of) if measured else (-ones, ones)
+    return Sublevel(center, jnp.diag(high - low) / 2, of, (high + low) / (high - low))

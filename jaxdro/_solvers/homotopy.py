@@ -1,12 +1,15 @@
 """The smoothing homotopy, for robust problems and for any problem that the user smooths."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jax.tree_util import Partial
 from jaxtyping import Array, PyTree
 
 from jaxdro._core.checks import (
@@ -18,17 +21,27 @@ from jaxdro._core.checks import (
     concrete,
     parameter,
 )
+from jaxdro._core.functions import Traced
 from jaxdro._core.precision import cast_floats, working_dtype
-from jaxdro._core.status import warn_unless_success
+from jaxdro._core.status import Status, warn_unless_success
+from jaxdro._layers.local_minimum import (
+    MOST_DENSE,
+    Minimum,
+    SolvedProblem,
+    follow_minimum,
+    found_minimum,
+)
 from jaxdro._layers.spectral.smoothing import Smoothing
 from jaxdro._models.uncertainty import Adversary, Uncertainty
 from jaxdro._models.worst_case_models import MODELLED, Model, each, expand
+from jaxdro._numerics.derivatives import freeze_if, with_slope_of
+from jaxdro._numerics.interior_point.program import largest
 from jaxdro._numerics.scalar_root import Scalar
 from jaxdro._numerics.sqp.method import Iterate
 from jaxdro._numerics.sqp.problem import SmoothProblem, Vector
-from jaxdro._solvers.solution import History, Solution, assemble_solution
+from jaxdro._solvers.solution import Found, History, Solution, assemble_solution
 from jaxdro._solvers.solver import Solver, require_dense_size
-from jaxdro._solvers.stages import Scales, run_stages
+from jaxdro._solvers.stages import Scales, run_stages, settle
 from jaxdro._solvers.statement import FlatProblem, Statement, state_problem
 
 # t = √ν for the ν of the moment paper's Table 2, and its tolerance on the criticality measure.
@@ -36,7 +49,18 @@ _PAPER_SCHEDULE, _PAPER_TOLERANCE = np.sqrt([1e-1, 1e-3, 1e-5, 1e-7, 1e-8]), 1e-
 _MOST_EXACT = 64
 
 Smoothed = Callable[[Vector, Scalar, Scales, Any], tuple[Array, Scalar, Scales, Any]]
-"""(x, t, scales, carry) -> [objective, *constraints], the objective's scale, new scales, carry."""
+"""(x, t, scales, carry) -> [objective, *constraints], the objective's scale, new scales, carry.
+
+It is a pytree that holds all that may be differentiated.
+"""
+
+
+class Run(NamedTuple):
+    """The last iterate, and the same point with the derivatives of the last stage's minimum."""
+
+    end: Iterate
+    history: History
+    minimum: Minimum
 
 
 class Homotopy(Solver):
@@ -94,8 +118,10 @@ class Homotopy(Solver):
         scales: Scales,
         progress: bool,
         carry: PyTree = None,
-    ) -> tuple[Iterate, History]:
-        size, dtype = len(flat.x0), flat.x0.dtype
+    ) -> Run:
+        given, size, dtype = (smoothed, flat.equalities), len(flat.x0), flat.x0.dtype
+        bounds = flat.bounds
+        flat, smoothed, scales, settings = lax.stop_gradient((flat, smoothed, scales, self))
         exact = size <= _MOST_EXACT if self.hessian == "auto" else self.hessian == "exact"
         if exact or flat.bounds is not None or any(flat.counts):
             require_dense_size(size)
@@ -103,23 +129,50 @@ class Homotopy(Solver):
         def family(t: Scalar, scales: Scales) -> SmoothProblem:
             def functions(x: Vector, last: tuple) -> tuple[Array, tuple]:
                 values, *rest = smoothed(x, t, scales, last[1])
-                scale, *extra = jax.lax.stop_gradient(rest)
+                scale, *extra = lax.stop_gradient(rest)
                 return jnp.append(values, flat.equalities(x)), (scale, tuple(extra))
 
             return SmoothProblem(functions, *flat.counts, flat.bounds, flat.unit, exact)
 
         least = 5 if dtype != jnp.float64 else 8 if exact else 7
-        schedule = 0.1 ** np.arange(1, least + 1) if self.schedule is None else self.schedule
-        return run_stages(
+        levels = 0.1 ** np.arange(1, least + 1) if self.schedule is None else settings.schedule
+        schedule = jnp.asarray(levels, dtype)
+        end, history, checked = run_stages(
             family,
             flat.x0,
             scales,
-            jnp.asarray(schedule, dtype),
-            tolerance=jnp.asarray(self.tolerance, dtype),
+            schedule,
+            tolerance=jnp.asarray(settings.tolerance, dtype),
             max_steps=self.max_steps,
             progress=progress,
             carry=carry,
         )
+        if self.schedule is None:
+            end = settle(family(checked.t, checked.scales), end, checked, schedule[-2])
+        (proven, t, scales), success = checked, end.status == Status.SUCCESS
+        # Beside a kink, the last tiny step still changes the curvature.
+        tiny = largest(proven.plan.step / flat.extent(proven.x)) < t
+        x = proven.x + jnp.where(tiny, proven.plan.step, 0)
+        last = SolvedProblem(
+            Partial(_last_stage, *given, t, scales, proven.at.extra[1]),
+            bounds,
+            found_minimum(x, proven.plan.multipliers, proven.at.objective, success),
+            flat.extent(x),
+            proven.at.scale,
+            flat.counts[0],
+            stiff=self.hessian != "bfgs" and size <= MOST_DENSE,
+        )
+        minimum = follow_minimum(last)
+        x, multipliers = with_slope_of(
+            (end.x, end.plan.multipliers), (minimum.x, minimum.multipliers)
+        )
+        return Run(end, history, dataclasses.replace(minimum, x=x, multipliers=multipliers))
+
+
+def _last_stage(
+    smoothed: Smoothed, equalities: Traced, t: Scalar, scales: Scales, carry: PyTree, x: Vector
+) -> Array:
+    return jnp.append(smoothed(x, t, scales, carry)[0], equalities(x))
 
 
 def _checked_schedule(schedule: Numbers) -> Parameter:
@@ -133,19 +186,41 @@ def _checked_schedule(schedule: Numbers) -> Parameter:
 def _solution(
     statement: Statement,
     flat: FlatProblem,
-    end: Iterate,
-    history: History,
+    run: Run,
     values: Array,
     adversaries: Adversary | None,
     valid: Array,
 ) -> Solution:
-    counts: dict[str, Any] = {
-        "steps": end.steps,
-        "evaluations": end.evaluations,
-        "history": history,
-    }
-    found = end.x, values, end.plan.multipliers, adversaries
-    return assemble_solution(statement, flat, valid, *found, status=end.status, **counts)
+    end, history, minimum = run
+    values = values.at[0].set(with_slope_of(values[0], minimum.value))
+    found = Found(minimum.x, values, minimum.multipliers)
+    counts: dict[str, Any] = {"steps": end.steps, "evaluations": end.evaluations}
+    return assemble_solution(
+        statement, flat, valid, found, adversaries, status=end.status, history=history, **counts
+    )
+
+
+class _Robust(eqx.Module):
+    """The functions' smoothed worst cases. `relative` says that t is a share of their scales."""
+
+    flat: FlatProblem
+    uncertainty: Uncertainty
+    relative: bool = eqx.field(static=True)
+
+    def models(self, x: Vector) -> Model:
+        return expand(lambda xi: self.flat.functions(x, xi), self.uncertainty)
+
+    def scales(self, models: Model) -> Scales:
+        size, change = each(lambda m: m.sensitivity(self.uncertainty), lax.stop_gradient(models))
+        return jnp.maximum(change, size / 100)
+
+    def __call__(self, x: Vector, t: Scalar, scales: Scales, _: None) -> tuple:
+        models, uncertainty = self.models(x), self.uncertainty
+        if self.relative:
+            values = each(lambda m, error: m.within(uncertainty, error), models, t * scales)
+        else:
+            values = each(lambda m: m.smoothed(uncertainty, Smoothing(t, t**2, t)), models)
+        return values, scales[0], self.scales(models), None
 
 
 @eqx.filter_jit
@@ -154,50 +229,39 @@ def _solve_robust(
 ) -> Solution:
     uncertainty = cast_floats(uncertainty, working_dtype(statement.dtype))
     valid, flat = uncertainty.is_valid(), statement.flatten(uncertainty.nominal())
-
-    def models_at(x: Vector) -> Model:
-        return expand(lambda xi: flat.functions(x, xi), uncertainty)
-
-    def scales_of(models: Model) -> Scales:
-        size, change = each(lambda m: m.sensitivity(uncertainty), jax.lax.stop_gradient(models))
-        return jnp.maximum(change, size / 100)
-
-    def smoothed(
-        x: Vector, t: Scalar, scales: Scales, _: None
-    ) -> tuple[Array, Scalar, Scales, None]:
-        models = models_at(x)
-        if solver.schedule is None:
-            values = each(lambda m, error: m.within(uncertainty, error), models, t * scales)
-        else:
-            values = each(lambda m: m.smoothed(uncertainty, Smoothing(t, t**2, t)), models)
-        return values, scales[0], scales_of(models), None
-
+    robust = _Robust(flat, uncertainty, solver.schedule is None)
     with jax.default_matmul_precision("highest"):
-        x0 = flat.x0 if flat.bounds is None else jnp.clip(flat.x0, *flat.bounds)
-        scales = scales_of(models_at(x0))
+        fixed = lax.stop_gradient(robust)
+        scales = fixed.scales(fixed.models(fixed.flat.start()))
         # An invalid problem gets NaN scales, and so ends at its first evaluation.
         scales = jnp.where(valid & flat.is_valid(), jnp.where(scales == 0, 1, scales), jnp.nan)
-        end, history = solver._run(flat, smoothed, scales, progress)
-        values, adversaries = each(lambda m: m.exact(uncertainty), models_at(end.x))
-    return _solution(statement, flat, end, history, values, adversaries, valid)
+        run = solver._run(flat, robust, scales, progress)
+        robust = freeze_if(~run.minimum.success, robust)
+        models = robust.models(run.minimum.x)
+        values, adversaries = each(lambda m: m.exact(robust.uncertainty), models)
+    return _solution(statement, flat, run, values, adversaries, valid)
+
+
+def _as_stated(flat: FlatProblem, x: Vector, t: Scalar, scales: Scales, _: None) -> tuple:
+    values = flat.functions(x, t)
+    return values, jnp.abs(values[0]) / 100 + t, scales, None
 
 
 @eqx.filter_jit
 def _solve_smoothed(solver: Homotopy, statement: Statement, progress: bool) -> Solution:
     zero = jnp.zeros((), working_dtype(statement.dtype))
     flat = statement.flatten(zero)
-
-    def smoothed(
-        x: Vector, t: Scalar, scales: Scales, _: None
-    ) -> tuple[Array, Scalar, Scales, None]:
-        values = flat.functions(x, t)
-        return values, jnp.abs(values[0]) / 100 + t, scales, None
-
-    end, history = solver._run(flat, smoothed, jnp.ones(1, zero.dtype), progress)
-    limit = flat.functions(end.x, zero)
-    last = jnp.append(end.at.objective, end.at.constraints[: flat.counts[0]])
+    run = solver._run(flat, Partial(_as_stated, flat), jnp.ones(1, zero.dtype), progress)
+    limit, at = lax.stop_gradient(flat).functions(run.end.x, zero), run.end.at
+    last = jnp.append(at.objective, at.constraints[: flat.counts[0]])
     values = jnp.where(jnp.isfinite(limit), limit, last)
-    return _solution(statement, flat, end, history, values, None, jnp.bool(True))
+    if flat.counts[0]:
+        # At t = 0 the functions need not have derivatives.
+        constraints, t = freeze_if(~run.minimum.success, flat.constraints), run.history.smoothing
+        assert t is not None
+        slopes = constraints(run.minimum.x, t[run.history.length - 1])
+        values = jnp.append(values[0], with_slope_of(values[1:], slopes))
+    return _solution(statement, flat, run, values, None, jnp.bool(True))
 
 
 def homotopy(

@@ -1,6 +1,6 @@
 """What `minimize` and `homotopy` return."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int32
 from jaxdro._core.precision import cast_floats
 from jaxdro._core.result import Readable, Result
 from jaxdro._core.status import Status
+from jaxdro._layers.primitive import nan_unless_success
 from jaxdro._models.uncertainty import Adversary
 from jaxdro._solvers.derivative_free.log import Evaluations
 from jaxdro._solvers.statement import FlatProblem, Statement, Vector
@@ -87,25 +88,32 @@ class Solution(Result):
     record: Evaluations | None = None
 
 
+class Found(NamedTuple):
+    """A design, its values with the objective's first, and the multipliers of the others."""
+
+    x: Vector
+    values: Float[Array, " k"]
+    multipliers: Float[Array, " m+l"]
+
+
 def assemble_solution(
     statement: Statement,
     flat: FlatProblem,
     valid: Bool[Array, ""],
-    x: Vector,
-    values: Float[Array, " k"],
-    multipliers: Float[Array, " m+l"],
+    found: Found,
     adversaries: Adversary | None,
     *,
     status: Array,
     **fields: Any,
 ) -> Solution:
     """The solution in the user's terms, from results stacked with the objective first."""
+    x, values, multipliers = found
     valid, count = valid & flat.is_valid(), flat.counts[0]
     status = jnp.where(valid, status, Status.INVALID_INPUT).astype(jnp.int32)
     blank = jnp.where(valid & (status != Status.NONFINITE), 0, jnp.nan).astype(values.dtype)
     solution = Solution(
         status=status,
-        x=statement.ravel(statement.x0)[1](jnp.where(valid, x, jnp.nan)),
+        x=statement.ravel(statement.x0)[1](nan_unless_success(x, valid)),
         value=values[0] + blank,
         constraint_values=values[1:] + blank,
         multipliers=multipliers[:count] + blank,

@@ -4,11 +4,10 @@ import abc
 from typing import ClassVar
 
 from jaxdro._core.result import Readable
+from jaxdro._layers.local_minimum import MOST_DENSE
 from jaxdro._models.uncertainty import Uncertainty
 from jaxdro._solvers.solution import Solution
 from jaxdro._solvers.statement import Statement
-
-MOST_CONSTRAINED_VARIABLES = 2000
 
 
 class Solver(Readable):
@@ -24,10 +23,8 @@ class Solver(Readable):
 
 def require_dense_size(size: int, of: str = "x") -> None:
     """Refuse a problem whose dense subproblems would take hours."""
-    if size > MOST_CONSTRAINED_VARIABLES:
+    if size > MOST_DENSE:
         raise ValueError(
             f"There are {size:,} unknowns in {of}, but constraints, bounds and exact Hessians "
-            "allow "
-            f"at most {MOST_CONSTRAINED_VARIABLES:,}. Minimise jd.robustify(...) with Optax "
-            "instead."
+            f"allow at most {MOST_DENSE:,}. Minimise jd.robustify(...) with Optax instead."
         )

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int32, PyTree
 
 from jaxdro._core.progress import finish_progress, report_progress
 from jaxdro._core.status import Status
+from jaxdro._numerics.interior_point.method import select
 from jaxdro._numerics.interior_point.program import largest
 from jaxdro._numerics.scalar_root import Scalar
 from jaxdro._numerics.sqp.method import Goal, Iterate, first_iterate, solve_smooth
@@ -27,7 +28,16 @@ _RESCALE = 8.0
 _MOST_REPEATS = 60
 
 
+class Checked(NamedTuple):
+    """The latest stage whose optimality conditions held, with its t and its scales."""
+
+    iterate: Iterate
+    t: Scalar
+    scales: Scales
+
+
 class _Stage(NamedTuple):
+    checked: Checked
     iterate: Iterate
     scales: Scales
     number: Int32[Array, ""]
@@ -54,7 +64,7 @@ def run_stages(
     max_steps: Int32[Array, ""],
     progress: bool,
     carry: PyTree,
-) -> tuple[Iterate, History]:
+) -> tuple[Iterate, History, Checked]:
     """Algorithm 3.1 of the moment paper, in one compiled loop.
 
     Near a kink the solution moves linearly in t, so each stage starts from the line through
@@ -99,6 +109,7 @@ def run_stages(
         # An earlier stage may be infeasible or hard only because it is smoothed so much.
         fatal = ~solved & (end.status != Status.STALLED) & (end.status != Status.INFEASIBLE)
         return _Stage(
+            checked=select(solved, Checked(end, t, state.scales), state.checked),
             iterate=end,
             scales=jnp.where(repeat & ~fatal & off, end.at.extra[0], state.scales),
             number=index + ~repeat,
@@ -114,9 +125,32 @@ def run_stages(
     history = dataclasses.replace(history, smoothing=history.value)
     iterate = first_iterate(family(schedule[0], scales), x0, (scales, carry))
     start = _Stage(
-        iterate, scales, none, none, 0 * x0, jnp.nan * x0, iterate.x, history, jnp.bool(False)
+        Checked(iterate, schedule[0], scales),
+        iterate,
+        scales,
+        none,
+        none,
+        0 * x0,
+        jnp.nan * x0,
+        iterate.x,
+        history,
+        jnp.bool(False),
     )
     end = lax.while_loop(lambda state: ~state.done, stage, start)
     if progress:
         finish_progress("homotopy", end.iterate.steps)
-    return end.iterate, end.history
+    return end.iterate, end.history, end.checked
+
+
+def settle(problem: SmoothProblem, end: Iterate, checked: Checked, enough: Scalar) -> Iterate:
+    """Accept a last stage that rounding has stalled, if one with t ≤ `enough` was solved.
+
+    Its point is kept only if it is as good as the one that was checked.
+    """
+    proven = checked.iterate
+    settles = (end.status == Status.STALLED) & (proven.status == Status.SUCCESS)
+    settles &= checked.t <= enough
+    excess = [proven.plan.violation(problem, it.at.constraints) for it in (end, proven)]
+    better = (end.at.objective <= proven.at.objective) & (excess[0] <= excess[1])
+    x, at = select(better, (end.x, end.at), (proven.x, proven.at))
+    return select(settles, end._replace(x=x, at=at, plan=proven.plan, status=proven.status), end)

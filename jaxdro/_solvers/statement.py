@@ -48,6 +48,14 @@ class FlatProblem(eqx.Module):
         size = jnp.max(jnp.abs(self.x0))
         return jnp.where(size > 0, jnp.minimum(size, 1), 1)
 
+    def extent(self, x: Vector) -> Vector:
+        """A typical size of each entry of x."""
+        return jnp.maximum(jnp.abs(x), self.unit)
+
+    def start(self) -> Vector:
+        """x0, moved within the bounds."""
+        return self.x0 if self.bounds is None else jnp.clip(self.x0, *self.bounds)
+
     def functions(self, x: Vector, xi: Array) -> Float[Array, " k"]:
         """The objective, followed by the constraints."""
         return jnp.append(self.objective(x, xi), self.constraints(x, xi))
@@ -61,7 +69,7 @@ class FlatProblem(eqx.Module):
             return first
 
         def constraint(index: Array, *slices: Array) -> PyTree:
-            return action(lambda x, xi: self.constraints(x, xi)[index], *slices)
+            return action(jax.tree_util.Partial(_entry, self.constraints, index), *slices)
 
         rest = jax.vmap(constraint)(jnp.arange(self.counts[0]), *(a[1:] for a in stacked))
         return jax.tree.map(lambda a, b: jnp.concatenate([a, b]), first, rest)
@@ -69,6 +77,10 @@ class FlatProblem(eqx.Module):
     def is_valid(self) -> Bool[Array, ""]:
         """Whether traced bounds are in order."""
         return jnp.bool(True) if self.bounds is None else jnp.all(_ordered(*self.bounds))
+
+
+def _entry(functions: Traced, index: Array, x: Vector, xi: Array) -> Scalar:
+    return functions(x, xi)[index]
 
 
 def _ordered(lower: Any, upper: Any) -> Any:

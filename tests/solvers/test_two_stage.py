@@ -10,7 +10,7 @@ from scipy.optimize import minimize_scalar
 import jaxdro as jd
 from benchmarks.references.two_stage import dense_instance
 from tests.support.checks import assert_derivatives
-from tests.support.reweighting import BALLS
+from tests.support.reweighting import EVERY_KIND, make
 from tests.support.two_stage import SMPS, highs_value, instance
 
 
@@ -98,17 +98,20 @@ def stocking_costs(x):
     return np.maximum(4 * (DEMANDS - x), 0.5 * (x - DEMANDS))
 
 
-@pytest.mark.parametrize("kind", BALLS)
+@pytest.mark.parametrize("kind", [kind for kind in EVERY_KIND if kind is not jd.CVaR])
 def test_distributionally_robust_risks(kind):
     problem = stocking()
-    for radius in (0, 1e-4, 0.05, 0.5, 5):
-        solution = jd.solve_two_stage(problem, risk=kind(radius))
+    for size in (0, 1e-4, 0.05, 0.5, 5):
+        risk = make(kind, size, len(PROBS))
+        solution = jd.solve_two_stage(problem, risk=risk)
         expected = minimize_scalar(
-            lambda x, r=radius: x + float(jd.robust_mean(stocking_costs(x), kind(r),
-            weights=PROBS)), bounds=(3, 13), options={"xatol": 1e-11},
-        )  # fmt: skip
-        assert solution.success, radius
+            lambda x, risk=risk: x + float(jd.robust_mean(stocking_costs(x), risk, weights=PROBS)),
+            bounds=(3, 13),
+            options={"xatol": 1e-11},
+        )
+        assert solution.success, size
         assert float(solution.value) == pytest.approx(expected.fun, rel=1e-6)
+        assert solution.value - expected.fun <= solution.gap + 1e-9 <= 1e-5
         np.testing.assert_allclose(
             solution.scenario_costs, stocking_costs(float(solution.x[0])), atol=1e-6
         )

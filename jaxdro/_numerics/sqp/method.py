@@ -233,7 +233,9 @@ def _pass(problem: SmoothProblem, goal: Goal, search: _Search) -> _Search:
 
     stagnant = accepted & ~opening & (rise > -noise) & (fresh.decrement > plan.decrement / 4)
     negligible = ~(largest(length * new.plan.step / problem.extent(x)) > jnp.finfo(x.dtype).eps)
-    stuck = (~accepted & (negligible | (length * promise < noise / 8))) | (idle >= _MOST_IDLE)
+    stuck = (~accepted & (negligible | (search.length * promise < noise / 8))) | (
+        idle >= _MOST_IDLE
+    )
     status = _verdict(problem, new, goal, stagnant, stuck | ~jnp.isfinite(new.plan.decrement))
     # A guess that is not finite is dropped for the point that it was made from.
     lost = jnp.where(jnp.any(search.trial != 0) & (idle < 2), RUNNING, Status.NONFINITE)

@@ -100,7 +100,7 @@ def _verdict(
     problem: MinMax, new: Iterate, old: Iterate, caution: Scalar, tolerance: Scalar, stuck: Array
 ) -> Array:
     step, eps = new.step, float(jnp.finfo(caution.dtype).eps)
-    stride = largest(step.change.x / jnp.maximum(jnp.abs(new.at.x), problem.flat.unit))
+    stride = largest(step.change.x / problem.flat.extent(new.at.x))
     relative = jnp.append(new.here.lagrangians(new.at), jnp.abs(new.here.equalities)) / step.sizes
     violation, loose = jnp.max(relative[1:], initial=0), 1e-7 if eps < 1e-10 else 1e-4
     limit = jnp.where(tolerance > 0, tolerance, step.sizes[0] * (1e-9 if eps < 1e-10 else 1e-6))
@@ -139,9 +139,7 @@ def _pass(problem: MinMax, search: Search, tolerance: Scalar, max_steps: Array) 
             jnp.einsum("k,kpn,kp->n", at.upper, here.mixed + old.here.mixed, at.w - old.at.w) / 2
         )
         change = here.upper_force(at) - old.here.upper_force(at) - carried
-        updated = bfgs_update(
-            old.hessian, at.x - old.at.x, change, jnp.maximum(jnp.abs(at.x), flat.unit)
-        )
+        updated = bfgs_update(old.hessian, at.x - old.at.x, change, flat.extent(at.x))
         hessian = jnp.where(opening, old.hessian, updated)
     factor = jnp.where(opening | ~fell, 1, jnp.where(length == 1, 0.2, 3))
     caution = jnp.clip(search.caution * factor, 1e-7 if length.dtype == jnp.float64 else 1e-4, 1)
@@ -184,7 +182,7 @@ def _pass(problem: MinMax, search: Search, tolerance: Scalar, max_steps: Array) 
 def run_bilevel(problem: MinMax, tolerance: Scalar, max_steps: Array, progress: bool) -> Search:
     """Iterate from the problem's x0."""
     flat, none = problem.flat, jnp.int32(0)
-    x = flat.x0 if flat.bounds is None else jnp.clip(flat.x0, *flat.bounds)
+    x = flat.start()
     count, origin, one = (
         flat.counts[0] + 1,
         jnp.zeros_like(problem.region.axes[0]),

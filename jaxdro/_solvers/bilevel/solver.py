@@ -7,10 +7,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
 from jaxdro._core.checks import FINITE_NONNEGATIVE, Numbers, Parameter, checked_count, parameter
-from jaxdro._core.functions import is_affine_in
+from jaxdro._core.functions import is_affine_in, trace
 from jaxdro._core.precision import cast_floats, working_dtype
 from jaxdro._core.status import Status
 from jaxdro._models.bounds import Curvature
@@ -18,6 +19,7 @@ from jaxdro._models.regions import CONVEX, region_of
 from jaxdro._models.uncertainty import Adversary, Uncertainty
 from jaxdro._solvers.bilevel.method import is_refuted, run_bilevel
 from jaxdro._solvers.bilevel.problem import MinMax
+from jaxdro._solvers.minimax_derivatives import Design, Minimax, follow_minimax
 from jaxdro._solvers.solution import Solution, assemble_solution
 from jaxdro._solvers.solver import Solver, require_dense_size
 from jaxdro._solvers.statement import Statement, Vector
@@ -91,23 +93,28 @@ def _solve(
             len(flat.x0) + count * (len(region.axes) + len(region.limits(region.axes[0]))),
             "the subproblem",
         )
-        problem = MinMax(flat, region, curvature, solver.hessian == "exact")
-        end = run_bilevel(problem, jnp.asarray(solver.tolerance, dtype), solver.max_steps, progress)
-        at, here = end.current.at, end.current.here
+        given = flat, region, trace(curvature, flat.x0)
+        fixed, tolerance = lax.stop_gradient((given, jnp.asarray(solver.tolerance, dtype)))
+        problem = MinMax._make([*fixed, solver.hessian == "exact"])
+        end = run_bilevel(problem, tolerance, solver.max_steps, progress)
+        at, here, sizes = end.current.at, end.current.here, end.current.step.sizes[:count]
         exceeded = is_refuted(end.current) | (end.refuted & (end.status != Status.SUCCESS))
-        points = jax.vmap(lambda w: region.point(region.pull_in(w)))(at.w)
+        w = jax.vmap(problem.region.pull_in)(at.w)
+        found, points = follow_minimax(
+            Minimax(*given, sizes),
+            Design(at.x, here.lagrangians(at), w, w[:, None], at.upper[:, None], at.eq),
+            (end.status == Status.SUCCESS) & ~exceeded,
+        )
     return assemble_solution(
         statement,
         flat,
         valid & region.is_valid(),
-        at.x,
-        here.lagrangians(at),
-        jnp.append(at.upper[1:], at.eq),
+        found,
         Adversary(point=points),
         status=jnp.where(exceeded, Status.INVALID_INPUT, end.status),
         steps=end.steps,
         evaluations=end.evaluations,
         history=end.history,
-        tight=here.added <= jnp.finfo(dtype).eps ** 0.4 * end.current.step.sizes[:count],
+        tight=here.added <= jnp.finfo(dtype).eps ** 0.4 * sizes,
         curvature_exceeded=exceeded,
     )

@@ -69,7 +69,7 @@ def solve_subproblem(
 ) -> Step:
     """Solve (41). `caution` is the least relative curvature in x and in w."""
     flat, count, dtype = problem.flat, len(here.raised), at.x.dtype
-    extent = jnp.maximum(jnp.abs(at.x), flat.unit)
+    extent = flat.extent(at.x)
     curved = hessian * extent * extent[:, None]
     sizes = _sizes(here, extent)
     # Near a minimum the slope vanishes, and the curvature gives the objective's size.

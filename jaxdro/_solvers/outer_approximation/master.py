@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int32
 
+from jaxdro._numerics.derivatives import safe_divide
 from jaxdro._numerics.interior_point.program import largest
 from jaxdro._numerics.scalar_root import Scalar
 from jaxdro._numerics.sqp.method import Goal, first_iterate, solve_smooth
@@ -31,6 +32,19 @@ class WorkingSet(NamedTuple):
             self.multipliers.at[rows, slots].set(0),
             self.used.at[rows, slots].set(step),
         )
+
+    def merged(
+        self, apart: float
+    ) -> tuple[Float[Array, "k capacity p"], Float[Array, "k capacity"]]:
+        """Each cluster of points as one, at its weighted mean, with the cluster's multiplier."""
+        near = jnp.max(jnp.abs(self.points[:, :, None] - self.points[:, None]), 3) <= apart
+        leader = jnp.argmax(jnp.where(near, self.multipliers[:, None], -1), 2)
+        shares = (leader[:, None] == jnp.arange(near.shape[1])[:, None]) * self.multipliers[:, None]
+        total = jnp.sum(shares, 2)
+        offsets = self.points[:, None] - self.points[:, :, None]
+        return self.points + safe_divide(
+            jnp.sum(shares[..., None] * offsets, 2), total[..., None]
+        ), total
 
 
 class Master(NamedTuple):

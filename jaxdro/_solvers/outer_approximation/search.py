@@ -120,10 +120,7 @@ class Domain(NamedTuple):
         slope = jax.grad(lambda x, w: f(x, region.point(w)), 1)
         mixed, hessian = jax.jacfwd(slope, (0, 1))(x, w)
         cutoff = float(jnp.finfo(w.dtype).eps) ** 0.4
-        normals = jax.jacrev(region.limits)(w) * (region.limits(w) > -cutoff)[:, None]
-        inverse = jnp.linalg.pinv(normals, rtol=cutoff)
-        prices = jnp.maximum(slope(x, w) @ inverse, 0)
-        tangent = jnp.eye(len(w), dtype=w.dtype) - inverse @ normals
+        prices, tangent = region.prices(w, slope(x, w))
         concavity = jax.hessian(lambda w: prices @ region.limits(w))(w) - hessian
         values, vectors = jnp.linalg.eigh(tangent @ concavity @ tangent)
         firm = values > cutoff * (largest(concavity) + largest(slope(x, w)))

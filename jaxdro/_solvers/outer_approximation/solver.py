@@ -19,6 +19,7 @@ from jaxdro._numerics.interior_point.method import select
 from jaxdro._numerics.interior_point.program import largest, positive_or
 from jaxdro._numerics.scalar_root import Scalar
 from jaxdro._numerics.sqp.method import RUNNING, has_run_off
+from jaxdro._solvers.minimax_derivatives import Design, Minimax, follow_minimax
 from jaxdro._solvers.outer_approximation.master import Master, WorkingSet, linearise, solve_master
 from jaxdro._solvers.outer_approximation.search import Domain, distinct_best, domain_of
 from jaxdro._solvers.outer_approximation.stationarity import SEARCHED, theta
@@ -76,6 +77,7 @@ class _Design(NamedTuple):
     values: Float[Array, " k"]
     worst: Float[Array, "k p"]
     violation: Scalar
+    sizes: Float[Array, " k"]
 
 
 class _State(NamedTuple):
@@ -110,7 +112,7 @@ def _step(solver: OuterApproximation, flat: FlatProblem, domain: Domain, state: 
         return found[best], jnp.max(heights), domain.bend(f, x, found[best[0]])
 
     points, values, bends = flat.for_each(search, working.points, working.used)
-    extent = jnp.maximum(jnp.abs(x), flat.unit)
+    extent = flat.extent(x)
     slopes = jnp.max(jnp.abs(linearise(flat, domain, x, points)[1] * extent), (1, 2))
     eq_slopes = jnp.max(jnp.abs(jax.jacrev(flat.equalities)(x) * extent), 1)
     # The slope vanishes at a smooth minimum, where the curvature gives the size instead.
@@ -125,7 +127,8 @@ def _step(solver: OuterApproximation, flat: FlatProblem, domain: Domain, state: 
     gap, finite = (values[0] - master.level) / scale, jnp.all(jnp.isfinite(values + slopes))
     error = jnp.maximum(jnp.maximum(gap, violation), master.force**2)
 
-    here, old = _Design(master, values, points[:, 0], violation), state.best
+    sizes = positive_or(slopes, 1).at[0].set(scale)
+    here, old = _Design(master, values, points[:, 0], violation, sizes), state.best
     excess, old_excess = (jnp.maximum(design.violation, 100 * tolerance) for design in (here, old))
     better = finite & (
         (excess < old_excess) | ((excess == old_excess) & (values[0] < old.values[0]))
@@ -194,13 +197,25 @@ def _measure(flat: FlatProblem, domain: Domain, design: _Design) -> Scalar:
     return theta(values[0], gradients[0], jnp.concatenate(room), jnp.concatenate(normals))
 
 
+def _differentiable(flat: FlatProblem, domain: Domain, best: _Design, success: Array) -> tuple:
+    """Points that the tolerance cannot tell apart stand for one local maximum."""
+    master, finite = best.master, domain.region is None
+    apart = 0 if finite else float(jnp.finfo(master.x.dtype).eps) ** 0.2
+    design = Design(
+        master.x, best.values, best.worst, *master.working.merged(apart), master.eq_multipliers
+    )
+    problem = Minimax(flat, domain.points if finite else domain.region, None, best.sizes)  # type: ignore[arg-type]
+    return follow_minimax(problem, design, success)
+
+
 @eqx.filter_jit
 def _solve(
     solver: OuterApproximation, statement: Statement, uncertainty: Uncertainty, progress: bool
 ) -> Solution:
     uncertainty = cast_floats(uncertainty, working_dtype(statement.dtype))
-    valid, flat = uncertainty.is_valid(), statement.flatten(uncertainty.nominal())
-    x = flat.x0 if flat.bounds is None else jnp.clip(flat.x0, *flat.bounds)
+    valid, given = uncertainty.is_valid(), statement.flatten(uncertainty.nominal())
+    flat, solver = lax.stop_gradient((given, solver))
+    x = flat.start()
     shape = flat.counts[0] + 1, solver.capacity or 2 * len(x) + 8
     require_dense_size(len(x))
     none, one = jnp.int32(0), jnp.ones((), x.dtype)
@@ -212,29 +227,30 @@ def _solve(
         return state
 
     with jax.default_matmul_precision("highest"):
-        domain = domain_of(uncertainty)
+        moving = domain_of(uncertainty)
+        domain = lax.stop_gradient(moving)
         valid &= True if domain.region is None else domain.region.is_valid()
         points = jnp.tile(domain.origin(), (*shape, 1))
         working = WorkingSet(points, jnp.zeros(shape, x.dtype), jnp.zeros(shape, jnp.int32))
         eq = jnp.zeros(flat.counts[1], x.dtype)
         master = Master(x, 0 * one, working, eq, 0 * one, jnp.bool(False), none + RUNNING, none)
-        best = _Design(master, jnp.full(shape[0], jnp.inf * one), points[:, 0], jnp.inf * one)
+        ones = jnp.ones(shape[0], x.dtype)
+        best = _Design(master, jnp.inf * ones, points[:, 0], jnp.inf * one, ones)
         status = first_status(
             (valid & flat.is_valid(), none + RUNNING), otherwise=Status.INVALID_INPUT
         )
         start = _State(master, best, x, one, status, none, none, blank_history(x, 32))
         end = lax.while_loop(lambda state: state.status == RUNNING, iterate, start)
         best, measure = end.best, _measure(flat, domain, end.best)
+        found, worst = _differentiable(given, moving, best, end.status == Status.SUCCESS)
     if progress:
         finish_progress("outer approximation", end.steps)
     return assemble_solution(
         statement,
         flat,
         valid,
-        best.master.x,
-        best.values,
-        jnp.append(jnp.sum(best.master.working.multipliers[1:], 1), best.master.eq_multipliers),
-        Adversary(point=jax.vmap(domain.point)(best.worst)),
+        found,
+        Adversary(point=worst),
         status=end.status,
         steps=end.steps,
         evaluations=end.evaluations,

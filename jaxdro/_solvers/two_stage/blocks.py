@@ -5,6 +5,7 @@ import dataclasses
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from jaxdro._models.second_stage import SecondStage, second_stage
@@ -22,6 +23,7 @@ class Blocks(eqx.Module):
 
     Attributes:
         x_unit: x in the problem's own units, per unit here.
+        constant: The part of the objective that no variable changes, in the problem's own units.
         cost_unit: The same for costs.
     """
 
@@ -31,6 +33,7 @@ class Blocks(eqx.Module):
     second: SecondStage
     x_unit: Float[Array, " n"]
     cost_unit: Scalar
+    constant: Scalar
 
     def couple(self, x: Float[Array, " n"]) -> Array:
         """Tx, for each scenario if T is random."""
@@ -63,14 +66,14 @@ def times(matrix: Array, vectors: Float[Array, "scenarios n"]) -> Float[Array, "
 def _typical(*arrays: Array) -> Scalar:
     """The geometric mean of the entries that are not 0, which a big M does not carry off."""
     sizes = jnp.concatenate(
-        [jnp.abs(a) if a.ndim == 1 else jnp.mean(jnp.abs(a), 0) for a in arrays]
+        [jnp.abs(a) if a.ndim == 1 else jnp.mean(jnp.abs(a), 0) for a in lax.stop_gradient(arrays)]
     )
     visible = sizes > 1e-8 * jnp.max(sizes, initial=0)
     return positive_or(jnp.exp(jnp.mean(jnp.log(sizes), where=visible)), 1)
 
 
 def scaled_blocks(problem: TwoStage) -> Blocks:
-    """The problem as a minimisation, without its first-stage constants."""
+    """The problem as a minimisation."""
     layout, stage = problem._layouts[0], second_stage(problem)
     shift = layout.shift(problem.x_bounds)
     c, first = layout.widen(-problem.c if problem.maximize else problem.c), layout.matrix(problem.A)
@@ -83,7 +86,9 @@ def scaled_blocks(problem: TwoStage) -> Blocks:
     lower = jnp.concatenate(
         [pad_last(envelope(coupling), layout.slacks), envelope(stage.matrix)], 1
     )
-    rows, columns = equilibrate(jnp.concatenate([pad_last(first, stage.q.shape[-1]), lower]))
+    rows, columns = equilibrate(
+        lax.stop_gradient(jnp.concatenate([pad_last(first, stage.q.shape[-1]), lower]))
+    )
     (b_rows, h_rows), (x_unit, y_unit) = jnp.split(rows, [len(b)]), jnp.split(columns, [len(c)])
     size = _typical(b * b_rows, h * h_rows)
     b_rows, h_rows, x_unit, y_unit = b_rows / size, h_rows / size, x_unit * size, y_unit * size
@@ -108,4 +113,5 @@ def scaled_blocks(problem: TwoStage) -> Blocks:
         scaled,
         x_unit,
         cost_unit,
+        (1 - 2 * problem.maximize) * (problem.c @ shift + problem.offset),
     )

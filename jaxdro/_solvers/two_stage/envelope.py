@@ -1,21 +1,27 @@
 """Reweighting sets as constraints that an interior-point method can take scenario by scenario.
 
 Probabilities are written p = w·(base + Σₖ πₖ), for positive reference weights w. Each part πₖ lies
-between 0 and a cap and has a given mass, and the first may be bound by Σ w·φ(π) ≤ radius.
+between 0 and a cap and has a given mass, and the first may be bound by Σ w·φ(π) ≤ radius, or
+charged a price for that sum. No derivative passes through w, on which nothing depends in the end.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
+from jaxdro._layers.reweighting.divergence_ball import DivergenceBall
 from jaxdro._layers.reweighting.divergences import KL, Burg, Hellinger, NeymanChi2, PearsonChi2
 from jaxdro._layers.reweighting.euclidean import L2
 from jaxdro._layers.reweighting.interface import Ambiguity
+from jaxdro._layers.reweighting.penalties import Penalty
+from jaxdro._layers.reweighting.phi import PhiDivergence
 from jaxdro._layers.reweighting.polyhedral import L1, CVaR, LInf
-from jaxdro._layers.reweighting.tilt import TiltedBall
+from jaxdro._numerics.derivatives import clip_rounding
 from jaxdro._numerics.scalar_root import Scalar
 
 Weights = Float[Array, " scenarios"]
@@ -33,7 +39,15 @@ class Envelope(eqx.Module):
     start: Float[Array, "scenarios parts"]
     nominal: Weights | None = None
     radius: Scalar | None = None
+    price: Scalar | None = None
     distance: Distance | None = eqx.field(static=True, default=None)
+
+    def in_units(self, cost_unit: Scalar) -> "Envelope":
+        """The same, for costs that are measured in this unit."""
+        if self.price is None:
+            return self
+        price = jnp.minimum(self.price / cost_unit, _slight(self.weights) ** -0.8)
+        return dataclasses.replace(self, price=price)
 
 
 def _slight(array: Array) -> float:
@@ -43,29 +57,34 @@ def _slight(array: Array) -> float:
 
 def _reference(probs: Weights) -> tuple[Weights, Weights]:
     """Weights that give a rare scenario its say in the barrier, and probs in their units."""
-    weights = jnp.maximum(probs, 0.01 / len(probs))
-    return weights, jnp.maximum(probs / weights, _slight(probs))
+    weights = lax.stop_gradient(jnp.maximum(probs, 0.01 / len(probs)))
+    return weights, clip_rounding(probs / weights, _slight(probs), jnp.inf)
 
 
 def _boxes(weights: Weights, base: Weights, *parts: tuple[Weights, Scalar]) -> Envelope:
     """From (caps, mass) pairs, loosened slightly so that each has an interior."""
     caps, masses = (jnp.stack(column, -1) for column in zip(*parts, strict=True))
-    masses = jnp.maximum(masses, _slight(weights))
-    caps = jnp.maximum(caps * (1 + _slight(weights)), 2 * _slight(weights))
+    masses = clip_rounding(masses, _slight(weights), jnp.inf)
+    caps = clip_rounding(caps * (1 + _slight(weights)), 2 * _slight(weights), jnp.inf)
     return Envelope(weights, base, caps, masses, jnp.minimum(masses, 0.9 * caps))
 
 
 def nominal_envelope(probs: Weights) -> Envelope:
     """The probabilities themselves. Each scenario is then solved to the same relative accuracy."""
     none = jnp.zeros((len(probs), 0), probs.dtype)
-    weights = jnp.maximum(probs, _slight(probs) / len(probs))
-    return Envelope(weights, jnp.ones_like(probs), none, none[0], none)
+    weights = lax.stop_gradient(jnp.maximum(probs, _slight(probs) / len(probs)))
+    return Envelope(weights, clip_rounding(probs / weights, 1, 1), none, none[0], none)
 
 
 @functools.singledispatch
-def envelope_of(risk: Ambiguity, probs: Weights) -> Envelope | None:
-    """The set around these nominal probabilities, or None if it has no such form."""
-    return None
+def envelope_of(risk: Ambiguity, probs: Weights) -> Envelope:
+    """The set around these nominal probabilities."""
+    raise TypeError(f"{type(risk).__name__} couples the scenarios, and has no such form.")
+
+
+def has_envelope(risk: Ambiguity) -> bool:
+    """Whether `envelope_of` can treat the set."""
+    return envelope_of.dispatch(type(risk)) is not envelope_of.dispatch(Ambiguity)
 
 
 @envelope_of.register
@@ -88,18 +107,25 @@ def _linf(risk: LInf, probs: Weights) -> Envelope:
     return _boxes(weights, (probs - fall) / weights, ((fall + radius) / weights, jnp.sum(fall)))
 
 
-def _ball(risk: Ambiguity, probs: Weights, radius: Scalar) -> Envelope:
+def _ball(kind: type[Ambiguity], probs: Weights, radius: Scalar) -> Envelope:
     (weights, _), slight = _reference(probs), _slight(probs)
     nominal, caps = probs / weights, 2 / weights
     radius = jnp.clip(radius, slight**1.5, 1 / slight)
-    if risk.reaches_zero_weight:
+    if kind.reaches_zero_weight:
         start = jnp.maximum(nominal, jnp.minimum(radius, 0.1))
     else:
         # A divergence would multiply even a slight probability, so a cap holds it down.
         start = nominal = jnp.where(probs > 0, jnp.maximum(nominal, slight**3), slight)
         caps = jnp.where(probs > 0, caps, 2 * slight)
     parts = caps[:, None], jnp.ones(1, probs.dtype), start[:, None]
-    return Envelope(weights, 0 * probs, *parts, nominal, radius, _DISTANCES[type(risk)])
+    return Envelope(weights, 0 * probs, *parts, nominal, radius, distance=_distance(kind))
+
+
+@functools.cache
+def _distance(kind: type[Ambiguity]) -> Distance:
+    if issubclass(kind, PhiDivergence):
+        return lambda p, q, w: q * kind.centred(p / q)
+    return next(distance for base, distance in _DISTANCES.items() if issubclass(kind, base))
 
 
 def _log_ratio(p: Array, q: Array) -> Array:
@@ -119,10 +145,16 @@ _DISTANCES: dict[type, Distance] = {
 
 
 @envelope_of.register
-def _divergence(risk: TiltedBall, probs: Weights) -> Envelope:
-    return _ball(risk, probs, risk.capped(probs).radius)
+def _divergence(risk: DivergenceBall, probs: Weights) -> Envelope:
+    return _ball(type(risk), probs, risk.capped(probs).radius)
 
 
 @envelope_of.register
 def _euclidean(risk: L2, probs: Weights) -> Envelope:
-    return _ball(risk, probs, jnp.minimum(risk.radius, 2) ** 2)
+    return _ball(type(risk), probs, jnp.minimum(risk.radius, 2) ** 2)
+
+
+@envelope_of.register
+def _penalised(risk: Penalty, probs: Weights) -> Envelope:
+    ball = _ball(risk.ball, probs, jnp.ones_like(risk.strength))
+    return dataclasses.replace(ball, radius=None, price=risk.strength)

@@ -100,6 +100,28 @@ class JointProgram(Program):
         slope = jax.grad(distance)
         return tuple(jax.vmap(f)(*arguments)[:, None] for f in (distance, slope, jax.grad(slope)))  # type: ignore[return-value]
 
+    def _price(self, point: Point) -> Float[Array, " #1"]:
+        """That of the distance: an unknown if there is a radius, and otherwise given."""
+        return point.slack.price if self.risk.price is None else self.risk.price[None]
+
+    def charge(self, point: Point) -> Scalar:
+        """What a given price takes off the worst mean."""
+        if self.risk.price is None:
+            return jnp.zeros_like(self.blocks.cost_unit)
+        return self.risk.price * (self.risk.weights @ self._distance(point)[0][:, 0])
+
+    def lagrangian(self, point: Point) -> Scalar:
+        """Its terms that depend on the data, in the problem's own units."""
+        blocks, risk, w = self.blocks, self.risk, self.risk.weights
+        level, (nu, eq), slack, _ = point
+        _, (first, second), _ = self.examine(point).residuals
+        total = blocks.c @ slack.x + (w * self.cost_weights(point)) @ blocks.costs(slack.y)
+        total += nu @ first + w @ jnp.sum(eq * second, 1) - self.charge(point)
+        total += risk.masses @ level + w @ jnp.sum(risk.caps * slack.excess, 1)
+        if risk.radius is not None:
+            total += slack.price @ (risk.radius - w @ self._distance(point)[0])
+        return blocks.constant + blocks.cost_unit * total
+
     def examine(self, point: Point) -> Local:
         """The residuals. Those of a scenario are measured against its own terms."""
         blocks, risk, stage, w = self.blocks, self.risk, self.blocks.second, self.risk.weights
@@ -120,7 +142,7 @@ class JointProgram(Program):
             price=dual.price if risk.radius is None else risk.radius - w @ distance - dual.price,
         )
         equality = missing[0] - (1 - live) * nu, missing[1] - (1 - live) * eq
-        charge = (slope @ slack.price)[:, None]
+        charge = (slope @ self._price(point))[:, None]
         rows = costs[:, None] - level - slack.excess - charge + slack.room
 
         def worst(residual: Array, *terms: Array) -> Scalar:
@@ -185,9 +207,11 @@ class JointProgram(Program):
             ease = (
                 slack.excess / dual.excess
                 + slack.room / dual.room
-                + (curvature @ slack.price)[:, None]
+                + (curvature @ self._price(point))[:, None]
             )
-            slopes = -jnp.concatenate([levels, slope[:, None].repeat(parts, 1)], 2)
+            slopes = -jnp.concatenate(
+                [levels, slope[:, None, : len(slack.price)].repeat(parts, 1)], 2
+            )
             rows = RiskRows(local.derivatives, eq / share[:, None], slopes, ease)
         free = jnp.full(parts, proximal**2, w.dtype)
         return factor_schur(
@@ -199,6 +223,7 @@ class JointProgram(Program):
             self.relaxed.astype(w.dtype),
             rows,
             self.pairs,
+            in_loop=in_loop,
         )
 
     def direction(

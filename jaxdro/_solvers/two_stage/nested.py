@@ -2,18 +2,18 @@
 
 from collections.abc import Callable
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxdro._core.functions import trace
+from jaxdro._core.functions import Traced, trace
 from jaxdro._layers.primitive import nan_unless_success
-from jaxdro._models.second_stage import second_stage
+from jaxdro._models.second_stage import SecondStage, second_stage
 from jaxdro._models.two_stage import TwoStage
 from jaxdro._numerics.interior_point.program import Point
 from jaxdro._numerics.scalar_root import Scalar
-from jaxdro._numerics.sqp.method import Iterate
-from jaxdro._solvers.homotopy import Homotopy
+from jaxdro._solvers.homotopy import Homotopy, Run
 from jaxdro._solvers.statement import FlatProblem, Vector
 
 Objective = Callable[[Float[Array, " scenarios"], Vector, Scalar], Scalar]
@@ -36,40 +36,44 @@ def _first_stage_rows(
     return inequalities, lambda x: (problem.A @ x - problem.b)[np.flatnonzero(signs == 0)]
 
 
+class _Smoothed(eqx.Module):
+    """The objective over barrier-smoothed costs, and the first stage's inequalities."""
+
+    stage: SecondStage
+    objective: Traced
+    inequalities: Traced
+    scale: Scalar
+
+    def __call__(self, x: Vector, t: Scalar, scales: Array, warm: Point) -> tuple:
+        stage, error = self.stage, t * self.scale
+        found = stage.solve(stage.h - stage.coupling @ x, error / stage.q.shape[-1], warm=warm)
+        costs = nan_unless_success(stage.constant + found.barrier_value, found.success)
+        values = jnp.append(self.objective(costs, x, error), self.inequalities(x))
+        warm = Point(None, found.eq_multipliers, found.y, found.ineq_multipliers)
+        return values, self.scale, scales, warm
+
+
 def solve_nested(
     problem: TwoStage, objective: Objective, x0: Vector, scale: Scalar, progress: bool
-) -> Iterate:
+) -> tuple[Run, Scalar]:
     """Drive eps down from x0, where every scenario has a strictly feasible point.
 
     The costs are w^ε. They rise without limit towards an x that leaves some scenario infeasible, so
     the recourse need not be complete. Each evaluation starts the scenarios from the last one's.
+
+    Also returns the gap of a convex problem: the two smoothings' bounds and Newton's decrement.
     """
     stage, count = second_stage(problem), problem.scenario_count
-    (rows, columns), (inequalities, equalities) = (
-        stage.matrix.shape[-2:],
-        _first_stage_rows(problem),
-    )
-
-    def smoothed(
-        x: Vector, t: Scalar, scales: Array, warm: Point
-    ) -> tuple[Array, Scalar, Array, Point]:
-        found = stage.solve(stage.h - stage.coupling @ x, t * scale / columns, warm=warm)
-        costs = nan_unless_success(stage.constant + found.barrier_value, found.success)
-        values = jnp.append(objective(costs, x, t * scale), inequalities(x))
-        return (
-            values,
-            scale,
-            scales,
-            Point(None, found.eq_multipliers, found.y, found.ineq_multipliers),
-        )
-
-    sides = trace(inequalities, x0), trace(equalities, x0)
-    flat = FlatProblem(
-        sides[0], *sides, x0, problem.x_bounds, (sides[0].output_size(), sides[1].output_size())
-    )
+    inequalities, equalities = (trace(side, x0) for side in _first_stage_rows(problem))
+    counts = inequalities.output_size(), equalities.output_size()
+    flat = FlatProblem(inequalities, inequalities, equalities, x0, problem.x_bounds, counts)
+    traced = trace(objective, jnp.zeros(count, x0.dtype), x0, scale)
+    rows, columns = stage.matrix.shape[-2:]
     cold = Point(
         None, *(jnp.full((count, size), jnp.nan, x0.dtype) for size in (rows, columns, columns))
     )
     schedule = 0.1 ** np.arange(2, 8 if x0.dtype == jnp.float64 else 5)
     solver = Homotopy(schedule=schedule, hessian="exact", max_steps=500)
-    return solver._run(flat, smoothed, jnp.ones(1, x0.dtype), progress, cold)[0]
+    smoothed = _Smoothed(stage, traced, inequalities, scale)
+    run = solver._run(flat, smoothed, jnp.ones(1, x0.dtype), progress, cold)
+    return run, 2 * float(schedule[-1]) * scale + run.end.plan.decrement

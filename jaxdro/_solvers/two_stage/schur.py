@@ -147,6 +147,8 @@ def factor_schur(
     penalty: Scalar,
     risk: RiskRows | None,
     pairs: Array | None,
+    *,
+    in_loop: bool,
 ) -> SchurSystem:
     """Factor each scenario, and then the first stage. H = cost_weight·Q + diag(y_barrier)."""
     stage, size = blocks.second, len(x_barrier)
@@ -162,7 +164,9 @@ def factor_schur(
         quadratic = None if stage.quadratic is None else cost_weight * stage.quadratic
         shift = floor(matrix, coupling**2 @ (1 / jnp.maximum(x_barrier[:coupled], 1e-3)))
         kept = jnp.zeros(len(matrix), bool)
-        factors = factor_normal(matrix, quadratic, barrier, shift, kept, in_loop=True, pairs=pairs)
+        factors = factor_normal(
+            matrix, quadratic, barrier, shift, kept, in_loop=in_loop, pairs=pairs
+        )
         return factors, normal.solve_lower(factors.root, coupling)
 
     axes = (*(0 if m.ndim == 3 else None for m in (stage.matrix, stage.coupling)), 0, 0)

@@ -1,6 +1,7 @@
 """`solve_two_stage`: choose the path, and certify what it returns."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +9,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from jaxdro._core.checks import concrete
@@ -21,12 +24,14 @@ from jaxdro._layers.reweighting.functions import require_ambiguity, worst_case
 from jaxdro._layers.reweighting.interface import Ambiguity
 from jaxdro._layers.reweighting.smoothed import smoothed_mean
 from jaxdro._models.two_stage import TwoStage, data_dtype, faults, probabilities, require_two_stage
+from jaxdro._numerics.derivatives import freeze_if, with_slope_of
 from jaxdro._numerics.interior_point.method import Outcome, solve_program
-from jaxdro._numerics.interior_point.program import accuracy
+from jaxdro._numerics.interior_point.program import Point, accuracy
 from jaxdro._numerics.normal_equations import sparse_pairs
 from jaxdro._numerics.scalar_root import Scalar
 from jaxdro._solvers.two_stage.blocks import Blocks, scaled_blocks, times
-from jaxdro._solvers.two_stage.envelope import envelope_of, nominal_envelope
+from jaxdro._solvers.two_stage.derivatives import follow_saddle
+from jaxdro._solvers.two_stage.envelope import envelope_of, has_envelope, nominal_envelope
 from jaxdro._solvers.two_stage.joint import JointProgram
 from jaxdro._solvers.two_stage.nested import solve_nested
 
@@ -74,6 +79,8 @@ def solve_two_stage(
     if risk is not None and (isinstance(risk, type) or not callable(risk)):
         require_ambiguity("risk", risk)
         risk.require_single()  # type: ignore[union-attr]
+    if isinstance(risk, Ambiguity):
+        risk.require_size(problem.scenario_count)
     solution = _solve(problem, risk, _pairs(problem), bool(progress))
     warn_unless_success("solve_two_stage", solution.status)
     return solution
@@ -100,11 +107,14 @@ def _run(program: JointProgram, target: float, progress: bool) -> Outcome:
     return outcome
 
 
-def _least_costs(blocks: Blocks, rhs: Array, size: Scalar) -> tuple[Array, Array]:
+def _least_costs(blocks: Blocks, rhs: Array, size: Scalar, status: Array) -> tuple[Array, Array]:
     """Each scenario solved by itself, since under a risk some count for nothing in the whole."""
     share = 1e-10 if size.dtype == jnp.float64 else 1e-5
     found = blocks.second.solve(rhs, share * size / blocks.second.q.shape[-1])
-    return blocks.second.constant + found.value, found.status
+    stalled = (status == Status.SUCCESS) & ~jnp.all(found.success)
+    return blocks.second.constant + found.value, first_status(
+        (stalled, Status.STALLED), otherwise=status
+    )
 
 
 @eqx.filter_jit
@@ -114,14 +124,18 @@ def _solve(problem: TwoStage, risk: Risk, pairs: Any, progress: bool) -> TwoStag
     if isinstance(risk, Ambiguity):
         risk = cast_floats(risk, problem.c.dtype)
     with jax.default_matmul_precision("highest"):
-        solution = _minimise(problem, risk, pairs, progress)
+        if risk is None or (isinstance(risk, Ambiguity) and has_envelope(risk)):
+            solution = _solve_jointly(problem, risk, pairs, progress)
+        else:
+            solution = _solve_nested(problem, risk, pairs, progress)
     invalid, nonfinite = faults(problem)
     if isinstance(risk, Ambiguity):
         invalid |= ~risk.is_valid()
     status = first_status(
         (nonfinite, Status.NONFINITE), (invalid, Status.INVALID_INPUT), otherwise=solution.status
     )
-    solution = blank_failure(dataclasses.replace(solution, status=status))
+    solution = dataclasses.replace(solution, status=status)
+    solution = with_slope_of(blank_failure(solution), solution)
     if problem.maximize:
         solution = dataclasses.replace(
             solution, value=-solution.value, scenario_costs=-solution.scenario_costs
@@ -129,60 +143,94 @@ def _solve(problem: TwoStage, risk: Risk, pairs: Any, progress: bool) -> TwoStag
     return cast_floats(solution, dtype)
 
 
-def _minimise(
+def _program(problem: TwoStage, risk: Ambiguity | None, pairs: Array | None) -> JointProgram:
+    blocks, probs = scaled_blocks(problem), probabilities(problem)
+    envelope = nominal_envelope(probs) if risk is None else envelope_of(risk, probs)
+    return JointProgram(jnp.bool(False), blocks, envelope.in_units(blocks.cost_unit), pairs)
+
+
+def _objective(
+    problem: TwoStage, risk: Risk, costs: Array, x: Array, error: Scalar | None = None
+) -> Scalar:
+    probs, sign = probabilities(problem), 1 - 2 * problem.maximize
+    if isinstance(risk, Ambiguity) and error is not None:
+        later = smoothed_mean(risk, costs, probs, error)
+    elif isinstance(risk, Ambiguity):
+        later = worst_case(costs, risk, weights=probs).value
+    elif risk is None:
+        later = probs @ costs
+    else:
+        later = sign * jnp.asarray(call_traced("risk", risk, sign * costs, x), costs.dtype)
+        if later.shape:
+            raise ValueError(f"`risk` returned shape {later.shape}, expected a scalar.")
+    return sign * (problem.c @ x + problem.offset) + later
+
+
+def _decision(problem: TwoStage, blocks: Blocks, point: Point) -> Array:
+    return problem._layouts[0].restore(point.slack.x * blocks.x_unit, problem.x_bounds)
+
+
+def _size(problem: TwoStage, blocks: Blocks, point: Point) -> Scalar:
+    """That of the objective's terms, in the blocks' units."""
+    later = probabilities(problem) @ jnp.abs(blocks.costs(point.slack.y))
+    return lax.stop_gradient(later + jnp.abs(blocks.c @ point.slack.x) + 1e-2)
+
+
+def _solve_jointly(
+    problem: TwoStage, risk: Ambiguity | None, pairs: Array | None, progress: bool
+) -> TwoStageSolution:
+    build = Partial(_program, problem, risk, pairs)
+    point, status, steps, gap = _run(lax.stop_gradient(build)(), 0.0, progress)
+    saddle = follow_saddle(build, point, status == Status.SUCCESS)
+    problem, risk = freeze_if(~saddle.success, (problem, risk))
+    program, point = _program(problem, risk, pairs), saddle.point
+    blocks, unit = program.blocks, program.blocks.cost_unit
+    x, size = _decision(problem, blocks, point), _size(problem, blocks, point)
+    found = costs = blocks.costs(point.slack.y)
+    if risk is not None:
+        rhs = with_slope_of(
+            times(blocks.second.matrix, point.slack.y),
+            jnp.broadcast_to(blocks.second.h - blocks.couple(point.slack.x), point.eq[1].shape),
+        )
+        found, status = _least_costs(blocks, rhs, size, status)
+    value = lax.stop_gradient(_objective(problem, risk, unit * found, x))
+    worst = program.risk.weights * program.cost_weights(point)
+    lagrangian = blocks.c @ point.slack.x + worst @ costs - program.charge(point)
+    gap = lax.stop_gradient(unit * gap + jnp.abs(value - blocks.constant - unit * lagrangian))
+    certified = gap <= 10 * accuracy(gap.dtype).accept * unit * size
+    status = first_status(
+        ((status == Status.SUCCESS) & ~certified, Status.STALLED), otherwise=status
+    )
+    value = with_slope_of(value, saddle.value)
+    return TwoStageSolution(status, steps, x, value, gap, unit * found, worst, problem.names)
+
+
+def _solve_nested(
     problem: TwoStage, risk: Risk, pairs: Array | None, progress: bool
 ) -> TwoStageSolution:
-    blocks, probs, sign = scaled_blocks(problem), probabilities(problem), 1 - 2 * problem.maximize
-    layout, unit = problem._layouts[0], blocks.cost_unit
-    envelope = envelope_of(risk, probs) if isinstance(risk, Ambiguity) else None
-    joint = risk is None or envelope is not None
-    program = JointProgram(jnp.bool(False), blocks, envelope or nominal_envelope(probs), pairs)
-    # The nested scheme only wants a point well inside to start from.
-    point, status, steps, gap = _run(program, 0.0 if joint else 1e-2, progress and joint)
-    x, costs = (
-        layout.restore(point.slack.x * blocks.x_unit, problem.x_bounds),
-        blocks.costs(point.slack.y),
+    fixed = lax.stop_gradient(problem)
+    program = _program(fixed, None, pairs)
+    # Only a point well inside is wanted, to start from.
+    point, status, steps, _ = _run(program, 1e-2, False)
+    unit, size = program.blocks.cost_unit, _size(fixed, program.blocks, point)
+    (end, _, minimum), gap = solve_nested(
+        problem,
+        functools.partial(_objective, problem, risk),
+        _decision(fixed, program.blocks, point),
+        unit * size,
+        progress,
     )
-    size = probs @ jnp.abs(costs) + jnp.abs(blocks.c @ point.slack.x) + 1e-2
-    rhs = times(blocks.second.matrix, point.slack.y)
-
-    def objective(costs: Array, x: Array, error: Scalar | None = None) -> Scalar:
-        if isinstance(risk, Ambiguity) and error is not None:
-            later = smoothed_mean(risk, costs, probs, error)
-        elif isinstance(risk, Ambiguity):
-            later = worst_case(costs, risk, weights=probs).value
-        elif risk is None:
-            later = probs @ costs
-        else:
-            later = sign * jnp.asarray(call_traced("risk", risk, sign * costs, x), costs.dtype)
-            if later.shape:
-                raise ValueError(f"`risk` returned shape {later.shape}, expected a scalar.")
-        return sign * (problem.c @ x + problem.offset) + later
-
-    if not joint:
-        end = solve_nested(problem, objective, x, unit * size, progress)
-        x, steps = end.x, steps + end.steps
-        status = jnp.where(status == Status.INFEASIBLE, status, end.status)
-        shifted = layout.select(x - layout.shift(problem.x_bounds))
-        rhs = blocks.second.h - blocks.couple(
-            jnp.maximum(shifted, 0) / blocks.x_unit[: len(shifted)]
-        )
-    found, worst = costs, None
-    if risk is not None:
-        least, statuses = _least_costs(blocks, rhs, size)
-        found = jnp.broadcast_to(least, probs.shape)
-        status = jnp.where(
-            (status == Status.SUCCESS) & jnp.any(statuses != Status.SUCCESS), Status.STALLED, status
-        )
-    value = objective(unit * found, x)
-    if joint:
-        worst = program.risk.weights * program.cost_weights(point)
-        lagrangian = sign * (problem.c @ x + problem.offset) + unit * (worst @ costs)
-        gap = unit * gap + jnp.abs(value - lagrangian)
-        certified = gap <= 10 * accuracy(gap.dtype).accept * unit * size
-        status = jnp.where((status == Status.SUCCESS) & ~certified, Status.STALLED, status)
+    status = jnp.where(status == Status.INFEASIBLE, status, end.status)
+    problem, x = freeze_if(~minimum.success, problem), minimum.x
+    blocks, layout = scaled_blocks(problem), problem._layouts[0]
+    shifted = layout.select(x - layout.shift(problem.x_bounds))
+    parts = jnp.where(shifted > 0, shifted, 0)
+    rhs = blocks.second.h - blocks.couple(parts / blocks.x_unit[: len(shifted)])
+    found, status = _least_costs(blocks, rhs, size, status)
+    costs, worst = jnp.broadcast_to(unit * found, problem.scenario_count), None
+    value = with_slope_of(_objective(problem, risk, costs, x), minimum.value)
+    if isinstance(risk, Ambiguity):
+        worst = worst_case(costs, risk, weights=probabilities(problem)).probs
     else:
         gap = jnp.full_like(value, jnp.nan)
-    return TwoStageSolution(
-        status.astype(jnp.int32), steps, x, value, gap, unit * found, worst, problem.names
-    )
+    return TwoStageSolution(status, steps + end.steps, x, value, gap, costs, worst, problem.names)

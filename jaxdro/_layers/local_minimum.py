@@ -1,0 +1,188 @@
+"""Derivatives of a local minimum that some solver has already found.
+
+For min f(x) with c(x) ≤ 0, h(x) = 0 and bounds, the active constraints are held as equalities. The
+value then moves as the Lagrangian does at a fixed point, which is the envelope theorem, and the
+point moves so that the Lagrangian stays stationary.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxdro._core.result import Result
+from jaxdro._core.status import Status, first_status
+from jaxdro._layers.primitive import Primitive, Tangents
+from jaxdro._numerics.derivatives import push, push_by_gradient, with_slope_of
+from jaxdro._numerics.interior_point.program import largest, positive_or
+from jaxdro._numerics.saddle_system import factor_saddle
+from jaxdro._numerics.scalar_root import Scalar
+
+Vector = Float[Array, " n"]
+
+# Beyond this only unconstrained problems are solved, and their Hessian is never formed.
+MOST_DENSE = 2000
+
+
+class Minimum(Result):
+    """A point, the multipliers of c and then of h, and the value of f."""
+
+    x: Vector
+    multipliers: Float[Array, " m"]
+    value: Scalar
+
+
+class SolvedProblem(eqx.Module):
+    """A smooth problem with its solution.
+
+    Attributes:
+        functions: x -> [f, *c, *h], as a pytree that holds all that may be differentiated.
+        extent: A typical size of each entry of x.
+        scale: The size of change in f that matters.
+        stiff: Whether f has kinks that are barely smoothed. Its slopes then change so fast that the
+            envelope theorem has to be applied one Newton step further on.
+    """
+
+    functions: Callable[[Vector], Float[Array, " 1+m"]]
+    bounds: tuple[Vector, Vector] | None
+    found: Minimum
+    extent: Vector
+    scale: Scalar
+    inequalities: int = eqx.field(static=True)
+    stiff: bool = eqx.field(static=True, default=False)
+
+
+class _Active(NamedTuple):
+    rows: Bool[Array, " m"]
+    lower: Bool[Array, " n"]
+    upper: Bool[Array, " n"]
+
+
+@jax.jit
+def _evaluate(functions: Callable[[Vector], Array], x: Vector) -> Array:
+    """Under `jit`, like what follows, so that the rules share one trace."""
+    return functions(x)
+
+
+@jax.jit
+def _active_set(problem: SolvedProblem) -> _Active:
+    """What has no slack, or less slack than force, each relative to its own size."""
+    problem = lax.stop_gradient(problem)
+    x, multipliers, extent = problem.found.x, problem.found.multipliers, problem.extent
+    rows, free = jnp.zeros(0, bool), jnp.zeros_like(x, bool)
+    if problem.bounds is None and not len(multipliers):
+        return _Active(rows, free, free)
+    values, pullback = jax.vjp(lambda x: _evaluate(problem.functions, x), x)
+    slopes = jax.vmap(pullback)(jnp.eye(len(values), dtype=x.dtype))[0] * extent
+    size, eps = problem.scale + largest(slopes[0]), float(jnp.finfo(x.dtype).eps)
+
+    def binds(slack: Array, force: Array) -> Array:
+        return slack <= jnp.clip(force / size, eps**0.55, eps ** (1 / 3))
+
+    lengths = positive_or(jnp.max(jnp.abs(slopes[1:]), 1), 1)
+    rows = binds(-values[1:] / lengths, multipliers * lengths).at[problem.inequalities :].set(True)
+    if problem.bounds is None:
+        return _Active(rows, free, free)
+    force = slopes[0] + multipliers @ slopes[1:]
+    lower = binds((x - problem.bounds[0]) / extent, force)
+    upper = binds((problem.bounds[1] - x) / extent, -force)
+    return _Active(rows, lower & ~(upper & (force < 0)), upper)
+
+
+def _pinned(problem: SolvedProblem, active: _Active, x: Vector) -> Vector:
+    """x, whose entries at a bound move with that bound alone."""
+    if problem.bounds is None:
+        return x
+    moving = jnp.where(active.upper, problem.bounds[1], x)
+    return with_slope_of(x, jnp.where(active.lower, problem.bounds[0], moving))
+
+
+def _lagrangian(problem: SolvedProblem, active: _Active, unknowns: Array) -> tuple[Scalar, Array]:
+    """Of x followed by the multipliers. Also returns the active constraints."""
+    x, multipliers = jnp.split(unknowns, [len(problem.extent)])
+    values = _evaluate(problem.functions, _pinned(problem, active, x))
+    held = jnp.where(active.rows, values[1:], 0)
+    return values[0] + multipliers @ held, held
+
+
+@jax.jit
+def _conditions(problem: SolvedProblem, active: _Active, unknowns: Array) -> Array:
+    return jax.grad(lambda z: _lagrangian(problem, active, z)[0])(unknowns)
+
+
+def _solve_by_products(product: Callable[[Array], Array], rhs: Array) -> Array:
+    """Conjugate gradients, or NaN if they do not converge."""
+    tolerance = float(jnp.finfo(rhs.dtype).eps) ** 0.6
+    step, _ = jax.scipy.sparse.linalg.cg(product, rhs, tol=tolerance, maxiter=2 * len(rhs))
+    return jnp.where(largest(product(step) - rhs) <= 1e2 * tolerance * largest(rhs), step, jnp.nan)
+
+
+def _newton(problem: SolvedProblem, active: _Active, unknowns: Array, rhs: Array) -> Array:
+    """Solve with the Lagrangian's Hessian. What is flat or redundant gets the least step."""
+    size = len(problem.extent)
+    if size > MOST_DENSE:
+        _, linear = jax.linearize(lambda z: _conditions(problem, active, z), unknowns)
+        return lax.custom_linear_solve(linear, rhs, _solve_by_products, symmetric=True)
+    columns = jax.jacfwd(lambda x: _conditions(problem, active, unknowns.at[:size].set(x)))(
+        unknowns[:size]
+    )
+    (hessian, normals), extent, scale = lax.stop_gradient(
+        (jnp.split(columns, [size]), problem.extent, problem.scale)
+    )
+    slight = float(jnp.finfo(rhs.dtype).eps) ** 0.75
+    flat = jnp.where(active.lower | active.upper, 1, slight * scale / extent**2)
+    loose = positive_or(slight * jnp.max(jnp.abs(normals * extent), 1) ** 2 / scale, 1)
+    factors = factor_saddle(hessian + jnp.diag(flat), normals, loose, normals[:0], loose[:0])
+
+    def product(step: Array) -> Array:
+        return (columns @ step[:size]).at[:size].add(step[size:] @ columns[size:])
+
+    def once(rhs: Array) -> Array:
+        return jnp.concatenate(factors.solve(*jnp.split(rhs, [size, len(rhs)]), refine=False))
+
+    def solve(product: Callable[[Array], Array], rhs: Array) -> Array:
+        step = once(rhs)
+        return step + once(rhs - product(step))
+
+    return lax.custom_linear_solve(product, rhs, solve, symmetric=True)
+
+
+def _danskin(problem: SolvedProblem, result: Minimum, _: None, tangent: SolvedProblem) -> Tangents:
+    active, unknowns = _active_set(problem), jnp.append(result.x, result.multipliers)
+    slope = push_by_gradient(lambda p: _lagrangian(p, active, unknowns)[0], problem, tangent)
+    if problem.stiff:
+        fixed, at = lax.stop_gradient((problem, unknowns))
+        step = -_newton(fixed, active, at, _conditions(fixed, active, at))
+        step = jnp.where(largest(step[: len(result.x)] / fixed.extent) < 1e-2, step, 0)
+        slope += step @ push(lambda moved: _conditions(moved, active, at), fixed, tangent)
+    return {"value": slope}
+
+
+def _implicit(problem: SolvedProblem, result: Minimum, _: None, tangent: SolvedProblem) -> Tangents:
+    active, unknowns = _active_set(problem), jnp.append(result.x, result.multipliers)
+    drift = push(lambda moved: _conditions(moved, active, unknowns), problem, tangent)
+    dx, d_multipliers = jnp.split(-_newton(problem, active, unknowns, drift), [len(result.x)])
+    dx = push(lambda both: _pinned(both[0], active, both[1]), (problem, result.x), (tangent, dx))
+    return {"x": dx, "multipliers": d_multipliers}
+
+
+_follow: Primitive[SolvedProblem, Minimum] = Primitive(
+    lambda problem: (problem.found, None), implicit=_implicit, danskin=_danskin
+)
+
+
+def found_minimum(
+    x: Vector, multipliers: Float[Array, " m"], value: Scalar, success: Bool[Array, ""] | bool
+) -> Minimum:
+    """What a solver found. Without success there is nothing to differentiate."""
+    status = first_status((success, Status.SUCCESS), otherwise=Status.INVALID_INPUT)
+    return lax.stop_gradient(Minimum(status, jnp.int32(0), x, multipliers, value))
+
+
+def follow_minimum(problem: SolvedProblem) -> Minimum:
+    """`problem.found`, with derivatives in the functions and the bounds."""
+    return with_slope_of(problem.found, _follow(problem))

@@ -1,0 +1,118 @@
+"""Derivatives of a minimax solution: each worst point follows x, and x follows the data.
+
+Near the solution, each function's worst case is the greatest of a few local maxima over the set.
+Those are smooth in x, so what is left is a smooth problem with one constraint for each.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.tree_util import Partial
+from jaxtyping import Array, Bool, Float
+
+from jaxdro._layers.local_minimum import SolvedProblem, follow_minimum, found_minimum
+from jaxdro._models.regions import Coordinates, Region
+from jaxdro._numerics.derivatives import freeze_if, with_slope_of
+from jaxdro._numerics.scalar_root import Scalar
+from jaxdro._solvers.solution import Found
+from jaxdro._solvers.statement import FlatProblem, Vector
+
+
+class Minimax(eqx.Module):
+    """All that the solution depends on.
+
+    Attributes:
+        domain: A region, or the points of a finite set.
+        curvature: x -> how much of the region's bump each function is raised by, if at all.
+        sizes: The size of change in each function that matters.
+    """
+
+    flat: FlatProblem
+    domain: Region | Float[Array, "count ..."]
+    curvature: Callable[[Vector], Float[Array, " k"]] | None
+    sizes: Float[Array, " k"]
+
+    def peaks(self, x: Vector, points: Float[Array, "k j p"]) -> tuple[Float[Array, "k j"], Array]:
+        """Each function's local maxima at its own points, and their xi."""
+        domain = self.domain
+
+        def peak(f: Callable, raised: Scalar | None, size: Scalar, w: Coordinates) -> tuple:
+            if not isinstance(domain, Region):
+                same = jnp.all(domain.reshape(len(domain), -1) == w, 1).astype(w.dtype)
+                xi = jnp.tensordot(same / jnp.sum(same), domain, 1)
+                return f(x, xi), xi
+            functions = Partial(_ascent, f, domain, raised, x)
+            fixed = lax.stop_gradient(functions)
+            depth, slope = jax.value_and_grad(lambda w: fixed(w)[0])(w)
+            prices, _ = lax.stop_gradient(domain).prices(w, -slope)
+            found = found_minimum(w, prices, depth, True)
+            top = follow_minimum(
+                SolvedProblem(functions, None, found, 1 + 0 * w, size, len(prices))
+            )
+            return -top.value, domain.point(top.x)
+
+        def each(f: Callable, index: Array, own: Array) -> tuple:
+            raised = None if self.curvature is None else self.curvature(x)[index]
+            return jax.vmap(lambda w: peak(f, raised, self.sizes[index], w))(own)
+
+        return self.flat.for_each(each, jnp.arange(len(points)), points)
+
+
+def _ascent(
+    f: Callable, region: Region, raised: Scalar | None, x: Vector, w: Coordinates
+) -> Float[Array, " 1+limits"]:
+    height = f(x, region.point(w))
+    return jnp.append(
+        -(height if raised is None else height + raised * region.bump(w)), region.limits(w)
+    )
+
+
+def _levelled(
+    problem: Minimax, points: Array, held: Bool[Array, "k j"], level: Scalar, v: Array
+) -> Array:
+    """The last unknown is the change in the objective's level, in units of its size."""
+    level += problem.sizes[0] * v[-1]
+    cuts = jnp.where(held, problem.peaks(v[:-1], points)[0].at[0].add(-level), -1)
+    return jnp.concatenate([level[None], cuts.ravel(), problem.flat.equalities(v[:-1])])
+
+
+class Design(NamedTuple):
+    """A solution. `weights` are the multipliers of each function's `points`."""
+
+    x: Vector
+    values: Float[Array, " k"]
+    worst: Float[Array, "k p"]
+    points: Float[Array, "k j p"]
+    weights: Float[Array, "k j"]
+    eq_multipliers: Float[Array, " l"]
+
+
+def follow_minimax(
+    problem: Minimax, design: Design, success: Bool[Array, ""]
+) -> tuple[Found, Array]:
+    """The solution and each function's worst xi, with their derivatives."""
+    flat, shape, held = problem.flat, design.weights.shape, design.weights > 0
+    points = jnp.where(held[..., None], design.points, design.worst[:, None])
+    bounds = flat.bounds
+    if bounds is not None:
+        bounds = jnp.append(bounds[0], -jnp.inf), jnp.append(bounds[1], jnp.inf)
+    multipliers = jnp.append(design.weights, design.eq_multipliers)
+    minimum = follow_minimum(
+        SolvedProblem(
+            Partial(_levelled, problem, points, held, design.values[0]),
+            bounds,
+            found_minimum(jnp.pad(design.x, (0, 1)), multipliers, design.values[0], success),
+            jnp.append(flat.extent(design.x), 1),
+            problem.sizes[0],
+            held.size,
+        )
+    )
+    x, (weights, eq) = minimum.x[:-1], jnp.split(minimum.multipliers, [held.size])
+    values, worst = freeze_if(~success, problem).peaks(x, design.worst[:, None])
+    values = jnp.append(minimum.value, with_slope_of(design.values[1:], values[1:, 0]))
+    multipliers = jnp.append(jnp.sum(weights.reshape(shape)[1:], 1), eq)
+    return Found(x, values, multipliers), worst[:, 0]
