@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -25,6 +25,7 @@ from jaxdro._core.matrices import as_matrix, compact_matrix, is_psd, require_psd
 from jaxdro._core.result import Readable
 from jaxdro._layers.reweighting.functions import require_ambiguity, require_weights
 from jaxdro._layers.reweighting.interface import Ambiguity
+from jaxdro._models.confidence import moment_bounds
 
 
 class Adversary(Readable):
@@ -135,6 +136,23 @@ class Moments(Uncertainty):
         self.cov_upper, self.cov_lower = upper, lower
         upper, lower = self._alike_bounds()
         require_psd("cov_upper - cov_lower", upper, minus=lower)
+
+    @classmethod
+    def from_samples(cls, samples: Numbers, confidence: Numbers = 0.95) -> Self:
+        """A set that holds the true mean and covariance with at least this probability.
+
+        The guarantee is for any sample size, and assumes independent draws from one normal
+        distribution. With heavier tails the covariance bounds are too narrow.
+
+        Args:
+            samples: One draw of xi in each row: of shape (count, p), or (count,) if xi is a number.
+            confidence: The probability, over samples, that all the bounds hold at once.
+
+        >>> errors = jd.Moments.from_samples(jnp.tile(jnp.array([-1.0, 1.0]), 200))
+        >>> print(f"{errors.mean_radius:.3f} {errors.cov_upper.item():.3f}")
+        0.139 1.559
+        """
+        return cls(**moment_bounds(samples, confidence)._asdict())
 
     def _alike_bounds(self) -> tuple[Leaf, Leaf]:
         if max(self.cov_upper.ndim, self.cov_lower.ndim) < 2:
