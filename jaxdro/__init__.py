@@ -1,6 +1,6 @@
 """Robust and distributionally robust optimization in JAX."""
 
-from jaxdro import problems
+from jaxdro import nn, problems
 from jaxdro._core.status import ConvergenceWarning, Status
 from jaxdro._layers.barrier import barrier_solve
 from jaxdro._layers.central_path import BarrierSolution
@@ -89,6 +89,7 @@ __all__ = [
     "linear_bound",
     "minimize",
     "monte_carlo",
+    "nn",
     "problems",
     "project_simplex",
     "project_simplex_halfspace",

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
@@ -27,6 +26,5 @@ def robust_over_images(losses: Losses, labels: Labels) -> Float[Array, ""]:
 
 def robust_over_digits(losses: Losses, labels: Labels) -> Float[Array, ""]:
     """Guards only against a change in how common each digit is."""
-    counts = jnp.bincount(labels, length=CLASSES)
-    digit_losses = jax.ops.segment_sum(losses, labels, CLASSES) / counts
+    digit_losses, counts = jd.nn.group_means(losses, labels, CLASSES)
     return jd.robust_mean(digit_losses, jd.KL(RADIUS), weights=counts)

@@ -1,0 +1,161 @@
+"""Group DRO: the worst mixture of the groups, found within each batch or tracked across them."""
+
+import math
+from collections.abc import Sequence
+from typing import Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxdro._core.checks import (
+    FINITE_NONNEGATIVE,
+    Numbers,
+    checked_count,
+    parameter,
+    real_array,
+    require_single,
+)
+from jaxdro._core.precision import result_dtype
+from jaxdro._layers.reweighting.divergences import KL
+from jaxdro._layers.reweighting.functions import require_ambiguity, require_weights, robust_mean
+from jaxdro._layers.reweighting.interface import Ambiguity
+from jaxdro.nn._group_means import tally
+from jaxdro.nn._module import Choices, Module
+from jaxdro.nn._settings import Fixed, Schedule, Setting, current
+
+
+class GroupDRO(Module):
+    """The worst-case mean of the groups' mean losses. Groups absent from a batch are left out.
+
+    Args:
+        num_groups: How many groups there are.
+        ambiguity: A reweighting set on the groups. The default, `KL(inf)`, gives the worst group.
+        weights: The groups' nominal weights: equal by default, a vector, or "counts" for their
+            sizes in each batch.
+        learn: As for `RobustLoss`.
+        **schedules: As for `RobustLoss`.
+
+    >>> print(jd.nn.GroupDRO(3)([1.0, 1.0, 1.0, 5.0], [0, 0, 0, 2]))
+    5.0
+    >>> print(f"{jd.nn.GroupDRO(3, jd.KL(0.0))([1.0, 1.0, 1.0, 5.0], [0, 0, 0, 2]):.4f}")
+    3.0000
+    """
+
+    _num_groups: int = eqx.field(static=True)
+    _ambiguity: Ambiguity
+    _weights: Fixed | None
+    """None stands for the counts."""
+
+    def __init__(
+        self,
+        num_groups: int,
+        ambiguity: Ambiguity | None = None,
+        *,
+        weights: Numbers | Literal["counts"] | None = None,
+        learn: str | Sequence[str] = (),
+        **schedules: Schedule,
+    ) -> None:
+        self._num_groups = checked_count("num_groups", num_groups)
+        ambiguity = KL(np.inf) if ambiguity is None else ambiguity
+        require_ambiguity("ambiguity", ambiguity)
+        ambiguity.require_single()
+        ambiguity.require_size(self._num_groups)
+        self._ambiguity = Choices(ambiguity.ranges, learn, schedules).settings(ambiguity)
+        self._weights = _nominal_weights(weights, self._num_groups)
+
+    @property
+    def ambiguity(self) -> Ambiguity:
+        """The set as it is now."""
+        return current(self._ambiguity)
+
+    def __call__(
+        self, losses: Numbers, groups: Numbers, *, where: Numbers | None = None
+    ) -> Float[Array, ""]:
+        """The robust loss. The arguments are those of `group_means`."""
+        losses = real_array("losses", losses)
+        means, counts = tally(losses, groups, self._num_groups, where)
+        weights = counts if self._weights is None else self._weights.value()
+        value = robust_mean(means, self.ambiguity, weights=weights, where=counts > 0)
+        return value.astype(result_dtype(losses))
+
+
+def _nominal_weights(weights: Numbers | None, num_groups: int) -> Fixed | None:
+    if isinstance(weights, str):
+        if weights != "counts":
+            raise ValueError(f'`weights` must be None, a vector or "counts", got {weights!r}.')
+        return None
+    given = np.ones(num_groups) if weights is None else weights
+    vector = parameter("weights", given, FINITE_NONNEGATIVE)
+    if vector.shape != (num_groups,):
+        raise ValueError(
+            f"`weights` has shape {vector.shape}, expected ({num_groups},): one for each group."
+        )
+    require_weights("weights", vector)
+    return Fixed("weights", vector)
+
+
+class OnlineGroupDRO(Module):
+    """Group weights that carry over from batch to batch, by exponentiated gradient ascent.
+
+    Each call multiplies a group's weight by exp(step_size·its mean loss), and returns the mean
+    under the new weights. The groups of a batch share out only the weight that they held, so an
+    absent group keeps its own. The state is the vector of log weights.
+
+    Args:
+        num_groups: How many groups there are.
+        step_size: A number or a schedule, in units of 1/loss.
+
+    >>> online = jd.nn.OnlineGroupDRO(2, step_size=jnp.log(3.0))
+    >>> loss, state = online([1.0, 2.0], [0, 1], online.init())
+    >>> print(f"{loss:.2f}", jnp.exp(state).round(2))
+    1.75 [0.25 0.75]
+    """
+
+    _num_groups: int = eqx.field(static=True)
+    _step_size: Setting
+
+    def __init__(self, num_groups: int, *, step_size: Numbers | Schedule = 0.01) -> None:
+        self._num_groups = checked_count("num_groups", num_groups)
+        self._step_size = Choices({"step_size": FINITE_NONNEGATIVE}).setting("step_size", step_size)
+        require_single(step_size=(self._step_size.value(), 0))
+
+    def init(self) -> Float[Array, " num_groups"]:
+        """The state with equal weights."""
+        return jnp.full(self._num_groups, -math.log(self._num_groups), float)
+
+    def __call__(
+        self, losses: Numbers, groups: Numbers, state: Numbers, *, where: Numbers | None = None
+    ) -> tuple[Float[Array, ""], Float[Array, " num_groups"]]:
+        """The loss and the next state. The other arguments are those of `group_means`.
+
+        A batch that is empty, not finite or mislabelled gives NaN, and leaves the state as it was.
+        """
+        losses, state = real_array("losses", losses), parameter("state", state)
+        if state.shape != (self._num_groups,):
+            raise ValueError(
+                f"`state` has shape {state.shape}, expected ({self._num_groups},), as from init()."
+            )
+        means, counts = tally(losses, groups, self._num_groups, where)
+        value, following = _ascend(means, counts > 0, state, self._step_size.value())
+        return value.astype(result_dtype(losses)), following
+
+
+@jax.jit
+def _ascend(
+    means: Float[Array, " n"], present: Bool[Array, " n"], state: Float[Array, " n"], rate: Array
+) -> tuple[Float[Array, ""], Float[Array, " n"]]:
+    seen, state, rate = lax.stop_gradient((means, state, rate))
+    logs = state.astype(jnp.promote_types(state.dtype, means.dtype))
+    # From the top, so that an offset common to the losses does not round away the log weights.
+    gains = rate.astype(logs.dtype) * (seen - jnp.max(seen, where=present, initial=-jnp.inf))
+    shares = jax.nn.log_softmax(logs + gains, where=present)
+    moved = jnp.where(present, shares + jax.nn.logsumexp(logs, where=present), logs)
+    # Normalised again, or rounding would add up over the steps.
+    moved = jax.nn.log_softmax(moved).astype(state.dtype)
+    fine = jnp.all(jnp.isfinite(moved)) & jnp.any(present) & FINITE_NONNEGATIVE.holds(rate)
+    weights = jnp.where(fine, jnp.exp(shares), jnp.nan).astype(means.dtype)
+    return jnp.sum(weights * means), jnp.where(fine, moved, state)

@@ -1,0 +1,112 @@
+"""A loss in its worst case over noise that is added to the input."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxdro._core.checks import (
+    FINITE,
+    FINITE_NONNEGATIVE,
+    POSITIVE,
+    Numbers,
+    Range,
+    concrete,
+    real_array,
+)
+from jaxdro._core.functions import call_traced, require_callable
+from jaxdro._layers.spectral.smoothing import Smoothing
+from jaxdro._models.robustify import robustify
+from jaxdro._models.uncertainty import Ellipsoid, Moments, Samples, Uncertainty, require_kind
+from jaxdro._models.worst_case_models import MODELLED
+from jaxdro.nn._module import Choices, Module
+from jaxdro.nn._settings import Schedule, Setting, current
+
+
+class InputRobustLoss(Module):
+    """The worst case of loss(model, x + xi, *args) over the noise xi, for one example x.
+
+    It is exact for `Samples` and `Finite`, and that of the second-order model in xi for `Moments`
+    and `Ellipsoid`, as in `jd.robustify`. Map it over a batch with `jax.vmap`.
+
+    Args:
+        loss: A JAX function of (model, x, *args).
+        uncertainty: The set of xi, which has as many entries as x.
+        smoothing: As for `jd.robustify`, or a schedule.
+        learn: The names of the numbers to train: "smoothing", "radius" of an `Ellipsoid`,
+            "mean_radius" or "cov_upper" of `Moments`, or those of the reweighting set of `Samples`.
+        **schedules: Functions of the step that replace numbers of the set.
+
+    >>> robust = jd.nn.InputRobustLoss(
+    ...     lambda w, x, y: (w @ x - y) ** 2, jd.Ellipsoid([0.0, 0.0], 0.1)
+    ... )
+    >>> print(f"{robust(jnp.array([3.0, 4.0]), jnp.array([1.0, 0.0]), 2.0):.4f}")
+    2.2500
+    """
+
+    _loss: Callable[..., Any]
+    _uncertainty: Uncertainty
+    _smoothing: Setting | Smoothing | None
+
+    def __init__(
+        self,
+        loss: Callable[..., Any],
+        uncertainty: Uncertainty,
+        *,
+        smoothing: Smoothing | Numbers | Schedule | None = None,
+        learn: str | Sequence[str] = (),
+        **schedules: Schedule,
+    ) -> None:
+        require_callable("loss", loss)
+        require_kind("InputRobustLoss", uncertainty, MODELLED)
+        self._loss, ranges = loss, _ranges(uncertainty)
+        if smoothing is None or isinstance(smoothing, Smoothing):
+            choices = Choices(ranges, learn, schedules)
+            self._smoothing = None if smoothing is None else choices.settings(smoothing)
+        else:
+            choices = Choices(ranges | {"smoothing": POSITIVE}, learn, schedules)
+            self._smoothing = choices.setting("smoothing", smoothing)
+        self._uncertainty = choices.settings(uncertainty)
+
+    @property
+    def uncertainty(self) -> Uncertainty:
+        """The set as it is now."""
+        return current(self._uncertainty)
+
+    @property
+    def smoothing(self) -> Smoothing | Float[Array, ""] | None:
+        """The smoothing as it is now."""
+        return current(self._smoothing)
+
+    def __call__(self, model: Any, x: Numbers, *args: Any) -> Float[Array, "..."]:
+        """The worst case of each entry of the loss, in the dtype of x."""
+        x, uncertainty = real_array("x", x), self.uncertainty
+        if x.size != (size := uncertainty.nominal().size):
+            raise ValueError(
+                f"`x` has shape {x.shape}, expected one example with {size} entries, as many as "
+                "the noise in `uncertainty` has. Map over a batch with jax.vmap."
+            )
+        # A pytree and no closure, so that calls outside `jit` share one compilation.
+        perturbed = eqx.Partial(_perturbed, self._loss, model)
+        return robustify(perturbed, uncertainty, smoothing=self.smoothing)(x, *args)
+
+
+def _perturbed(loss: Callable[..., Any], model: Any, x: Array, xi: Array, *args: Any) -> Any:
+    return call_traced("loss", loss, model, x + xi.reshape(x.shape), *args)
+
+
+def _ranges(uncertainty: Uncertainty) -> dict[str, Range]:
+    """The numbers that can move while the set stays valid."""
+    if isinstance(uncertainty, Ellipsoid):
+        return {"radius": FINITE_NONNEGATIVE}
+    if isinstance(uncertainty, Moments):
+        lower = concrete(uncertainty.cov_lower)
+        if lower is None or np.any(lower):  # `cov_upper` could then fall below it.
+            return {"mean_radius": FINITE_NONNEGATIVE}
+        upper = FINITE if uncertainty.cov_upper.ndim == 2 else FINITE_NONNEGATIVE
+        return {"mean_radius": FINITE_NONNEGATIVE, "cov_upper": upper}
+    if isinstance(uncertainty, Samples) and uncertainty.ambiguity is not None:
+        return uncertainty.ambiguity.ranges
+    return {}

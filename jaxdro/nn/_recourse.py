@@ -1,0 +1,99 @@
+"""`recourse` as a layer that holds the data which the network does not supply."""
+
+from collections.abc import Sequence
+
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxdro._core.checks import (
+    FINITE,
+    FINITE_NONNEGATIVE,
+    POSITIVE,
+    Leaf,
+    Numbers,
+    parameter,
+    real_array,
+)
+from jaxdro._core.precision import cast_floats, result_dtype, working_dtype
+from jaxdro._layers.central_path import BarrierSolution
+from jaxdro._layers.primitive import nan_unless_success
+from jaxdro._layers.recourse import recourse
+from jaxdro.nn._module import Choices, Module
+from jaxdro.nn._settings import Fixed, Schedule, Setting, current
+
+
+class Recourse(Module):
+    """The smoothed solution of min qᵀy + ½yᵀQy subject to Wy = h and y ≥ 0.
+
+    Each of q and h is given either here, and then stays fixed, or in every call.
+
+    Args:
+        W: The constraint matrix. It and `quadratic` are as for `jd.recourse`, and stay fixed.
+        eps: The barrier weight: a number or a schedule.
+        mu: The Tikhonov weight, likewise.
+        learn: "eps", "mu" or both, to train them. They stay positive.
+
+    >>> layer = jd.nn.Recourse([[1.0, 1.0]], h=[1.0], eps=0.1)
+    >>> print(f"{layer([0.0, 1.0])[0]:.4f}")
+    0.9099
+    """
+
+    _W: Fixed
+    _q: Fixed | None
+    _h: Fixed | None
+    _quadratic: Fixed | None
+    _eps: Setting
+    _mu: Setting
+
+    def __init__(
+        self,
+        W: Numbers,
+        *,
+        q: Numbers | None = None,
+        h: Numbers | None = None,
+        eps: Numbers | Schedule,
+        mu: Numbers | Schedule = 0.0,
+        quadratic: Numbers | None = None,
+        learn: str | Sequence[str] = (),
+    ) -> None:
+        if q is not None and h is not None:
+            raise ValueError("`q` and `h` are both given, which leaves the layer no input.")
+        choices = Choices({"eps": POSITIVE, "mu": FINITE_NONNEGATIVE}, learn)
+        self._eps, self._mu = choices.setting("eps", eps), choices.setting("mu", mu)
+        self._W = Fixed("W", parameter("W", W, FINITE))
+        self._q, self._h, self._quadratic = (
+            None if value is None else Fixed(name, parameter(name, value, FINITE))
+            for name, value in (("q", q), ("h", h), ("quadratic", quadratic))
+        )
+
+    @property
+    def eps(self) -> Leaf:
+        """The barrier weight as it is now."""
+        return self._eps.value()
+
+    @property
+    def mu(self) -> Leaf:
+        """The Tikhonov weight as it is now."""
+        return self._mu.value()
+
+    def solve(self, q: Numbers | None = None, h: Numbers | None = None) -> BarrierSolution:
+        """The whole result, with its value, multipliers and status, in the dtype of the input."""
+        given = {}
+        for name, value, held in (("q", q, self._q), ("h", h, self._h)):
+            if value is None and held is None:
+                raise TypeError(f"`{name}` is missing. Give it to the layer or to the call.")
+            if value is not None and held is not None:
+                raise TypeError(f"`{name}` was given both to the layer and to the call.")
+            if value is not None:
+                given[name] = real_array(name, value)
+        dtype = result_dtype(*given.values())
+        data = current({"q": self._q, "W": self._W, "h": self._h}) | given
+        data = cast_floats(data, working_dtype(dtype))
+        solution = recourse(**data, eps=self.eps, mu=self.mu, quadratic=current(self._quadratic))
+        return cast_floats(solution, dtype)
+
+    def __call__(
+        self, q: Numbers | None = None, h: Numbers | None = None, *, key: PRNGKeyArray | None = None
+    ) -> Float[Array, "... n"]:
+        """y, or NaN where `solve` reports no success. `key` is there for `eqx.nn.Sequential`."""
+        solution = self.solve(q, h)
+        return nan_unless_success(solution.y, solution.success[..., None])
