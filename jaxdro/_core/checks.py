@@ -19,10 +19,14 @@ Parameter: TypeAlias = Any
 
 
 def concrete(value: object) -> np.ndarray | None:
-    """The value as a NumPy array, or None if it is traced or spread over several devices."""
+    """The value as a NumPy array, or None if it is traced or split between processes."""
     if isinstance(value, jax.core.Tracer):
         return None
-    if isinstance(value, jax.Array) and not value.is_fully_addressable:
+    if (
+        isinstance(value, jax.Array)
+        and not value.is_fully_replicated
+        and not value.is_fully_addressable
+    ):
         return None
     known = np.asarray(value)
     # NumPy's own comparisons and reductions do not know bfloat16.

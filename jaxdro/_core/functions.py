@@ -12,6 +12,7 @@ from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array, PyTree
 
 from jaxdro._core.checks import real_array
+from jaxdro._core.sharding import manual_axes
 
 
 class Traced(eqx.Module):
@@ -37,6 +38,11 @@ class Traced(eqx.Module):
 def trace(function: Callable[..., PyTree], *examples: PyTree) -> Traced:
     """Trace `function` at the shapes of `examples`."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
+    if manual_axes() and any(aval.manual_axis_type.varying for aval in closed.out_avals):
+        raise ValueError(
+            "This solver's functions differ between the devices of a shard_map. Pass "
+            "check_vma=False to shard_map, or give sharded arguments to jax.vmap instead."
+        )
     return Traced(list(closed.consts), closed.jaxpr, jax.tree.structure(shapes))
 
 

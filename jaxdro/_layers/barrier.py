@@ -28,6 +28,7 @@ from jaxdro._core.functions import (
     trace,
 )
 from jaxdro._core.precision import cast_floats, result_dtype, working_dtype
+from jaxdro._core.sharding import automatically_sharded
 from jaxdro._layers.central_path import BarrierProblem, BarrierSolution, central_point
 from jaxdro._numerics.interior_point.smooth_form import SmoothForm, smooth_form
 from jaxdro._numerics.scalar_root import Scalar
@@ -118,6 +119,7 @@ def barrier_solve(
 
 
 @eqx.filter_jit
+@automatically_sharded
 def _barrier_solve(
     objective: Callable[..., Any],
     inequalities: Callable[..., Any] | None,

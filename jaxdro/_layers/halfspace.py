@@ -6,11 +6,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxdro._core.checks import FINITE, Numbers, concrete, parameter, require_broadcasts_to
 from jaxdro._core.precision import result_dtype, tolerances, working_dtype
+from jaxdro._core.sharding import automatically_sharded
 from jaxdro._core.status import Status, first_status
 from jaxdro._layers.primitive import Primitive, Tangents, map_batch, nan_unless_success
 from jaxdro._layers.simplex import (
@@ -20,6 +20,7 @@ from jaxdro._layers.simplex import (
     checked_points,
     solve_projection,
 )
+from jaxdro._numerics.control import fori_loop
 from jaxdro._numerics.derivatives import safe_divide
 from jaxdro._numerics.scalar_root import Probe, Scalar, find_root
 
@@ -81,7 +82,7 @@ def _solve(problem: _CutSimplex) -> tuple[_CutProjection, tuple[Scalar, Scalar]]
         )
 
     start = problem.x - jnp.max(problem.x), jnp.zeros_like(offset), jnp.int32(0)
-    shifted, multiplier, steps = lax.fori_loop(0, 2, refine, start)
+    shifted, multiplier, steps = fori_loop(0, 2, refine, start)
     point = jnp.maximum(shifted, 0)
     slack = jnp.sum(normal * point) - offset
     error = jnp.where(multiplier > 0, jnp.abs(slack), -slack)
@@ -149,6 +150,7 @@ def project_simplex_halfspace(
 
 
 @functools.partial(jax.jit, static_argnums=3)
+@automatically_sharded
 def _project_halfspace(x: Array, normal: Array, offset: Array, axis: int) -> Array:
     dtype = result_dtype(x)
     x = jnp.moveaxis(x, axis, -1)

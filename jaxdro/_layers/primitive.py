@@ -22,6 +22,7 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jaxtyping import Array, PyTree
 
 from jaxdro._core.result import Result
+from jaxdro._core.sharding import vary, varying_axes
 from jaxdro._core.status import Status, has_no_solution
 from jaxdro._numerics.derivatives import drop_zeros, freeze_if, moves
 
@@ -48,8 +49,8 @@ def _field_names(result: Result) -> list[str]:
     return [field.name for field in dataclasses.fields(result)]
 
 
-def _instantiated(seed: Array | SymbolicZero) -> Array:
-    return jnp.zeros(seed.shape, seed.dtype) if isinstance(seed, SymbolicZero) else seed
+def _instantiated(seed: Array | SymbolicZero, like: Array) -> Array:
+    return jnp.zeros_like(like) if isinstance(seed, SymbolicZero) else seed
 
 
 def blank_failure(result: Solved) -> Solved:
@@ -94,6 +95,8 @@ class Primitive(Generic[Problem, Solved]):
 
     def __call__(self, problem: Problem) -> Solved:
         """Solve the problem."""
+        if getattr(problem, "axis_name", None) is None:
+            problem = vary(problem, varying_axes(problem))
         # Outside the rules, so that the iteration is traced once however it is differentiated.
         with jax.default_matmul_precision("highest"):
             found, state = self._solve(lax.stop_gradient(problem))
@@ -140,7 +143,7 @@ class Primitive(Generic[Problem, Solved]):
             ],
         )
         seeds = {
-            name: jax.tree.map(_instantiated, seed)
+            name: jax.tree.map(_instantiated, seed, getattr(result, name))
             for name in _field_names(result)
             if moves(drop_zeros(seed := getattr(cotangent, name)))
         }
@@ -153,15 +156,25 @@ class Primitive(Generic[Problem, Solved]):
         # A failure that is masked out adds zero; one that is used must not pass for a zero slope.
         used = jnp.any(jnp.array([jnp.any(abs(seed) > 0) for seed in jax.tree.leaves(seeds)]))
         spoiled = has_no_solution(result.status) & used
-        return (jax.tree.map(lambda g: jnp.where(spoiled, jnp.nan, g), gradient), None, None)
+
+        def spoil(slope: Array) -> Array:
+            shards = tuple(varying_axes(spoiled) - varying_axes(slope))
+            return jnp.where(lax.pmax(spoiled, shards) if shards else spoiled, jnp.nan, slope)
+
+        return jax.tree.map(spoil, gradient), None, None
 
 
 def map_batch(
-    function: Callable[[Problem], Output], problem: Problem, core_ranks: Sequence[int]
+    function: Callable[[Problem], Output],
+    problem: Problem,
+    core_ranks: Sequence[int],
+    *,
+    chunk_size: int | None = None,
 ) -> Output:
     """Apply `function` over the leading axes of the leaves, which broadcast against each other.
 
     `core_ranks` gives each leaf's rank in one problem. What a batch shares is not copied.
+    With `chunk_size`, the first axis is worked through in chunks of that many members.
     """
     leaves, structure = jax.tree.flatten(problem)
     batches = [x.shape[: x.ndim - rank] for x, rank in zip(leaves, core_ranks, strict=True)]
@@ -174,7 +187,16 @@ def map_batch(
         x[0] if lead and not varies else x
         for x, lead, varies in zip(leaves, leading, mapped, strict=True)
     ]
-    return jax.vmap(
-        lambda *members: map_batch(function, jax.tree.unflatten(structure, members), core_ranks),
-        in_axes=[0 if varies else None for varies in mapped],
-    )(*leaves)
+
+    def member(own: list[Array | None]) -> Output:
+        parts = [shared if part is None else part for part, shared in zip(own, leaves, strict=True)]
+        return map_batch(function, jax.tree.unflatten(structure, parts), core_ranks)
+
+    members = [x if varies else None for x, varies in zip(leaves, mapped, strict=True)]
+    if chunk_size is None or chunk_size >= batch[0]:
+        return jax.vmap(member)(members)
+    # Chunks of one shape, the last of which repeats some members, compile only once.
+    count = batch[0]
+    rows = jnp.minimum(jnp.arange(count + -count % chunk_size), count - 1).reshape(-1, chunk_size)
+    chunks = lax.map(lambda own: jax.vmap(member)(jax.tree.map(lambda x: x[own], members)), rows)
+    return jax.tree.map(lambda x: x.reshape(rows.size, *x.shape[2:])[:count], chunks)

@@ -16,6 +16,7 @@ from jaxdro._core.checks import (
 )
 from jaxdro._core.matrices import compact_matrix, is_psd, require_psd, symmetric_part
 from jaxdro._core.precision import cast_floats, result_dtype, working_dtype
+from jaxdro._core.sharding import automatically_sharded
 from jaxdro._layers.central_path import BarrierProblem, BarrierSolution, central_point
 from jaxdro._layers.primitive import map_batch
 from jaxdro._numerics.interior_point.program import Point
@@ -121,6 +122,7 @@ def recourse(
 
 
 @jax.jit
+@automatically_sharded
 def _recourse(
     eps: Array, mu: Array, q: Array, matrix: Array, h: Array, quadratic: Array | None
 ) -> BarrierSolution:

@@ -7,7 +7,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int32
 
 from jaxdro._core.checks import (
@@ -23,8 +22,10 @@ from jaxdro._core.checks import (
 )
 from jaxdro._core.precision import result_dtype, tolerances, working_dtype
 from jaxdro._core.result import Result
+from jaxdro._core.sharding import automatically_sharded
 from jaxdro._core.status import Status, first_status
 from jaxdro._layers.primitive import Primitive, Tangents, map_batch, nan_unless_success
+from jaxdro._numerics.control import while_loop
 from jaxdro._numerics.derivatives import safe_divide
 from jaxdro._numerics.reductions import MAX, MIN, SUM, reduce_fused
 from jaxdro._numerics.scalar_root import Probe, Scalar, find_root
@@ -139,7 +140,7 @@ def solve_projection(problem: BoundedSimplex) -> tuple[Projection, Float[Array, 
 
     zero = jnp.zeros_like(total)
     start = _Threshold(zero, zero, zero + jnp.inf, jnp.int32(0), jnp.int32(0))
-    found = lax.while_loop(unresolved, refine, start)
+    found = while_loop(unresolved, refine, start)
     shifted = jnp.where(x == -jnp.inf, x, (x - found.anchor) - found.offset)
     ordered = (problem.lower <= problem.upper) & _LOWER.holds(problem.lower)
     status = first_status(
@@ -257,6 +258,7 @@ def _require_feasible(
 
 
 @functools.partial(jax.jit, static_argnums=(4, 5))
+@automatically_sharded
 def _project_simplex(
     x: Array, lower: Array, upper: Array, total: Array, axis: int, signed: bool
 ) -> Array:

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from jaxdro._core.checks import FINITE, Numbers, Parameter, checked_count, concrete, parameter
 from jaxdro._core.functions import call_traced, checked_args, require_callable
 from jaxdro._core.result import Readable
+from jaxdro._core.sharding import automatically_sharded
 from jaxdro._layers.barrier import barrier_solve
 from jaxdro._layers.primitive import nan_unless_success
 from jaxdro._models.regions import CONVEX, Ball, Region, region_of, safe_norm
@@ -100,6 +101,7 @@ class Bound(Readable):
 
 
 @eqx.filter_jit
+@automatically_sharded
 def _evaluate(bound: Bound, x: PyTree, args: tuple) -> Array:
     at = AtDecision(bound.f, bound.uncertainty, x, args)
     with jax.default_matmul_precision("highest"):

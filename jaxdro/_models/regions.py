@@ -12,6 +12,7 @@ from jaxdro._core.functions import trace
 from jaxdro._layers.barrier import barrier_solve
 from jaxdro._models.uncertainty import Box, ConvexSet, Ellipsoid, Uncertainty
 from jaxdro._models.worst_case_models import shape_root
+from jaxdro._numerics.control import fori_loop
 from jaxdro._numerics.derivatives import safe_divide
 from jaxdro._numerics.scalar_root import Scalar
 
@@ -149,7 +150,7 @@ class Sublevel(Region):
             return jnp.where(inside, middle, ends[0]), jnp.where(inside, ends[1], middle)
 
         zero = jnp.zeros((), w.dtype)
-        share, _ = lax.fori_loop(0, jnp.finfo(w.dtype).nmant + 16, halve, (zero, zero + 1))
+        share, _ = fori_loop(0, jnp.finfo(w.dtype).nmant + 16, halve, (zero, zero + 1))
         return jnp.where(jnp.all(self.limits(w) <= 0), w, share * w)
 
 

@@ -13,6 +13,7 @@ from jaxdro._core.checks import Numbers
 from jaxdro._core.functions import call_traced, checked_args, checked_start, require_callable
 from jaxdro._core.precision import cast_floats, result_dtype, working_dtype
 from jaxdro._core.result import Readable
+from jaxdro._core.sharding import automatically_sharded, manual_axes, vary, varying_axes
 from jaxdro._layers.primitive import nan_unless_success
 from jaxdro._layers.spectral.smoothing import Smoothing, as_smoothing
 from jaxdro._models.uncertainty import Adversary, Uncertainty, require_kind
@@ -32,6 +33,10 @@ class AtDecision:
         self._valid = self.uncertainty.is_valid()
         x = cast_floats(x, self._working)
         self._f = lambda xi: jnp.asarray(call_traced("f", f, x, xi, *args), self._working)
+        if manual_axes():
+            self.uncertainty = vary(
+                self.uncertainty, varying_axes(self._f(self.uncertainty.nominal()))
+            )
         self.shape: tuple[int, ...] = ()
 
     def __call__(self, xi: Array) -> Float[Array, " k"]:
@@ -70,6 +75,7 @@ class Robustified(Readable):
 
 
 @eqx.filter_jit
+@automatically_sharded
 def _evaluate(robust: Robustified, x: PyTree, args: tuple, adversary: bool) -> Any:
     bound = AtDecision(robust.f, robust.uncertainty, x, args)
 

@@ -10,12 +10,14 @@ from jaxdro._core.checks import (
     FINITE_NONNEGATIVE,
     POSITIVE,
     Numbers,
+    checked_count,
     concrete,
     parameter,
     real_array,
 )
 from jaxdro._core.matrices import symmetric_part
 from jaxdro._core.precision import cast_floats, result_dtype, working_dtype
+from jaxdro._core.sharding import automatically_sharded
 from jaxdro._core.status import has_no_solution
 from jaxdro._layers.central_path import BarrierSolution, central_point
 from jaxdro._layers.primitive import map_batch, nan_unless_success
@@ -30,7 +32,8 @@ from jaxdro._numerics.scalar_root import Scalar
 class SecondStage(eqx.Module):
     """Costs constant + min qᵀy + ½yᵀQy subject to matrix·y = h − coupling·x and y ≥ 0.
 
-    What is random has a leading scenario axis. `split` marks the parts of free variables.
+    What is random has a leading scenario axis. `split` marks the parts of free variables. No
+    more than `chunk_size` scenarios are factored at a time.
     """
 
     constant: Float[Array, "*scenarios"]
@@ -40,6 +43,7 @@ class SecondStage(eqx.Module):
     h: Float[Array, "*scenarios m"]
     quadratic: Quadratic
     split: Array | None
+    chunk_size: int | None = eqx.field(static=True, default=None)
 
     def solve(
         self, rhs: Array, eps: Scalar, mu: Scalar | None = None, warm: Point | None = None
@@ -57,10 +61,11 @@ class SecondStage(eqx.Module):
         mu = jnp.zeros_like(eps) if mu is None else mu
         problem = Recourse(eps, mu, self.q, self.matrix, rhs, quadratic, warm)
         ranks = [0, 0, 1, 2, 1] + ([] if quadratic is None else [quadratic.ndim])
-        return map_batch(central_point, problem, ranks + [1] * len(jax.tree.leaves(warm)))
+        ranks += [1] * len(jax.tree.leaves(warm))
+        return map_batch(central_point, problem, ranks, chunk_size=self.chunk_size)
 
 
-def second_stage(problem: TwoStage) -> SecondStage:
+def second_stage(problem: TwoStage, chunk_size: int | None = None) -> SecondStage:
     """The standard form, as a minimisation. Its x is still the original one."""
     layout, q = problem._layouts[1], -problem.q if problem.maximize else problem.q
     quadratic = None if problem.quadratic is None else symmetric_part(problem.quadratic)
@@ -79,17 +84,18 @@ def second_stage(problem: TwoStage) -> SecondStage:
         h=layout.rhs(problem.h - problem.W @ shift, problem.y_ranges, problem.y_bounds),
         quadratic=quadratic,
         split=jnp.asarray(layout.is_split()) if layout.is_split().any() else None,
+        chunk_size=chunk_size,
     )
 
 
 def scenario_costs(
-    problem: TwoStage, x: Numbers, *, eps: Numbers, mu: Numbers = 0.0
+    problem: TwoStage, x: Numbers, *, eps: Numbers, mu: Numbers = 0.0, chunk_size: int | None = None
 ) -> Float[Array, " scenarios"]:
     """The smoothed second-stage cost of each scenario, differentiable in x and in the problem.
 
     This is the `value` of `recourse`: above Q_s(x) by at most eps for each bound and inequality. A
     scenario that is infeasible at x costs +inf, one that is unbounded -inf, and one that could not
-    be solved NaN.
+    be solved NaN. With `chunk_size`, only so many scenarios are solved at a time.
 
     >>> shortage = jd.TwoStage(c=[1], q=[3], W=[[1]], T=[[1]], h=[[1], [4]], y_senses="G")
     >>> print(jd.scenario_costs(shortage, [2.0], eps=1e-4).round(2))
@@ -104,15 +110,25 @@ def scenario_costs(
         raise ValueError(
             f"`eps` and `mu` have shapes {eps.shape} and {mu.shape}, expected numbers."
         )
-    return _scenario_costs(problem, x, eps, None if concrete(mu) == 0 else mu)
+    return _scenario_costs(
+        problem, x, eps, None if concrete(mu) == 0 else mu, checked_chunk(chunk_size)
+    )
 
 
-@jax.jit
-def _scenario_costs(problem: TwoStage, x: Array, eps: Array, mu: Array | None) -> Array:
+def checked_chunk(chunk_size: int | None) -> int | None:
+    """A static number of scenarios, or None for all."""
+    return None if chunk_size is None else checked_count("chunk_size", chunk_size)
+
+
+@jax.jit(static_argnums=4)
+@automatically_sharded
+def _scenario_costs(
+    problem: TwoStage, x: Array, eps: Array, mu: Array | None, chunk_size: int | None
+) -> Array:
     dtype = result_dtype(x)
     problem, x, eps, mu = cast_floats((problem, x.astype(dtype), eps, mu), working_dtype(dtype))
     with jax.default_matmul_precision("highest"):
-        stage = second_stage(problem)
+        stage = second_stage(problem, chunk_size)
         result = stage.solve(stage.h - stage.coupling @ x, eps, mu)
     settled = (result.success | has_no_solution(result.status)) & ~faults(problem)[0]
     costs = nan_unless_success(stage.constant + result.value, settled)

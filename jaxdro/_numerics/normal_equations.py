@@ -14,6 +14,8 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float, Int32
 
+from jaxdro._numerics.control import fori_loop
+
 # The unrolled factorisation takes a second or two to compile, which a small batch never repays.
 _MOST_ROWS, _LEAST_BATCH = 32, 256
 
@@ -143,5 +145,5 @@ def _substitute_across(
         solved = x[j] / columns[j, j]
         return jnp.where(index == j, solved, x - line * solved)
 
-    x = lax.fori_loop(0, rows, lambda j, x: eliminate(j, columns[j], x), rhs)
-    return lax.fori_loop(1, rows + 1, lambda k, x: eliminate(rows - k, columns[:, rows - k], x), x)
+    x = fori_loop(0, rows, lambda j, x: eliminate(j, columns[j], x), rhs)
+    return fori_loop(1, rows + 1, lambda k, x: eliminate(rows - k, columns[:, rows - k], x), x)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int32
 
-from jaxdro._numerics.reductions import MAX, MIN, SUM, reduce_fused
+from jaxdro._numerics.reductions import MAX, MIN, SUM, Reducer
 from jaxdro._numerics.scalar_root import Probe, Scalar, find_root, neighbour
 
 
@@ -23,6 +23,7 @@ def upper_quantile(
     total: Scalar,
     lowest: Scalar,
     highest: Scalar,
+    reduce: Reducer,
 ) -> tuple[Scalar, Int32[Array, ""]]:
     """The least score in [lowest, highest] with at most `mass` strictly above it, and the passes.
 
@@ -57,7 +58,7 @@ def upper_quantile(
                 jnp.where(over, -jnp.inf, score),
             )
 
-        above, next_up, next_down = reduce_fused(terms, scores, sizes, how=(SUM, MIN, MAX))
+        above, next_up, next_down = reduce(terms, scores, sizes, how=(SUM, MIN, MAX))
         fits, odds, place = above <= mass, log_odds(above), position(x)
         slope = (place - memo.place) / jnp.where(odds == memo.odds, jnp.nan, odds - memo.odds)
         return Probe(

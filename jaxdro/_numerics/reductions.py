@@ -1,6 +1,6 @@
 """Several reductions of an elementwise function in one pass over memory."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -8,20 +8,33 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Shaped
 
+from jaxdro._numerics.derivatives import with_slope_of
+
+AxisName = Hashable
 Terms = Callable[..., Sequence[Float[Array, "..."]]]
 
 
 class Reduction(NamedTuple):
-    """One way to reduce: pairwise, whole, and its neutral element."""
+    """One way to reduce: pairwise, whole, over a mapped axis, and its neutral element."""
 
     combine: Callable[[Array, Array], Array]
     whole: Callable[..., Array]
+    across: Callable[[Array, AxisName], Array]
     neutral: float
 
 
-SUM = Reduction(lax.add, jnp.sum, 0.0)
-MAX = Reduction(lax.max, jnp.max, -jnp.inf)
-MIN = Reduction(lax.min, jnp.min, jnp.inf)
+def _greatest_across(x: Array, axis_name: AxisName) -> Array:
+    """`lax.pmax`, with the derivative that it lacks."""
+    fixed = lax.stop_gradient(x)
+    greatest = lax.pmax(fixed, axis_name)
+    holds = (fixed == greatest).astype(x.dtype)
+    total, count = lax.psum(jnp.stack([jnp.where(holds > 0, x, 0), holds]), axis_name)
+    return with_slope_of(greatest, total / jnp.maximum(count, 1))
+
+
+SUM = Reduction(lax.add, jnp.sum, lax.psum, 0.0)
+MAX = Reduction(lax.max, jnp.max, _greatest_across, -jnp.inf)
+MIN = Reduction(lax.min, jnp.min, lambda x, name: -_greatest_across(-x, name), jnp.inf)
 
 # XLA's CPU backend writes every term to memory before a plain sum, and runs a variadic reduce along
 # a row one scalar at a time. A variadic reduce down a few rows is fused and vectorised,
@@ -89,3 +102,28 @@ def reduce_fused(
         return totals
     rest = reduce_plain(terms, *(a[head:] if a.ndim else a for a in arrays), how=how)
     return [r.combine(x, y) for r, x, y in zip(reductions, totals, rest, strict=True)]
+
+
+class Reducer(NamedTuple):
+    """How one sample is reduced: fused or differentiably, and over which mapped axis as well."""
+
+    fused: bool
+    axis_name: AxisName | None = None
+
+    def __call__(
+        self,
+        terms: Terms,
+        *arrays: Shaped[Array, "#n"],
+        how: Sequence[Reduction] | None = None,
+        long: bool = False,
+    ) -> list[Float[Array, ""]]:
+        """Reduce each of `terms(*arrays)`, in one pass."""
+        totals = (reduce_fused if self.fused else reduce_plain)(terms, *arrays, how=how, long=long)
+        if self.axis_name is None:
+            return totals
+        pairs = zip(how or [SUM] * len(totals), totals, strict=True)
+        return [reduction.across(total, self.axis_name) for reduction, total in pairs]
+
+    def total(self, entries: Float[Array, " n"]) -> Float[Array, ""]:
+        """The sum."""
+        return self(lambda x: (x,), entries)[0]

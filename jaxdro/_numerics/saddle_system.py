@@ -12,6 +12,8 @@ from jax import lax
 from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Float, Int32
 
+from jaxdro._numerics.control import fori_loop
+
 # Eliminating the inequalities loses digits when some d are tiny, so it is done only when they
 # would otherwise dominate the cost.
 _MOST_INEQUALITIES_KEPT = 300
@@ -70,7 +72,7 @@ def factor_saddle(
         sizes = scale * jnp.max(jnp.abs(matrix) * scale, 1)
         return scale * lax.rsqrt(jnp.where(sizes > 0, sizes, 1))
 
-    scale = lax.fori_loop(0, 4, sweep, jnp.ones(len(matrix), matrix.dtype))
+    scale = fori_loop(0, 4, sweep, jnp.ones(len(matrix), matrix.dtype))
     lu, pivots = lu_factor(matrix * scale[:, None] * scale)
     # An exactly singular system gets a very long step instead of NaN.
     lu += jnp.diag(jnp.where(jnp.diag(lu) == 0, jnp.finfo(lu.dtype).eps, 0))

@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int32
 
 from jaxdro._core.precision import tolerances
+from jaxdro._numerics.control import while_loop
 
 Scalar = Float[Array, ""]
 Memo = TypeVar("Memo")
@@ -117,4 +118,4 @@ def find_root(
     first = jnp.clip(jnp.where(jnp.isnan(guess), lower, guess), lower, upper)
     start = Root(first, jnp.full_like(first, jnp.inf), memo, jnp.int32(0))
     search = _Search(start, first, lower, upper, jnp.asarray(skip))
-    return lax.while_loop(lambda search: ~search.done, step, search).root
+    return while_loop(lambda search: ~search.done, step, search).root

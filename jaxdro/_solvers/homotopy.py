@@ -23,6 +23,7 @@ from jaxdro._core.checks import (
 )
 from jaxdro._core.functions import Traced
 from jaxdro._core.precision import cast_floats, working_dtype
+from jaxdro._core.sharding import automatically_sharded
 from jaxdro._core.status import Status, warn_unless_success
 from jaxdro._layers.local_minimum import (
     MOST_DENSE,
@@ -224,6 +225,7 @@ class _Robust(eqx.Module):
 
 
 @eqx.filter_jit
+@automatically_sharded
 def _solve_robust(
     solver: Homotopy, statement: Statement, uncertainty: Uncertainty, progress: bool
 ) -> Solution:
@@ -248,6 +250,7 @@ def _as_stated(flat: FlatProblem, x: Vector, t: Scalar, scales: Scales, _: None)
 
 
 @eqx.filter_jit
+@automatically_sharded
 def _solve_smoothed(solver: Homotopy, statement: Statement, progress: bool) -> Solution:
     zero = jnp.zeros((), working_dtype(statement.dtype))
     flat = statement.flatten(zero)

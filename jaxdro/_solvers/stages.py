@@ -5,11 +5,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int32, PyTree
 
 from jaxdro._core.progress import finish_progress, report_progress
 from jaxdro._core.status import Status
+from jaxdro._numerics.control import while_loop
 from jaxdro._numerics.interior_point.method import select
 from jaxdro._numerics.interior_point.program import largest
 from jaxdro._numerics.scalar_root import Scalar
@@ -136,7 +136,7 @@ def run_stages(
         history,
         jnp.bool(False),
     )
-    end = lax.while_loop(lambda state: ~state.done, stage, start)
+    end = while_loop(lambda state: ~state.done, stage, start)
     if progress:
         finish_progress("homotopy", end.iterate.steps)
     return end.iterate, end.history, end.checked

@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 from jaxdro._core.checks import Numbers
 from jaxdro._layers.reweighting.functions import Axis, require_ambiguity, robust_mean
 from jaxdro._layers.reweighting.interface import Ambiguity
+from jaxdro._numerics.reductions import AxisName
 from jaxdro.nn._module import Choices, Module
 from jaxdro.nn._settings import Schedule, current
 
@@ -46,6 +47,9 @@ class RobustLoss(Module):
         weights: Numbers | None = None,
         where: Numbers | None = None,
         axis: Axis = None,
+        axis_name: AxisName | None = None,
     ) -> Float[Array, "..."]:
         """As `jd.robust_mean`."""
-        return robust_mean(losses, self.ambiguity, weights=weights, where=where, axis=axis)
+        return robust_mean(
+            losses, self.ambiguity, weights=weights, where=where, axis=axis, axis_name=axis_name
+        )

@@ -117,6 +117,16 @@ def test_distributionally_robust_risks(kind):
         )
 
 
+def test_chunks_give_the_same_answer(rng):
+    """Three scenarios at a time do not divide four, and every matrix is random."""
+    problem, risk = general_problem(rng), jd.CVaR(tail=1)
+    solution = jd.solve_two_stage(problem, risk=risk, chunk_size=3)
+    assert solution.success
+    assert float(solution.value) == pytest.approx(highs_value(problem), rel=1e-7)
+    costs = jd.scenario_costs(problem, solution.x, eps=1e-8, chunk_size=3)
+    np.testing.assert_allclose(costs, solution.scenario_costs, atol=1e-4)
+
+
 def test_a_mean_variance_risk_with_probabilities_that_depend_on_x():
     def risk(costs, x):
         probs = jax.nn.softmax(-DEMANDS * (1 + x[0]) / 20)

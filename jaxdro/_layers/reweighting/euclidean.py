@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int32
 
 from jaxdro._layers.reweighting.interface import Ball, Sample, Search
+from jaxdro._numerics.control import while_loop
 from jaxdro._numerics.derivatives import clip_rounding
 from jaxdro._numerics.scalar_root import Scalar
 
@@ -131,7 +132,7 @@ class L2(Ball):
         only_top, nominal = _Line(zero - 2, zero, zero), _Line(zero, zero, mean)
         saturated = other**2 / top_count + other_square <= radius**2
         start = _Iterate(only_top, nominal, zero + jnp.inf, zero, jnp.int32(0), saturated)
-        end = lax.while_loop(lambda iterate: ~iterate.done, step, start)
+        end = while_loop(lambda iterate: ~iterate.done, step, start)
         return Search((end.line, top_count), end.steps, end.mismatch, mean)
 
     def probs(self, sample: Sample, point: tuple[_Line, Scalar]) -> Float[Array, " n"]:

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from jaxdro._core.checks import (
@@ -19,9 +20,11 @@ from jaxdro._core.checks import (
     require_broadcasts_to,
 )
 from jaxdro._core.precision import cast_floats, result_dtype, working_dtype
+from jaxdro._core.sharding import automatically_sharded
 from jaxdro._layers.primitive import map_batch, nan_unless_success
 from jaxdro._layers.reweighting.interface import Ambiguity
 from jaxdro._layers.reweighting.layer import Reweighting, WorstCase, reweight
+from jaxdro._numerics.reductions import AxisName
 
 Axis = int | Sequence[int] | None
 
@@ -33,6 +36,7 @@ def worst_case(
     weights: Numbers | None = None,
     where: Numbers | None = None,
     axis: Axis = None,
+    axis_name: AxisName | None = None,
 ) -> WorstCase:
     """Maximise Σ p·losses over the distributions p in `ambiguity`.
 
@@ -44,6 +48,7 @@ def worst_case(
             `losses`, except that a vector runs along a single `axis`, as in `jnp.average`.
         where: A boolean mask. An entry that is False does not exist, whatever it holds.
         axis: The axes that make up one sample; all of them by default.
+        axis_name: A mapped axis of `shard_map`, `pmap` or `vmap` that the sample also runs along.
 
     Returns:
         The value and the worst distribution, both differentiable in the losses, the weights and
@@ -52,7 +57,7 @@ def worst_case(
     >>> jd.worst_case([1.0, 2.0, 3.0, 4.0], jd.CVaR(tail=0.5)).probs
     Array([0. , 0. , 0.5, 0.5], dtype=float32)
     """
-    return _worst_case(*_checked(losses, ambiguity, weights, where, axis))
+    return _worst_case(*_checked(losses, ambiguity, weights, where, axis, axis_name), axis_name)
 
 
 def robust_mean(
@@ -62,6 +67,7 @@ def robust_mean(
     weights: Numbers | None = None,
     where: Numbers | None = None,
     axis: Axis = None,
+    axis_name: AxisName | None = None,
 ) -> Float[Array, "..."]:
     """The worst-case mean of `losses` over `ambiguity`: a replacement for `jnp.mean`.
 
@@ -71,7 +77,7 @@ def robust_mean(
     >>> jax.grad(jd.robust_mean)(jnp.array([1.0, 2.0, 3.0, 4.0]), jd.CVaR(tail=0.5))
     Array([0. , 0. , 0.5, 0.5], dtype=float32)
     """
-    return _robust_mean(*_checked(losses, ambiguity, weights, where, axis))
+    return _robust_mean(*_checked(losses, ambiguity, weights, where, axis, axis_name), axis_name)
 
 
 def require_ambiguity(name: str, ambiguity: object) -> None:
@@ -97,18 +103,47 @@ def require_weights(name: str, weights: Leaf, exists: Leaf | None = None) -> Non
         raise ValueError(f"`{name}` must have a positive entry, got only zeros.")
 
 
+def _axis_size(axis_name: AxisName) -> int:
+    try:
+        return lax.axis_size(axis_name)
+    except NameError:
+        raise ValueError(
+            f"`axis_name` is {axis_name!r}, which no enclosing shard_map, pmap or vmap has."
+        ) from None
+
+
+def _gathering(shard: Reweighting) -> WorstCase:
+    """For a set that has to see all the entries at once."""
+    name, size = shard.axis_name, len(shard.losses)
+    own = jnp.arange(lax.axis_size(name))[:, None] == lax.axis_index(name)
+
+    def gathered(entries: Array) -> Array:
+        # Unlike `all_gather`, a sum is known to be the same on every shard.
+        whole = lax.psum(jnp.where(own, entries, jnp.zeros_like(entries)), name)
+        return whole.ravel().astype(entries.dtype)
+
+    losses, weights, exists = jax.tree.map(gathered, (shard.losses, shard.weights, shard.exists))
+    result = reweight(Reweighting(losses, weights, exists, shard.ambiguity))
+    probs = jnp.sum(jnp.where(own, result.probs.reshape(-1, size), 0), 0)
+    return dataclasses.replace(result, probs=probs)
+
+
 def _checked(
     losses: Numbers,
     ambiguity: Ambiguity,
     weights: Numbers | None,
     where: Numbers | None,
     axis: Axis,
+    axis_name: AxisName | None,
 ) -> tuple[Leaf, Ambiguity, Leaf | None, Leaf | None, tuple[int, ...]]:
     require_ambiguity("ambiguity", ambiguity)
     losses = real_array("losses", losses)
     axes = reduced_axes("losses", losses, axis)
     batch = tuple(size for a, size in enumerate(losses.shape) if a not in axes)
-    ambiguity.require_size(math.prod(losses.shape[a] for a in axes), masked=where is not None)
+    shards = 1 if axis_name is None else _axis_size(axis_name)
+    ambiguity.require_size(
+        shards * math.prod(losses.shape[a] for a in axes), masked=where is not None
+    )
     for name, rank in ambiguity.ranks().items():
         value = real_array(name, getattr(ambiguity, name))
         target = "the result (to try several sets on one sample, use jax.vmap)"
@@ -127,13 +162,15 @@ def _checked(
     return losses, ambiguity, weights, where, axes
 
 
-@functools.partial(jax.jit, static_argnums=4)
+@functools.partial(jax.jit, static_argnums=(4, 5))
+@automatically_sharded
 def _worst_case(
     losses: Array,
     ambiguity: Ambiguity,
     weights: Array | None,
     where: Array | None,
     axes: tuple[int, ...],
+    axis_name: AxisName | None,
 ) -> WorstCase:
     dtype = result_dtype(losses)
     working = working_dtype(dtype)
@@ -152,21 +189,25 @@ def _worst_case(
         None if weights is None else rows(weights.astype(working)),
         None if where is None else rows(where),
         jax.tree.map(lambda leaf: leaf.astype(working), ambiguity),
+        axis_name,
     )
     data_count = 1 + (weights is not None) + (where is not None)
     ranks = [1] * data_count + list(ambiguity.ranks().values())
-    result = map_batch(reweight, problem, ranks)
+    result = map_batch(
+        _gathering if ambiguity.tables and axis_name is not None else reweight, problem, ranks
+    )
     probs = jnp.moveaxis(result.probs.reshape(result.value.shape + core), last, axes)
     return cast_floats(dataclasses.replace(result, probs=probs), dtype)
 
 
-@functools.partial(jax.jit, static_argnums=4)
+@functools.partial(jax.jit, static_argnums=(4, 5))
 def _robust_mean(
     losses: Array,
     ambiguity: Ambiguity,
     weights: Array | None,
     where: Array | None,
     axes: tuple[int, ...],
+    axis_name: AxisName | None,
 ) -> Array:
-    result = _worst_case(losses, ambiguity, weights, where, axes)
+    result = _worst_case(losses, ambiguity, weights, where, axes, axis_name)
     return nan_unless_success(result.value, result.success)

@@ -2,7 +2,6 @@
 
 import abc
 import dataclasses
-from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -22,7 +21,7 @@ from jaxdro._core.checks import (
 from jaxdro._core.result import Readable
 from jaxdro._core.status import Status, first_status
 from jaxdro._numerics.derivatives import safe_divide
-from jaxdro._numerics.reductions import MAX, MIN, SUM, Reduction, Terms, reduce_fused, reduce_plain
+from jaxdro._numerics.reductions import MAX, MIN, SUM, Reducer
 from jaxdro._numerics.scalar_root import Scalar
 
 
@@ -37,7 +36,7 @@ class Sample(eqx.Module):
         top: The greatest loss that the set can give mass to.
         bottom: The least loss with a positive weight.
         status: What is wrong with the data, if anything.
-        solving: Whether this sample is safe from differentiation, and may take the fused path.
+        reduce: Sums each of terms(*arrays) over the entries, wherever they are held.
     """
 
     losses: Float[Array, " n"]
@@ -46,17 +45,12 @@ class Sample(eqx.Module):
     top: Scalar
     bottom: Scalar
     status: Int32[Array, ""]
-    solving: bool = eqx.field(static=True)
+    reduce: Reducer = eqx.field(static=True)
 
-    def reduce(
-        self,
-        terms: Terms,
-        *arrays: Array,
-        how: Sequence[Reduction] | None = None,
-        long: bool = False,
-    ) -> list[Scalar]:
-        """Sum each of `terms(*arrays)` over the entries, in one pass."""
-        return (reduce_fused if self.solving else reduce_plain)(terms, *arrays, how=how, long=long)
+    @property
+    def solving(self) -> bool:
+        """Whether this sample is safe from differentiation."""
+        return self.reduce.fused
 
     @property
     def half_unit(self) -> Scalar:
@@ -93,7 +87,7 @@ def make_sample(
     exists: Bool[Array, " n"] | None,
     *,
     reaches_zero_weight: bool,
-    solving: bool,
+    reduce: Reducer,
 ) -> Sample:
     """Normalise the weights, and shift and scale the losses."""
     limits = jnp.finfo(losses.dtype)
@@ -111,7 +105,7 @@ def make_sample(
 
     # `top` keeps its derivative: the top entry's shortfall is then exactly constant, where holding
     # `top` fixed would leave two large terms to cancel.
-    top, bottom, total, least_weight = (reduce_fused if solving else reduce_plain)(
+    top, bottom, total, least_weight = reduce(
         survey, losses, given, present, how=(MAX, MIN, SUM, MIN)
     )
     if exists is not None:
@@ -129,7 +123,7 @@ def make_sample(
         otherwise=Status.INVALID_INPUT,
     )
     top, bottom = lax.stop_gradient((top, bottom))
-    return Sample(losses, normalised(given, total), shortfall, top, bottom, status, solving)
+    return Sample(losses, normalised(given, total), shortfall, top, bottom, status, reduce)
 
 
 class Search(NamedTuple):

@@ -2,6 +2,7 @@
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxdro._core.precision import tolerances
@@ -10,6 +11,7 @@ from jaxdro._core.status import Status, first_status
 from jaxdro._layers.primitive import Primitive, Tangents
 from jaxdro._layers.reweighting.interface import Ambiguity, Sample, make_sample
 from jaxdro._numerics.derivatives import moves, push, safe_divide
+from jaxdro._numerics.reductions import AxisName, Reducer
 
 
 class WorstCase(Result):
@@ -27,12 +29,13 @@ class WorstCase(Result):
 
 
 class Reweighting(eqx.Module):
-    """One sample and its set."""
+    """One sample and its set. With `axis_name`, these are the entries of one shard."""
 
     losses: Float[Array, " n"]
     weights: Float[Array, " n"] | None
     exists: Bool[Array, " n"] | None
     ambiguity: Ambiguity
+    axis_name: AxisName | None = eqx.field(static=True, default=None)
 
     def sample(self, *, solving: bool) -> Sample:
         """The data as the set sees it."""
@@ -41,7 +44,7 @@ class Reweighting(eqx.Module):
             self.weights,
             self.exists,
             reaches_zero_weight=self.ambiguity.reaches_zero_weight,
-            solving=solving,
+            reduce=Reducer(solving, self.axis_name),
         )
 
     def mask(self, entries: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -78,8 +81,11 @@ def _solve(problem: Reweighting) -> tuple[WorstCase, PyTree]:
     )
     if (charge := problem.ambiguity.charge(sample, search.point)) is not None:
         centred -= charge
-    gap = 2 * error * half_span
-    result = WorstCase(status, search.steps, origin + centred, probs, gap)
+    checks = status, search.steps, 2 * error * half_span
+    if problem.axis_name is not None:
+        # They are the same on every shard, but a search that carries entries is not typed so.
+        checks = lax.pmax(checks, problem.axis_name)
+    result = WorstCase(*checks[:2], origin + centred, probs, checks[2])
     return result, (search.point, origin)
 
 
@@ -94,9 +100,9 @@ def _danskin(
     problem: Reweighting, result: WorstCase, state: PyTree, tangent: Reweighting
 ) -> Tangents:
     """The losses move the value through `probs` held fixed; the set moves it through `probs`."""
-    slope = jnp.zeros_like(result.value)
+    slope, total = jnp.zeros_like(result.value), Reducer(False, problem.axis_name).total
     if tangent.losses is not None:
-        slope += jnp.sum(result.probs * problem.mask(tangent.losses))
+        slope += total(result.probs * problem.mask(tangent.losses))
     set_tangent = eqx.tree_at(lambda t: t.losses, tangent, None, is_leaf=lambda x: x is None)
     if moves(set_tangent):
         gains = problem.mask(problem.losses - state[1])
@@ -104,7 +110,7 @@ def _danskin(
         def value(moved: Reweighting) -> Array:
             sample = moved.sample(solving=False)
             charge = moved.ambiguity.charge(sample, state[0])
-            mean = jnp.sum(gains * moved.mask(moved.ambiguity.probs(sample, state[0])))
+            mean = total(gains * moved.mask(moved.ambiguity.probs(sample, state[0])))
             return mean if charge is None else mean - charge
 
         slope += push(value, problem, set_tangent)

@@ -8,6 +8,7 @@ is the shortfall of the entries that react most to their slope, so that theirs d
 import abc
 import functools
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import jax
@@ -77,9 +78,10 @@ class PhiDivergence(DivergenceBall):
         def measure(s: Scalar) -> Array:
             return jnp.stack([call_traced("phi", cls.phi, s), cls._slope(s), cls._bend(s)])
 
-        with jax.ensure_compile_time_eval():
-            grid = 2.0 ** np.arange(-4, 5)
-            value, _, bend = np.asarray(jax.jit(jax.vmap(measure))(grid)).T
+        grid = 2.0 ** np.arange(-4, 5)
+        # Another thread is outside whatever this one is tracing, a shard_map included.
+        with ThreadPoolExecutor(1) as outside:
+            value, _, bend = np.asarray(outside.submit(jax.jit(jax.vmap(measure)), grid).result()).T
         if not np.all(bend > 0):
             raise ValueError(
                 f"`phi` must have a positive second derivative, got {bend[~(bend > 0)][0]:.3g} "
@@ -155,8 +157,7 @@ class PhiDivergence(DivergenceBall):
         return find_root(evaluate, last.level, low, high, last).memo
 
     def _divergence(self, sample: Sample, ratios: Float[Array, " n"]) -> Scalar:
-        terms = jax.vmap(self.centred)(ratios)
-        return sample.reduce(lambda q, term: (q * term,), sample.weights, terms)[0]
+        return sample.reduce.total(sample.weights * jax.vmap(self.centred)(ratios))
 
     def solve(self, sample: Sample) -> Search:
         """Find the tilt by safeguarded Newton steps."""
@@ -200,13 +201,13 @@ class PhiDivergence(DivergenceBall):
         """The nominal weights times their ratios."""
         ratios = point.ratios
         if not sample.solving:
-            changes = implicit_root(_conditions, jnp.zeros(2, ratios.dtype), (self, sample, point))
+            changes = implicit_root(
+                _conditions, jnp.zeros_like(point.tilt, shape=2), (self, sample, point)
+            )
             ratios = self._moved_ratios(sample, point, changes)
         top = sample.top_share(*sample.reduce(sample.top_terms, sample.shortfall, sample.weights))
         masses = sample.weights * jnp.where(ratios > _least_ratio(ratios.dtype), ratios, 0)
-        return jnp.where(
-            point.saturated, top, normalised(masses, *sample.reduce(lambda p: (p,), masses))
-        )
+        return jnp.where(point.saturated, top, normalised(masses, sample.reduce.total(masses)))
 
     def _moved_ratios(self, sample: Sample, point: _Point, changes: Float[Array, " 2"]) -> Array:
         """The ratios, with their derivatives in the sample, the level and the log tilt."""

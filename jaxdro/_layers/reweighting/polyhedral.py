@@ -51,6 +51,7 @@ class CVaR(Ambiguity):
             total=jnp.ones_like(tail),
             lowest=sample.bottom,
             highest=sample.top,
+            reduce=sample.reduce,
         )
         return Search(threshold, steps)
 
@@ -83,7 +84,13 @@ class L1(Ball):
         """Find the loss below which all mass is moved to the top."""
         movable, total, moved, _ = self._survey(sample)
         threshold, steps = upper_quantile(
-            -sample.losses, movable, moved, total=total, lowest=-sample.top, highest=-sample.bottom
+            -sample.losses,
+            movable,
+            moved,
+            total=total,
+            lowest=-sample.top,
+            highest=-sample.bottom,
+            reduce=sample.reduce,
         )
         return Search(threshold, steps)
 
@@ -123,6 +130,7 @@ class LInf(Ball):
             total=freed + count,
             lowest=sample.bottom,
             highest=sample.top,
+            reduce=sample.reduce,
         )
         (balance,) = sample.reduce(
             lambda c, r: (jnp.where(c < threshold, r, -(c > threshold).astype(r.dtype)),),

@@ -23,6 +23,7 @@ from jaxdro._layers.reweighting.polyhedral import L1, CVaR, LInf
 from jaxdro._layers.reweighting.spectral_risk import Blocks, Spectral
 from jaxdro._layers.reweighting.wasserstein import Wasserstein
 from jaxdro._layers.simplex import project_simplex
+from jaxdro._numerics.control import while_loop
 from jaxdro._numerics.derivatives import at_minimiser, implicit_root
 from jaxdro._numerics.interior_point.program import positive_or
 from jaxdro._numerics.scalar_root import Probe, Scalar, find_root
@@ -158,7 +159,7 @@ def _spectral(ambiguity: Spectral, losses: Vector, weights: Vector, error: Scala
         return breaks, jnp.any(breaks != carry[0])
 
     apart = jnp.ones(len(losses) - 1, bool), jnp.bool(True)
-    breaks, _ = lax.while_loop(lambda carry: carry[1], merge, apart)
+    breaks, _ = while_loop(lambda carry: carry[1], merge, apart)
     mean, density, offset = pooled(breaks, losses, weights, spectrum)
     origin = lax.stop_gradient(weights @ (density * mean))
     terms = density * (mean - origin) + (offset * (offset / width) - width * (density - 1) ** 2) / 2

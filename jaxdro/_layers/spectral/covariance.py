@@ -19,6 +19,7 @@ from jaxdro._core.result import Result
 from jaxdro._core.status import Status, first_status
 from jaxdro._layers.primitive import Primitive, Tangents
 from jaxdro._layers.spectral.smoothing import Smoothing
+from jaxdro._numerics.control import while_loop
 from jaxdro._numerics.derivatives import moves, push, safe_divide
 from jaxdro._numerics.divided_differences import SOFTPLUS, divided_differences, heights
 from jaxdro._numerics.scalar_root import Scalar
@@ -109,7 +110,7 @@ def _pinned_share(curvature: Matrix, state: _State) -> Matrix:
 
     # Unlike a `cond`, a loop skips the second `eigh` under `vmap` too, if no member needs it.
     start = state.singular, jnp.zeros_like(curvature)
-    return lax.while_loop(lambda carry: carry[0], absolute, start)[1]
+    return while_loop(lambda carry: carry[0], absolute, start)[1]
 
 
 def _danskin(

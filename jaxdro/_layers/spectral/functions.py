@@ -7,6 +7,7 @@ from jaxtyping import Array
 from jaxdro._core.checks import FINITE_NONNEGATIVE, Leaf, Numbers, parameter, real_array
 from jaxdro._core.matrices import as_matrix, compact_matrix, is_psd, require_psd
 from jaxdro._core.precision import cast_floats, result_dtype, working_dtype
+from jaxdro._core.sharding import automatically_sharded
 from jaxdro._layers.primitive import map_batch
 from jaxdro._layers.spectral.covariance import WorstCaseCovariance, solve_covariance
 from jaxdro._layers.spectral.smoothing import Smoothing, as_smoothing
@@ -51,6 +52,7 @@ def trust_region(
 
 
 @jax.jit(static_argnames="dtype")
+@automatically_sharded
 def _trust_region(
     hessian: Leaf, gradient: Array, radius: Array, smoothing: Smoothing | None, dtype: jnp.dtype
 ) -> TrustRegion:
@@ -109,6 +111,7 @@ def worst_case_covariance(
 
 
 @jax.jit
+@automatically_sharded
 def _worst_case_covariance(
     curvature: Array, lower: Array, upper: Array, smoothing: Smoothing | None
 ) -> WorstCaseCovariance:

@@ -6,10 +6,10 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int32, PyTree
 
 from jaxdro._core.status import Status, first_status
+from jaxdro._numerics.control import cond, while_loop
 from jaxdro._numerics.derivatives import safe_divide
 from jaxdro._numerics.interior_point.program import (
     Local,
@@ -96,7 +96,7 @@ def _recentre(
         return select(~(length <= longest), (trial, step), best), following, length, count + 1, more
 
     start = (aim, point), aim, jnp.full_like(goal, -1), jnp.int32(0), jnp.bool(True)
-    return lax.while_loop(lambda carry: carry[-1], correct, start)[0]
+    return while_loop(lambda carry: carry[-1], correct, start)[0]
 
 
 def _step(program: Program, state: _State, target: Scalar) -> tuple[Point, Scalar]:
@@ -142,7 +142,7 @@ def _step(program: Program, state: _State, target: Scalar) -> tuple[Point, Scala
         aim, rough = _recentre(program, point, solve, aim, goal)
         # A system this large is refined only once its conditioning can matter.
         late = state.best_error < limits.accept**0.75
-        corrector = lax.cond(late | (state.idle > 0), lambda: solve(aim, True), lambda: rough)
+        corrector = cond(late | (state.idle > 0), lambda: solve(aim, True), lambda: rough)
     else:
         corrector = solve(aim, True)
     share = 1 - jnp.clip(safe_divide(goal, mean), 1e-4, 1e-2) - caution / 5
@@ -263,7 +263,7 @@ def solve_program(
             jnp.bool(False),
             jnp.bool(False),
         )
-        return lax.while_loop(lambda state: state.best.status == _RUNNING, iterate, state)
+        return while_loop(lambda state: state.best.status == _RUNNING, iterate, state)
 
     if program.always_feasible:
         return run(jnp.bool(False)).best
@@ -287,4 +287,4 @@ def solve_program(
         jnp.int32(0),
         jnp.bool(False),
     )
-    return lax.while_loop(lambda carry: ~carry[2], attempt, start)[0]
+    return while_loop(lambda carry: ~carry[2], attempt, start)[0]

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxdro._numerics.control import while_loop
 from jaxdro._numerics.derivatives import safe_divide
 from jaxdro._numerics.interior_point.program import (
     Assessment,
@@ -213,7 +213,7 @@ class SmoothForm(SaddleProgram):
             )
 
         start = jnp.int32(0), 2 * lengths[0], at.constraints, jnp.bool(False)
-        _, length, constraints, _ = lax.while_loop(
+        _, length, constraints, _ = while_loop(
             lambda carry: ~carry[3] & (carry[0] < _MOST_HALVINGS), halve, start
         )
         moved = move(point, step, length, length)

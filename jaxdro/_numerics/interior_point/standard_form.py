@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxdro._numerics import normal_equations as normal
+from jaxdro._numerics.control import fori_loop
 from jaxdro._numerics.derivatives import safe_divide
 from jaxdro._numerics.interior_point.program import (
     Assessment,
@@ -51,7 +52,7 @@ def equilibrate(matrix: Float[Array, "m n"]) -> tuple[Float[Array, " m"], Float[
         return rows * lax.rsqrt(row_sizes), columns * lax.rsqrt(column_sizes)
 
     rows = 1 / positive_or(jnp.max(jnp.abs(matrix), 1, initial=0), 1)
-    return lax.fori_loop(0, 5, sweep, (rows, jnp.ones(matrix.shape[1], matrix.dtype)))
+    return fori_loop(0, 5, sweep, (rows, jnp.ones(matrix.shape[1], matrix.dtype)))
 
 
 class Rows(NamedTuple):
@@ -60,13 +61,14 @@ class Rows(NamedTuple):
     Attributes:
         scale: The equilibrating factors of the rows.
         column_scale: Those of the columns.
-        root: The factor of the equilibrated normal equations.
+        inverse: That of the factor of the equilibrated normal equations. A product with it can be
+            split between devices, which a triangular solve with many right-hand sides cannot.
         redundant: The rows that are combinations of earlier ones. They get multiplier 0.
     """
 
     scale: Float[Array, " m"]
     column_scale: Float[Array, " n"]
-    root: Float[Array, "m m"]
+    inverse: Float[Array, "m m"]
     redundant: Bool[Array, " m"]
 
 
@@ -79,7 +81,9 @@ def analyse_rows(matrix: Float[Array, "m n"]) -> Rows:
     redundant = jnp.diag(root) ** 2 <= (1e3 if shift.dtype == jnp.float64 else 1e2) * shift
     # A huge pivot sets that row's unknown to zero.
     root += jnp.diag(jnp.where(redundant, 1 / jnp.finfo(root.dtype).eps, 0))
-    return Rows(rows, columns, root, redundant)
+    return Rows(
+        rows, columns, normal.solve_lower(root, jnp.eye(len(rows), dtype=root.dtype)), redundant
+    )
 
 
 class Factors(eqx.Module):
@@ -165,7 +169,7 @@ class StandardForm(Program):
         return jnp.where(self.relaxed, self.rows.scale**-2, 0)
 
     def _least_squares(self, rhs: Array) -> Array:
-        return self.rows.scale * normal.solve_gram(self.rows.root, self.rows.scale * rhs)
+        return self.rows.scale * (self.rows.inverse @ (self.rows.scale * rhs) @ self.rows.inverse)
 
     def start(self, target: Scalar) -> Point:
         """Mehrotra's starting point, in equilibrated units."""

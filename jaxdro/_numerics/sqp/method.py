@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Int32, PyTree
 
 from jaxdro._core.status import Status, first_status
+from jaxdro._numerics.control import cond, while_loop
 from jaxdro._numerics.interior_point.method import select
 from jaxdro._numerics.interior_point.program import largest
 from jaxdro._numerics.scalar_root import Scalar
@@ -214,7 +214,7 @@ def _pass(problem: SmoothProblem, goal: Goal, search: _Search) -> _Search:
     constraints = jnp.where(
         correct, at.constraints - old.at.jacobian @ (x - old.x), new.at.constraints
     )
-    fresh, memory = lax.cond(
+    fresh, memory = cond(
         accepted | correct,
         lambda: plan_step(problem, new.x, new.at, constraints, plan, new.memory, new.caution),
         lambda: (plan, new.memory),
@@ -281,4 +281,4 @@ def solve_smooth(
         jnp.int32(0),
     )
     with jax.default_matmul_precision("highest"):
-        return lax.while_loop(lambda s: s.iterate.status == RUNNING, iterate, search).iterate
+        return while_loop(lambda s: s.iterate.status == RUNNING, iterate, search).iterate

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Int32
 
 from jaxdro._core.progress import finish_progress, report_progress
 from jaxdro._core.status import Status, first_status
 from jaxdro._models.bounds import exceeds_concavity
+from jaxdro._numerics.control import cond, while_loop
 from jaxdro._numerics.interior_point.method import select
 from jaxdro._numerics.interior_point.program import largest
 from jaxdro._numerics.scalar_root import Scalar
@@ -148,7 +148,7 @@ def _pass(problem: MinMax, search: Search, tolerance: Scalar, max_steps: Array) 
         w, lower = jax.vmap(problem.region.farthest)(here.by_w)
         return old.step._replace(change=old.step.change._replace(w=w, lower=lower))
 
-    step = lax.cond(
+    step = cond(
         taken & (search.evaluations > 0),
         lambda: solve_subproblem(problem, at, here, hessian, caution, old.step),
         start,
@@ -223,7 +223,7 @@ def run_bilevel(problem: MinMax, tolerance: Scalar, max_steps: Array, progress: 
             )
         return search
 
-    end = lax.while_loop(lambda search: search.status == RUNNING, iterate, search)
+    end = while_loop(lambda search: search.status == RUNNING, iterate, search)
     if progress:
         finish_progress("bilevel", end.steps)
     return end

@@ -13,6 +13,7 @@ from jaxtyping import Array
 from jaxdro._core.checks import FINITE_NONNEGATIVE, Numbers, Parameter, checked_count, parameter
 from jaxdro._core.functions import is_affine_in, trace
 from jaxdro._core.precision import cast_floats, working_dtype
+from jaxdro._core.sharding import automatically_sharded
 from jaxdro._core.status import Status
 from jaxdro._models.bounds import Curvature
 from jaxdro._models.regions import CONVEX, region_of
@@ -69,6 +70,7 @@ class SequentialBilevel(Solver):
 
 
 @eqx.filter_jit
+@automatically_sharded
 def _solve(
     solver: SequentialBilevel, statement: Statement, uncertainty: Uncertainty, progress: bool
 ) -> Solution:

@@ -16,6 +16,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
 from jaxdro._core.status import Status
+from jaxdro._numerics.control import while_loop
 from jaxdro._numerics.derivatives import safe_divide
 from jaxdro._numerics.interior_point.dense_qp import DenseQP
 from jaxdro._numerics.interior_point.method import select, solve_program
@@ -148,7 +149,7 @@ def solve_subproblem(
         )
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, extent))
-    ((u, _, _, spare), duals, _), *_ = jax.lax.while_loop(
+    ((u, _, _, spare), duals, _), *_ = while_loop(
         lambda carry: carry[3], attempt, (blank, 0 * extent, jnp.int32(0), jnp.bool(True))
     )
     upper, above, below, unspent = jnp.split(

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxdro._models.regions import Coordinates, Region, Sublevel, region_of
 from jaxdro._models.uncertainty import Finite, Uncertainty
+from jaxdro._numerics.control import while_loop
 from jaxdro._numerics.derivatives import safe_divide
 from jaxdro._numerics.interior_point.method import select
 from jaxdro._numerics.interior_point.program import largest, positive_or
@@ -45,9 +46,9 @@ def _ascend_by_projection(height: Height, region: Region, w: Coordinates) -> Coo
         return select(gained, (trial, new_value, new_slope), carry[0]), length, count + 1, going
 
     zero = jnp.zeros((), w.dtype)
-    return lax.while_loop(
-        lambda c: c[3], step, ((w, zero, 0 * w), zero, jnp.int32(0), jnp.bool(True))
-    )[0][0]
+    return while_loop(lambda c: c[3], step, ((w, zero, 0 * w), zero, jnp.int32(0), jnp.bool(True)))[
+        0
+    ][0]
 
 
 def _ascend_by_sqp(height: Height, region: Region, w: Coordinates) -> Coordinates:

@@ -13,8 +13,10 @@ from jaxtyping import Array, Float, Int32
 from jaxdro._core.checks import POSITIVE, Numbers, Parameter, checked_count, parameter
 from jaxdro._core.precision import cast_floats, working_dtype
 from jaxdro._core.progress import finish_progress, report_progress
+from jaxdro._core.sharding import automatically_sharded
 from jaxdro._core.status import Status, first_status
 from jaxdro._models.uncertainty import Adversary, Uncertainty
+from jaxdro._numerics.control import cond, while_loop
 from jaxdro._numerics.interior_point.method import select
 from jaxdro._numerics.interior_point.program import largest, positive_or
 from jaxdro._numerics.scalar_root import Scalar
@@ -170,7 +172,7 @@ def _step(solver: OuterApproximation, flat: FlatProblem, domain: Domain, state: 
             x=(x + state.last) / 2, status=jnp.int32(Status.STALLED), evaluations=jnp.int32(0)
         )
 
-    new = lax.cond((status == RUNNING) & finite, following, retreat)
+    new = cond((status == RUNNING) & finite, following, retreat)
     return _State(
         master=new,
         best=select(better | (status == Status.SUCCESS), here, old),
@@ -209,6 +211,7 @@ def _differentiable(flat: FlatProblem, domain: Domain, best: _Design, success: A
 
 
 @eqx.filter_jit
+@automatically_sharded
 def _solve(
     solver: OuterApproximation, statement: Statement, uncertainty: Uncertainty, progress: bool
 ) -> Solution:
@@ -240,7 +243,7 @@ def _solve(
             (valid & flat.is_valid(), none + RUNNING), otherwise=Status.INVALID_INPUT
         )
         start = _State(master, best, x, one, status, none, none, blank_history(x, 32))
-        end = lax.while_loop(lambda state: state.status == RUNNING, iterate, start)
+        end = while_loop(lambda state: state.status == RUNNING, iterate, start)
         best, measure = end.best, _measure(flat, domain, end.best)
         found, worst = _differentiable(given, moving, best, end.status == Status.SUCCESS)
     if progress:

@@ -72,9 +72,9 @@ def _typical(*arrays: Array) -> Scalar:
     return positive_or(jnp.exp(jnp.mean(jnp.log(sizes), where=visible)), 1)
 
 
-def scaled_blocks(problem: TwoStage) -> Blocks:
+def scaled_blocks(problem: TwoStage, chunk_size: int | None) -> Blocks:
     """The problem as a minimisation."""
-    layout, stage = problem._layouts[0], second_stage(problem)
+    layout, stage = problem._layouts[0], second_stage(problem, chunk_size)
     shift = layout.shift(problem.x_bounds)
     c, first = layout.widen(-problem.c if problem.maximize else problem.c), layout.matrix(problem.A)
     b = layout.rhs(problem.b - problem.A @ shift, problem.x_ranges, problem.x_bounds)

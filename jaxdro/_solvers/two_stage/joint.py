@@ -73,10 +73,10 @@ class JointProgram(Program):
         return self.risk.base + jnp.sum(point.dual.room, 1)
 
     def start(self, target: Scalar) -> Point:
-        """Large variables and multipliers, whose products are all equal."""
+        """Equal products. Variables a tenth of the right-hand side took the fewest steps."""
         blocks, risk, count = self.blocks, self.risk, len(self.risk.weights)
         stage = blocks.second
-        size = 1 + jnp.maximum(largest(blocks.b), largest(stage.h))
+        size = (1 + jnp.maximum(largest(blocks.b), largest(stage.h))) / 10
         slope = jnp.maximum(largest(blocks.c), largest(stage.q))
         y = jnp.full((count, stage.q.shape[-1]), size)
         product = jnp.maximum(size * (1 + jnp.maximum(slope, largest(blocks.bend(y[:1])))), target)

@@ -54,7 +54,12 @@ class _Smoothed(eqx.Module):
 
 
 def solve_nested(
-    problem: TwoStage, objective: Objective, x0: Vector, scale: Scalar, progress: bool
+    problem: TwoStage,
+    objective: Objective,
+    x0: Vector,
+    scale: Scalar,
+    progress: bool,
+    chunk_size: int | None,
 ) -> tuple[Run, Scalar]:
     """Drive eps down from x0, where every scenario has a strictly feasible point.
 
@@ -63,7 +68,7 @@ def solve_nested(
 
     Also returns the gap of a convex problem: the two smoothings' bounds and Newton's decrement.
     """
-    stage, count = second_stage(problem), problem.scenario_count
+    stage, count = second_stage(problem, chunk_size), problem.scenario_count
     inequalities, equalities = (trace(side, x0) for side in _first_stage_rows(problem))
     counts = inequalities.output_size(), equalities.output_size()
     flat = FlatProblem(inequalities, inequalities, equalities, x0, problem.x_bounds, counts)

@@ -17,10 +17,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxdro._models.stage_layout import pad_last
-from jaxdro._numerics import normal_equations as normal
 from jaxdro._numerics.interior_point.standard_form import Factors, factor_normal, refinements
 from jaxdro._numerics.scalar_root import Scalar
 from jaxdro._solvers.two_stage.blocks import Blocks, times
+from jaxdro._solvers.two_stage.scenarios import ScenarioSystems, empty_row_shift
 
 
 class Unknowns(NamedTuple):
@@ -57,18 +57,11 @@ class _Border(NamedTuple):
     inverse: Float[Array, "scenarios parts parts"]
 
 
-def _scenario_solves(
-    second: Factors, matrix: Array, force: Array, rhs: Array
-) -> tuple[Array, Array]:
-    axis = 0 if matrix.ndim == 3 else None
-    return jax.vmap(Factors.solve, (0, axis, 0, 0))(second, matrix, force, rhs)
-
-
 class SchurSystem(eqx.Module):
     """The factored system."""
 
     first: Factors
-    second: Factors
+    second: ScenarioSystems
     border: _Border | None
     barrier: Float[Array, " n"]
     penalty: Scalar
@@ -94,8 +87,8 @@ class SchurSystem(eqx.Module):
         return step
 
     def _solve_once(self, blocks: Blocks, weights: Array, rhs: Unknowns) -> Unknowns:
-        matrix, extras, border = blocks.second.matrix, len(rhs.x) - len(blocks.c), self.border
-        _, at_rest = _scenario_solves(self.second, matrix, rhs.y, rhs.h)
+        extras, border = len(rhs.x) - len(blocks.c), self.border
+        _, at_rest = self.second.solve(rhs.y, rhs.h)
         force, d_eta = rhs.x + pad_last(blocks.price(weights[:, None] * at_rest), extras), rhs.cost
         if border is not None:
             cost = (
@@ -106,7 +99,7 @@ class SchurSystem(eqx.Module):
                 "sk,skn->n", weights[:, None] * times(border.inverse, cost), border.rows
             )
         dx, d_b = self.first.solve(pad_last(blocks.matrix, extras), force, rhs.b)
-        dy, d_h = _scenario_solves(self.second, matrix, rhs.y, rhs.h - blocks.couple(dx))
+        dy, d_h = self.second.solve(rhs.y, rhs.h - blocks.couple(dx))
         if border is not None:
             d_eta = times(border.inverse, cost - border.rows @ dx)
             total = jnp.sum(d_eta, 1, keepdims=True)
@@ -114,10 +107,8 @@ class SchurSystem(eqx.Module):
         return Unknowns(dx, d_b, dy, d_h, d_eta)
 
 
-def _eliminate(blocks: Blocks, second: Factors, risk: RiskRows) -> _Border:
-    y, eq = _scenario_solves(
-        second, blocks.second.matrix, risk.reduced, jnp.zeros_like(risk.prices)
-    )
+def _eliminate(blocks: Blocks, second: ScenarioSystems, risk: RiskRows) -> _Border:
+    y, eq = second.solve(risk.reduced, jnp.zeros_like(risk.prices))
     prices, curvature = (
         risk.prices - eq,
         jnp.maximum(jnp.sum(risk.reduced * y, 1), 0)[:, None, None],
@@ -153,27 +144,9 @@ def factor_schur(
     """Factor each scenario, and then the first stage. H = cost_weight·Q + diag(y_barrier)."""
     stage, size = blocks.second, len(x_barrier)
     coupled = stage.coupling.shape[-1]
-    share = normal.regularisation(stage.matrix.shape[-2], weights.dtype)
-
-    def floor(matrix: Array, reach: Array | float) -> Array:
-        """Keeps a row that W does not reach, which constrains x alone, from being singular."""
-        empty = ~jnp.any(matrix != 0, -1)
-        return penalty + jnp.where(empty, jnp.where(reach > 0, share * reach, 1), 0)
-
-    def scenario(matrix: Array, coupling: Array, barrier: Array, cost_weight: Scalar) -> tuple:
-        quadratic = None if stage.quadratic is None else cost_weight * stage.quadratic
-        shift = floor(matrix, coupling**2 @ (1 / jnp.maximum(x_barrier[:coupled], 1e-3)))
-        kept = jnp.zeros(len(matrix), bool)
-        factors = factor_normal(
-            matrix, quadratic, barrier, shift, kept, in_loop=in_loop, pairs=pairs
-        )
-        return factors, normal.solve_lower(factors.root, coupling)
-
-    axes = (*(0 if m.ndim == 3 else None for m in (stage.matrix, stage.coupling)), 0, 0)
-    second, whitened = jax.vmap(scenario, axes)(
-        stage.matrix, stage.coupling, y_barrier, cost_weights
-    )
-    schur = jnp.einsum("smi,smj->ij", whitened * weights[:, None, None], whitened)
+    give = 1 / jnp.maximum(x_barrier[:coupled], 1e-3)
+    systems = ScenarioSystems(stage, y_barrier, cost_weights, give, penalty, pairs, in_loop)
+    second, schur = systems.factor(weights)
     schur = jnp.pad(schur, (0, size - coupled))
     border = None if risk is None else _eliminate(blocks, second, risk)
     if border is not None:
@@ -183,6 +156,11 @@ def factor_schur(
         schur += jnp.einsum("ski,skj->ij", border.rows, pushed)
     matrix = pad_last(blocks.matrix, size - len(blocks.c))
     first = factor_normal(
-        matrix, schur, x_barrier, floor(matrix, 0.0), jnp.zeros(len(matrix), bool), in_loop=False
+        matrix,
+        schur,
+        x_barrier,
+        penalty + empty_row_shift(matrix, 0.0),
+        jnp.zeros(len(matrix), bool),
+        in_loop=False,
     )
     return SchurSystem(first, second, border, x_barrier, penalty)

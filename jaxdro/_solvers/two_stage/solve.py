@@ -18,11 +18,13 @@ from jaxdro._core.functions import call_traced
 from jaxdro._core.precision import cast_floats, working_dtype
 from jaxdro._core.progress import finish_progress, report_progress
 from jaxdro._core.result import Result
+from jaxdro._core.sharding import automatically_sharded
 from jaxdro._core.status import Status, first_status, warn_unless_success
 from jaxdro._layers.primitive import blank_failure
 from jaxdro._layers.reweighting.functions import require_ambiguity, worst_case
 from jaxdro._layers.reweighting.interface import Ambiguity
 from jaxdro._layers.reweighting.smoothed import smoothed_mean
+from jaxdro._models.second_stage import checked_chunk
 from jaxdro._models.two_stage import TwoStage, data_dtype, faults, probabilities, require_two_stage
 from jaxdro._numerics.derivatives import freeze_if, with_slope_of
 from jaxdro._numerics.interior_point.method import Outcome, solve_program
@@ -60,8 +62,16 @@ class TwoStageSolution(Result):
     names: tuple[str, ...] | None = eqx.field(static=True)
 
 
+class _Settings(eqx.Module):
+    """How to solve. `pairs` is the sparsity of the normal equations, if it is worth using."""
+
+    pairs: Any
+    chunk_size: int | None = eqx.field(static=True)
+    progress: bool = eqx.field(static=True)
+
+
 def solve_two_stage(
-    problem: TwoStage, *, risk: Risk = None, progress: bool = False
+    problem: TwoStage, *, risk: Risk = None, progress: bool = False, chunk_size: int | None = None
 ) -> TwoStageSolution:
     """Solve a two-stage program by scenario decomposition, without its extensive form.
 
@@ -70,6 +80,8 @@ def solve_two_stage(
         risk: None for the mean. A reweighting set for the worst mean over it. Or a smooth function
             (costs, x) -> scalar, which may be nonconvex; the solution is then a local one.
         progress: Whether to show a progress bar.
+        chunk_size: If given, only so many scenarios' matrices exist at a time. That saves memory
+            and costs time, as they are factored again for each use.
 
     >>> shortage = jd.TwoStage(c=[1], q=[3], W=[[1]], T=[[1]], h=[[1], [4]], y_senses="G")
     >>> print(f"{jd.solve_two_stage(shortage).x[0]:.2f}")
@@ -81,7 +93,9 @@ def solve_two_stage(
         risk.require_single()  # type: ignore[union-attr]
     if isinstance(risk, Ambiguity):
         risk.require_size(problem.scenario_count)
-    solution = _solve(problem, risk, _pairs(problem), bool(progress))
+    solution = _solve(
+        problem, risk, _Settings(_pairs(problem), checked_chunk(chunk_size), bool(progress))
+    )
     warn_unless_success("solve_two_stage", solution.status)
     return solution
 
@@ -118,16 +132,17 @@ def _least_costs(blocks: Blocks, rhs: Array, size: Scalar, status: Array) -> tup
 
 
 @eqx.filter_jit
-def _solve(problem: TwoStage, risk: Risk, pairs: Any, progress: bool) -> TwoStageSolution:
+@automatically_sharded
+def _solve(problem: TwoStage, risk: Risk, settings: _Settings) -> TwoStageSolution:
     dtype = data_dtype(problem)
     problem = cast_floats(problem, working_dtype(dtype))
     if isinstance(risk, Ambiguity):
         risk = cast_floats(risk, problem.c.dtype)
     with jax.default_matmul_precision("highest"):
         if risk is None or (isinstance(risk, Ambiguity) and has_envelope(risk)):
-            solution = _solve_jointly(problem, risk, pairs, progress)
+            solution = _solve_jointly(problem, risk, settings)
         else:
-            solution = _solve_nested(problem, risk, pairs, progress)
+            solution = _solve_nested(problem, risk, settings)
     invalid, nonfinite = faults(problem)
     if isinstance(risk, Ambiguity):
         invalid |= ~risk.is_valid()
@@ -143,10 +158,12 @@ def _solve(problem: TwoStage, risk: Risk, pairs: Any, progress: bool) -> TwoStag
     return cast_floats(solution, dtype)
 
 
-def _program(problem: TwoStage, risk: Ambiguity | None, pairs: Array | None) -> JointProgram:
-    blocks, probs = scaled_blocks(problem), probabilities(problem)
+def _program(problem: TwoStage, risk: Ambiguity | None, settings: _Settings) -> JointProgram:
+    blocks, probs = scaled_blocks(problem, settings.chunk_size), probabilities(problem)
     envelope = nominal_envelope(probs) if risk is None else envelope_of(risk, probs)
-    return JointProgram(jnp.bool(False), blocks, envelope.in_units(blocks.cost_unit), pairs)
+    return JointProgram(
+        jnp.bool(False), blocks, envelope.in_units(blocks.cost_unit), settings.pairs
+    )
 
 
 def _objective(
@@ -177,13 +194,13 @@ def _size(problem: TwoStage, blocks: Blocks, point: Point) -> Scalar:
 
 
 def _solve_jointly(
-    problem: TwoStage, risk: Ambiguity | None, pairs: Array | None, progress: bool
+    problem: TwoStage, risk: Ambiguity | None, settings: _Settings
 ) -> TwoStageSolution:
-    build = Partial(_program, problem, risk, pairs)
-    point, status, steps, gap = _run(lax.stop_gradient(build)(), 0.0, progress)
+    build = Partial(_program, problem, risk, settings)
+    point, status, steps, gap = _run(lax.stop_gradient(build)(), 0.0, settings.progress)
     saddle = follow_saddle(build, point, status == Status.SUCCESS)
     problem, risk = freeze_if(~saddle.success, (problem, risk))
-    program, point = _program(problem, risk, pairs), saddle.point
+    program, point = _program(problem, risk, settings), saddle.point
     blocks, unit = program.blocks, program.blocks.cost_unit
     x, size = _decision(problem, blocks, point), _size(problem, blocks, point)
     found = costs = blocks.costs(point.slack.y)
@@ -205,11 +222,9 @@ def _solve_jointly(
     return TwoStageSolution(status, steps, x, value, gap, unit * found, worst, problem.names)
 
 
-def _solve_nested(
-    problem: TwoStage, risk: Risk, pairs: Array | None, progress: bool
-) -> TwoStageSolution:
+def _solve_nested(problem: TwoStage, risk: Risk, settings: _Settings) -> TwoStageSolution:
     fixed = lax.stop_gradient(problem)
-    program = _program(fixed, None, pairs)
+    program = _program(fixed, None, settings)
     # Only a point well inside is wanted, to start from.
     point, status, steps, _ = _run(program, 1e-2, False)
     unit, size = program.blocks.cost_unit, _size(fixed, program.blocks, point)
@@ -218,11 +233,12 @@ def _solve_nested(
         functools.partial(_objective, problem, risk),
         _decision(fixed, program.blocks, point),
         unit * size,
-        progress,
+        settings.progress,
+        settings.chunk_size,
     )
     status = jnp.where(status == Status.INFEASIBLE, status, end.status)
     problem, x = freeze_if(~minimum.success, problem), minimum.x
-    blocks, layout = scaled_blocks(problem), problem._layouts[0]
+    blocks, layout = scaled_blocks(problem, settings.chunk_size), problem._layouts[0]
     shifted = layout.select(x - layout.shift(problem.x_bounds))
     parts = jnp.where(shifted > 0, shifted, 0)
     rhs = blocks.second.h - blocks.couple(parts / blocks.x_unit[: len(shifted)])

@@ -1,0 +1,46 @@
+"""`lax`'s loops and branches, made to work inside `shard_map` too.
+
+There a value's type says along which mesh axes it varies, and a loop's state may not change type. A
+counter that starts at a constant 0 would, so the whole state is made to vary alike.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from jax import lax
+from jaxtyping import Array, Bool, PyTree
+
+from jaxdro._core.sharding import manual_axes, on_mesh, vary, varying_axes
+
+State = TypeVar("State")
+
+
+def _alike(run: Callable[[Callable[[Any], Any]], State], example: PyTree) -> State:
+    manual = manual_axes()
+    if not manual:
+        return run(on_mesh)
+    try:
+        return run(lambda tree: vary(tree, varying_axes(example)))
+    except TypeError:  # The body closes over something that varies along further axes.
+        return run(lambda tree: vary(tree, manual))
+
+
+def while_loop(
+    going: Callable[[State], Bool[Array, ""]], step: Callable[[State], State], start: State
+) -> State:
+    """`lax.while_loop`."""
+    return _alike(lambda cast: lax.while_loop(going, lambda s: cast(step(s)), cast(start)), start)
+
+
+def fori_loop(first: int, end: int, step: Callable[[Array, State], State], start: State) -> State:
+    """`lax.fori_loop`."""
+    return _alike(
+        lambda cast: lax.fori_loop(first, end, lambda i, s: cast(step(i, s)), cast(start)), start
+    )
+
+
+def cond(condition: Bool[Array, ""], yes: Callable[[], State], no: Callable[[], State]) -> State:
+    """`lax.cond`."""
+    return _alike(
+        lambda cast: lax.cond(condition, lambda: cast(yes()), lambda: cast(no())), condition
+    )
