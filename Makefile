@@ -3,7 +3,7 @@ PYTHON ?= $(shell command -v python3.11 || echo python3)
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: test demo lint benchmark
+.PHONY: test demo lint benchmark stress
 
 test: $(VENV)/installed-dev
 	$(BIN)/python -m pytest -n 2
@@ -20,6 +20,10 @@ lint: $(VENV)/installed-dev
 # `make benchmark SUITES="projection scaling"` runs only those.
 benchmark: $(VENV)/installed-benchmarks
 	$(BIN)/python -m benchmarks $(SUITES)
+
+# `make stress STRESS="recourse --seed 3"` passes those arguments on.
+stress: $(VENV)/installed-dev
+	$(BIN)/python -m benchmarks.stress $(STRESS)
 
 # pip, not python: a failed `venv` can leave the interpreter behind without it.
 $(BIN)/pip:

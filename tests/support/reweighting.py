@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxdro as jd
+from benchmarks.references.duals import SMOOTH, distance, dual_bound
 
-SMOOTH = [jd.KL, jd.Burg, jd.Hellinger, jd.PearsonChi2, jd.NeymanChi2]
 BALLS = [*SMOOTH, jd.L1, jd.L2, jd.LInf]
 KINDS = [*BALLS, jd.CVaR]
 PENALTIES = [jd.KLPenalty, jd.PearsonPenalty]
@@ -88,95 +88,6 @@ def cvxpy_value(kind, size, losses, q):
     p = cp.Variable(len(losses))
     problem = cp.Problem(cp.Maximize(losses @ p), cvxpy_constraints(kind, size, p, q))
     return problem.solve(solver=cp.CLARABEL)
-
-
-def distance(kind, p, q):
-    """How far p is from q, on a scale where rounding errors in p stay of their own size."""
-    p, q = (np.asarray(x, np.longdouble) for x in (p, q))
-    p, on = p / p.sum(), q > 0
-    with np.errstate(all="ignore"):
-        if kind in (jd.KL, jd.PearsonChi2, jd.CVaR) and p[~on].any():
-            return np.inf
-        ratio = np.where(on, (p - q) / q, 0)
-        log = np.where(np.abs(ratio) < 0.5, np.log1p(ratio), np.log(p / q))
-        measure = {
-            jd.KL: lambda: np.sum(np.where(p > 0, p * log, 0) - q * ratio),
-            jd.Burg: lambda: np.sum((q * (ratio - log))[on]) + p[~on].sum(),
-            jd.Hellinger: lambda: np.sum((np.sqrt(p) - np.sqrt(q)) ** 2),
-            jd.PearsonChi2: lambda: np.sum(q * ratio**2),
-            jd.NeymanChi2: lambda: np.sum(((p - q) ** 2 / p)[(p > 0) | on]),
-            jd.L1: lambda: np.abs(p - q).sum(),
-            jd.L2: lambda: np.sqrt(np.sum((p - q) ** 2)),
-            jd.LInf: lambda: np.abs(p - q).max(),
-            jd.CVaR: lambda: ratio.max(),
-        }[kind]()
-    return float(np.sqrt(max(measure, 0)) if kind in SMOOTH else measure)
-
-
-def _least(function, low=-70.0, high=70.0):
-    """The minimum of a unimodal function of a positive number, by refining a grid of its log."""
-    for _ in range(12):
-        grid = np.linspace(low, high, 15).astype(np.longdouble)
-        values = [function(np.exp(x)) for x in grid]
-        best = int(np.nanargmin(values))
-        low, high = grid[max(best - 1, 0)], grid[min(best + 1, 14)]
-    return values[best]
-
-
-def _greedy(gains, room, mass):
-    order = np.argsort(-gains)
-    before = np.cumsum(room[order]) - room[order]
-    return gains[order] @ np.clip(mass - before, 0, room[order])
-
-
-def _l2_dual(c, q, radius, t):
-    x = q + t * c
-    ordered = np.sort(x)[::-1]
-    p = np.maximum(x - np.max((np.cumsum(ordered) - 1) / np.arange(1, len(x) + 1)), 0)
-    return c @ p + (radius**2 - np.sum((p - q) ** 2)) / (2 * t)
-
-
-def dual_bound(kind, size, losses, q):
-    """An upper bound on the worst case that is tight to about 1e-11 of the losses' range."""
-    c, q, r = (np.asarray(x, np.longdouble) for x in (losses, q, size))
-    if kind in (jd.KL, jd.PearsonChi2, jd.CVaR):
-        c, q = c[q > 0], q[q > 0]
-    top, span = c.max(), np.ptp(c)
-    if span == 0 or r == 0:
-        return top + q @ (c - top)
-    d = (top - c) / span
-    if kind is jd.CVaR:
-        return top + span * _greedy(-d, q * (1 + r), 1)
-    if kind is jd.L1:
-        return top + span * (_greedy(d, q, r / 2) - q @ d)
-    if kind is jd.LInf:
-        low = np.maximum(q - r, 0)
-        return top + span * (_greedy(-d, q + r - low, 1 - low.sum()) - low @ d)
-
-    def log_mean(logs):
-        shift = logs[q > 0].max()
-        excess = q[q > 0] @ np.expm1(logs[q > 0] - shift)
-        return shift + (
-            np.log1p(excess) if excess > -0.5 else np.log(q[q > 0] @ np.exp(logs[q > 0] - shift))
-        )
-
-    duals = {
-        jd.KL: lambda t: (r + log_mean(-t * d)) / t,
-        jd.Burg: lambda t: -np.expm1(q @ np.log1p(t * d) - r) / t,
-        jd.Hellinger: lambda t: (
-            -np.expm1(2 * np.log1p(-min(r, 2) / 2) - log_mean(-np.log1p(t * d))) / t
-        ),
-        jd.NeymanChi2: lambda t: -np.expm1(2 * log_mean(np.log1p(t * d) / 2) - np.log1p(r)) / t,
-        jd.PearsonChi2: lambda t: (
-            np.expm1((np.log1p(r) + log_mean(2 * np.log1p(-np.minimum(t * d, 1)))) / 2) / t
-        ),
-        jd.L2: lambda t: _l2_dual(-d, q, r, t),
-    }
-    with np.errstate(all="ignore"):
-        if kind is jd.L2:
-            # Rounding in q + t·d is divided by t, so stay above the least useful t.
-            return top + span * min(_least(duals[kind], float(np.log(r / len(d))) - 1, 30), 0)
-        return top + span * min(_least(duals[kind]), 0)
 
 
 def awkward_sample(rng, n):

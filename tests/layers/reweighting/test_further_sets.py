@@ -8,6 +8,7 @@ import pytest
 from scipy import special, stats
 
 import jaxdro as jd
+from benchmarks.references.duals import distorted_mean
 from benchmarks.references.reweighting import transport_by_highs
 from tests.support.reweighting import (
     PENALTIES,
@@ -73,14 +74,6 @@ def test_wasserstein_is_symmetric_in_ties_and_skips_what_does_not_exist():
     assert jax.grad(lambda r: solve([1.0, 0, 1, 3], r).value)(0.0) == pytest.approx(1.5)
     assert solve([1.0, 0, 1, 3], 0.5, cost=line + 1).status == jd.Status.INFEASIBLE
     assert solve([1.0, 0, 1, 3], 1.5, cost=line + 1).value == pytest.approx(0.75)
-
-
-def distorted_mean(losses, q, spectrum):
-    """The integral of the quantile function against the spectrum."""
-    order = np.argsort(losses)
-    knots = np.linspace(0, 1, len(spectrum) + 1)
-    held = np.interp(np.append(0, np.cumsum(q[order])), knots, np.append(0, np.cumsum(spectrum)))
-    return losses.max() + np.diff(held) @ (np.float64(losses[order]) - losses.max())
 
 
 @both_precisions

@@ -1,0 +1,1 @@
+"""A seeded stress run: random and degenerate problems, each judged apart from its solver."""
