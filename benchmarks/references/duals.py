@@ -103,8 +103,8 @@ def dual_bound(kind: type, size: Values | float, losses: Rows, q: Rows) -> Value
     dual = {
         jd.KL: lambda x: r + _log_mean(q, -x),
         jd.Burg: lambda x: -np.expm1(np.vecdot(q, np.log1p(x)) - r),
-        jd.Hellinger: lambda x: -np.expm1(
-            2 * np.log1p(-np.minimum(r, 2) / 2) - _log_mean(q, -np.log1p(x))
+        jd.Hellinger: lambda x: (
+            -np.expm1(2 * np.log1p(-np.minimum(r, 2) / 2) - _log_mean(q, -np.log1p(x)))
         ),
         jd.NeymanChi2: lambda x: -np.expm1(2 * _log_mean(q, np.log1p(x) / 2) - np.log1p(r)),
         jd.PearsonChi2: lambda x: np.expm1(

@@ -59,23 +59,23 @@ def _answer(result: jd.BarrierSolution, problem: Fields, slack_units: jax.Array)
 
 
 def _conditions(problem: Fields, answer: Fields, dtype: type, at: Fields) -> Errors:
-    """`at` has f, g and their derivatives at y, and the sizes of the terms in f's gradient."""
+    """`at` has f, g and their derivatives at y; `terms` and `slopes` are the sizes of their terms."""
     tolerance = 1e-7 if dtype == np.float64 else 2e-4
     y, eq, z, matrix, eps = answer.y, answer.eq, answer.z, problem.matrix, problem.eps[:, None]
     ridge = eps * problem.mu[:, None] * problem.columns**2
     residual = at.gradient + ridge * y + np.vecmat(z, at.jacobian) - np.vecmat(eq, matrix)
-    forces = at.terms + np.vecmat(z, np.abs(at.jacobian)) + np.vecmat(np.abs(eq), np.abs(matrix))
-    # The data are of size 1 in these units, so a y that has run off excuses nothing.
-    extent = np.maximum(np.abs(problem.solution).max(1, keepdims=True), 1)
+    forces = at.terms + np.vecmat(z, at.slopes) + np.vecmat(np.abs(eq), np.abs(matrix))
+    # The data are of size 1 in these units. A y that has run off does not excuse a wrong value.
+    extent, natural = (np.abs(x).max(1, keepdims=True, initial=1) for x in (y, problem.solution))
     row_sizes = np.abs(matrix).sum(2) * extent + np.abs(problem.rhs)
-    size = np.maximum(np.sum(at.terms * extent, 1), 1)
+    size = np.maximum(np.sum(at.terms * natural, 1), 1)
     excess = answer.value - problem.optimum
     tikhonov = np.vecdot(ridge, problem.solution**2) / 2
-    slopes = np.abs(at.jacobian).sum(2) * extent + np.abs(at.constraints)
+    reach = at.slopes.sum(-1) * extent + np.abs(at.constraints)
     return {
         "signs": share(-z, 0),
         "equalities": share(np.abs(np.matvec(matrix, y) - problem.rhs), tolerance * row_sizes),
-        "centring": share(np.abs(at.constraints + eps / z), tolerance * slopes),
+        "centring": share(np.abs(at.constraints + eps / z), tolerance * reach),
         "stationarity": share(np.abs(residual).max(1), tolerance * np.maximum(forces.max(1), 1)),
         "objective": share(np.abs(answer.value - at.objective), tolerance * size),
         "value": share(
@@ -137,6 +137,7 @@ def _judge_recourse(problem: Fields, answer: Fields, dtype: type) -> Errors:
         terms=np.abs(problem.q) + np.matvec(np.abs(quadratic), np.abs(y)),
         constraints=-y,
         jacobian=np.broadcast_to(-identity, quadratic.shape),
+        slopes=identity,
     )
     return _conditions(problem, answer, dtype, at)
 
@@ -174,8 +175,16 @@ def _draw_smooth(rng: np.random.Generator, shape: tuple[int, int, int], dtype: t
     q -= factor.T @ factor @ y + soft * softmax(y)
     optimum = q @ y + np.sum((factor @ y) ** 2) / 2 + soft * np.logaddexp.reduce(y)
     return {
-        **{"q": q, "factor": factor, "soft": soft, "matrix": matrix, "rhs": matrix @ y},
-        **{"normals": normals, "bends": bends, "limits": limits, "solution": y, "optimum": optimum},
+        "q": q,
+        "factor": factor,
+        "soft": soft,
+        "matrix": matrix,
+        "rhs": matrix @ y,
+        "normals": normals,
+        "bends": bends,
+        "limits": limits,
+        "solution": y,
+        "optimum": optimum,
         "start": pick(rng, 0 * y, y, y + _grid(rng, size), 16 * _grid(rng, size)),
         **_settings(rng, kind, dtype, rows=rows, columns=size, slacks=count),
     }
@@ -212,6 +221,7 @@ def _judge_smooth(problem: Fields, answer: Fields, dtype: type) -> Errors:
         terms=np.abs(problem.q) + np.matvec(np.abs(quadratic), np.abs(y)) + soft,
         constraints=np.matvec(problem.normals + problem.bends * y[:, None] / 2, y) - problem.limits,
         jacobian=problem.normals + problem.bends * y[:, None],
+        slopes=np.abs(problem.normals) + problem.bends * np.abs(y[:, None]),
     )
     return _conditions(problem, answer, dtype, at)
 
@@ -223,5 +233,7 @@ FAMILIES = {
         _solve_recourse,
         _judge_recourse,
     ),
-    "barrier_solve": Family({(0, 2, 4): 1, (2, 6, 9): 1}, _draw_smooth, _solve_smooth, _judge_smooth),
+    "barrier_solve": Family(
+        {(0, 2, 4): 1, (2, 6, 9): 1}, _draw_smooth, _solve_smooth, _judge_smooth
+    ),
 }

@@ -38,7 +38,9 @@ def _solve(smoothed: bool, problem: Fields) -> dict:
 def _judge(smoothed: bool, problem: Fields, answer: Fields, dtype: type) -> Errors:
     c, cov, tolerance = problem.curvature, np.nan_to_num(answer.cov), promised(dtype)
     size, full = c.shape[-1], problem.lower.ndim == 3
-    lower, upper = (b if full else b[:, None] * np.eye(size) for b in (problem.lower, problem.upper))
+    lower, upper = (
+        b if full else b[:, None] * np.eye(size) for b in (problem.lower, problem.upper)
+    )
     tau = problem.tau if smoothed else np.zeros(len(c))
     extent = np.linalg.norm(upper, axis=(1, 2))
     scale = np.linalg.norm(c, axis=(1, 2)) * extent
@@ -76,5 +78,8 @@ FAMILIES = {
         {(2, True): 3, (6, True): 3, (6, False): 3, (30, True): 1},
         *(functools.partial(part, smoothed) for part in (_draw, _solve, _judge)),
     )
-    for name, smoothed in (("worst_case_covariance", False), ("worst_case_covariance_smoothed", True))
+    for name, smoothed in (
+        ("worst_case_covariance", False),
+        ("worst_case_covariance_smoothed", True),
+    )
 }

@@ -94,7 +94,7 @@ def _judge(kind: type, problem: Fields, answer: Fields, dtype: type) -> Errors:
     top, bottom = np.nanmax(problem.losses, 1), np.nanmin(problem.losses, 1)
     # An entry with the least loss and no weight gets no mass, so it stands for a missing one.
     c = np.longdouble(np.where(exists, problem.losses, bottom[:, None])) - top[:, None]
-    attained = np.vecdot(p, c) / p.sum(1)
+    attained, slack = np.vecdot(p, c) / p.sum(1), tolerance * (top - bottom)
     if kind is jd.Wasserstein:
         cost = np.where(exists[:, None], problem.cost, np.inf)
         bound = duals.transport_bound(problem.size, c, q, cost)
@@ -113,13 +113,17 @@ def _judge(kind: type, problem: Fields, answer: Fields, dtype: type) -> Errors:
     elif kind in PENALTIES:
         bound = duals.penalised_bound(kind, problem.size, c, q)
         distance = duals.distance(kind.ball, p, q)
-        attained -= problem.size * distance**2
+        # Rounding p alone has a divergence, which constant losses would leave no room for.
+        attained -= problem.size * np.maximum(distance - 4 * np.finfo(dtype).eps, 0) ** 2
         outside = np.where(np.isfinite(distance), 0, np.inf)
     else:
         bound = duals.dual_bound(kind, problem.size, c, q)
         allowed = np.sqrt(problem.size) if kind in duals.SMOOTH else problem.size
-        outside = share(duals.distance(kind, p, q) - allowed, tolerance * (1 + allowed))
-    slack = tolerance * (top - bottom)
+        # The manual bounds what an excess distance adds to the value, so p may first retreat
+        # towards q by that much.
+        retreat = np.fmin(slack / np.abs(attained - np.vecdot(q, c)), 100 * tolerance)
+        distance = duals.distance(kind, p + (kind in duals.SMOOTH) * retreat[:, None] * (q - p), q)
+        outside = share(distance - allowed, tolerance * (1 + allowed))
     last_digit = np.spacing(np.abs(answer.value).astype(dtype))
     return {
         "signs": share(np.where(exists, -p, np.abs(p)), 0),

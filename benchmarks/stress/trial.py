@@ -83,7 +83,10 @@ def solved_batches(family: Family, dtype: type, count: int, seed: int) -> Iterat
         rng = np.random.default_rng([seed, start])
         problems = draw_batch(family, rng, shape, dtype, min(_BATCH, count - start))
         with jax.enable_x64(dtype == np.float64):
-            yield problems, jax.device_get(solve({k: v for k, v in problems.items() if k != "kind"}))
+            yield (
+                problems,
+                jax.device_get(solve({k: v for k, v in problems.items() if k != "kind"})),
+            )
 
 
 def errors_of(family: Family, problems: dict, answers: dict, dtype: type) -> Errors:

@@ -59,9 +59,10 @@ def _judge(smoothed: bool, problem: Fields, answer: Fields, dtype: type) -> Erro
     }
     if not smoothed:
         objective = np.vecdot(curved / 2 + g, step)
+        allowed = np.maximum(tolerance * force * length, np.finfo(dtype).tiny)
         return errors | {
             "complementarity": share((multiplier > 0) * (radius - length), tolerance * radius),
-            "value": share(np.abs(answer.value - objective), tolerance * force * length),
+            "value": share(np.abs(answer.value - objective), allowed),
         }
     soft = -problem.eta * logsumexp(-values / problem.eta[:, None], 1)
     pole = np.maximum(-np.minimum(soft, values[:, 0]), 0)

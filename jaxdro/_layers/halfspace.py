@@ -1,12 +1,13 @@
 """Euclidean projection onto the simplex cut by one linear inequality."""
 
 import functools
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int32
 
 from jaxdro._core.checks import FINITE, Numbers, concrete, parameter, require_broadcasts_to
 from jaxdro._core.precision import result_dtype, tolerances, working_dtype
@@ -20,9 +21,12 @@ from jaxdro._layers.simplex import (
     checked_points,
     solve_projection,
 )
-from jaxdro._numerics.control import fori_loop
+from jaxdro._numerics.control import while_loop
 from jaxdro._numerics.derivatives import safe_divide
 from jaxdro._numerics.scalar_root import Probe, Scalar, find_root
+
+# A round gains a float's digits, so these span the whole range of float32.
+_MOST_ROUNDS = 8
 
 
 class _CutSimplex(eqx.Module):
@@ -35,6 +39,14 @@ class _CutProjection(Projection):
     """The point is the plain projection of x + multiplier·normal/span."""
 
     multiplier: Scalar
+
+
+class _Round(NamedTuple):
+    shifted: Float[Array, " n"]
+    multiplier: Scalar
+    error: Scalar
+    steps: Int32[Array, ""]
+    rounds: Int32[Array, ""]
 
 
 def _onto_simplex(x: Float[Array, " n"]) -> tuple[Projection, Float[Array, " n"]]:
@@ -60,9 +72,9 @@ def _solve(problem: _CutSimplex) -> tuple[_CutProjection, tuple[Scalar, Scalar]]
     reachable = problem.offset <= top + 4 * tolerance.eps * jnp.abs(top)
     offset = jnp.minimum(offset, 0)
 
-    def refine(index: Array, carry: tuple[Array, Scalar, Array]) -> tuple[Array, Scalar, Array]:
-        """Add to the multiplier. A second round resolves what one float could not."""
-        x, multiplier, steps = carry
+    def refine(found: _Round) -> _Round:
+        """Add to the multiplier. Each further round resolves what one float could not."""
+        x, multiplier = found.shifted, found.multiplier
 
         def evaluate(extra: Scalar, _: None) -> Probe[None]:
             point = _onto_simplex(x + extra * normal)[0].point
@@ -75,18 +87,21 @@ def _solve(problem: _CutSimplex) -> tuple[_CutProjection, tuple[Scalar, Scalar]]
         enough = 2 * jnp.max(safe_divide(jnp.maximum(x - lead + 1, 0), -normal))
         enough = jnp.minimum(enough, jnp.finfo(x.dtype).max / 4)
         root = find_root(evaluate, jnp.zeros_like(multiplier), -multiplier, enough, None)
-        return (
-            _onto_simplex(x + root.point * normal)[1],
-            multiplier + root.point,
-            steps + root.steps,
-        )
+        shifted, multiplier = _onto_simplex(x + root.point * normal)[1], multiplier + root.point
+        point = jnp.maximum(shifted, 0)
+        slack = jnp.sum(normal * point) - offset
+        error = jnp.where(multiplier > 0, jnp.abs(slack), -slack)
+        error = jnp.maximum(error, jnp.abs(jnp.sum(point) - 1))
+        return _Round(shifted, multiplier, error, found.steps + root.steps, found.rounds + 1)
 
-    start = problem.x - jnp.max(problem.x), jnp.zeros_like(offset), jnp.int32(0)
-    shifted, multiplier, steps = fori_loop(0, 2, refine, start)
+    def unresolved(found: _Round) -> Bool[Array, ""]:
+        inexact = (found.error > tolerance.noise) & (found.rounds < _MOST_ROUNDS)
+        return (found.rounds < 2) | inexact
+
+    zero, none = jnp.zeros_like(offset), jnp.int32(0)
+    start = _Round(problem.x - jnp.max(problem.x), zero, zero, none, none)
+    shifted, multiplier, error, steps, _ = while_loop(unresolved, refine, start)
     point = jnp.maximum(shifted, 0)
-    slack = jnp.sum(normal * point) - offset
-    error = jnp.where(multiplier > 0, jnp.abs(slack), -slack)
-    error = jnp.maximum(error, jnp.abs(jnp.sum(point) - 1))
     finite = jnp.all(problem.x < jnp.inf) & jnp.all(jnp.isfinite(problem.normal))
     status = first_status(
         (~finite | ~jnp.isfinite(problem.offset), Status.NONFINITE),

@@ -51,3 +51,10 @@ def test_an_empty_set():
         jd.project_simplex_halfspace([1, 0], [0, 1], 2)
     found = jax.jit(jd.project_simplex_halfspace)(jnp.ones((2, 2)), jnp.arange(2), jnp.arange(1, 3))
     np.testing.assert_allclose(found, [[0, 1], [np.nan, np.nan]], atol=1e-12)
+
+
+def test_float32_resolves_a_spread_of_many_times_its_digits(rng):
+    x = np.float32([1e20, 0]) * rng.uniform(1, 9, (200, 1)).astype(np.float32)
+    offsets = rng.uniform(0.1, 0.9, 200).astype(np.float32)
+    points = jd.project_simplex_halfspace(x, np.float32([0, 1]), offsets)
+    np.testing.assert_allclose(points[:, 1], offsets, atol=1e-5)

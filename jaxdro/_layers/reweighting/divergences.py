@@ -164,6 +164,11 @@ class PearsonChi2(TiltedBall):
         return ratio / (1 + ratio * mean)
 
 
+def _short_of_underflow(log_mass: Scalar) -> Scalar:
+    """Mass that underflowed to zero would be infinitely far from its nominal weight."""
+    return jnp.maximum(log_mass, math.log(jnp.finfo(log_mass.dtype).tiny) / 4)
+
+
 class _PoleBall(TiltedBall):
     """A ball whose weight is a power of 1/(1 + t·shortfall), which has a pole just past the top."""
 
@@ -209,8 +214,7 @@ class Burg(_PoleBall):
         return self._tilt_of_slope(math.sqrt(2) * ratio, mean)
 
     def _spill(self, divergence: Scalar, radius: Scalar) -> Scalar:
-        # Mass that underflowed to zero would be infinitely far from its nominal weight.
-        return jnp.maximum(divergence - radius, math.log(jnp.finfo(radius.dtype).tiny) / 4)
+        return _short_of_underflow(divergence - radius)
 
 
 class Hellinger(_PoleBall):
@@ -277,4 +281,4 @@ class NeymanChi2(_PoleBall):
         return self._tilt_of_slope(2 * ratio, mean)
 
     def _spill(self, divergence: Scalar, radius: Scalar) -> Scalar:
-        return jnp.log1p(divergence) - jnp.log1p(radius)
+        return _short_of_underflow(jnp.log1p(divergence) - jnp.log1p(radius))

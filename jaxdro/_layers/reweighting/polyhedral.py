@@ -97,8 +97,10 @@ class L1(Ball):
     def probs(self, sample: Sample, point: Scalar) -> Float[Array, " n"]:
         """The nominal weights, with the least losses drained into the greatest."""
         movable, _, moved, top = self._survey(sample)
-        drained = movable * _fill(sample, -sample.losses, movable, moved, point)
-        return sample.weights - drained + moved * sample.top_share(*top)
+        drained = _fill(sample, -sample.losses, movable, moved, point)
+        # A product, because a fused difference can leave a drained entry just below zero.
+        kept = sample.weights * jnp.where(sample.shortfall == 0, 1, 1 - drained)
+        return kept + moved * sample.top_share(*top)
 
 
 class LInf(Ball):

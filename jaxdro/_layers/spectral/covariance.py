@@ -81,6 +81,9 @@ def _solve(problem: _Problem) -> tuple[WorstCaseCovariance, _State]:
     products = problem.curvature * cov
     gap = jnp.abs(jnp.sum(products) + bonus - value)
     scale = jnp.sum(jnp.abs(products)) + jnp.sum(jnp.abs(values)) + bonus
+    # LAPACK can lose orthogonality within a cluster, and `cov` then leaves its bounds.
+    skew = spectrum.vectors.T @ spectrum.vectors - jnp.eye(len(values), dtype=values.dtype)
+    optimal = (gap <= tolerance.accept * scale) & (jnp.max(jnp.abs(skew)) <= tolerance.accept)
     valid = problem.valid if tau is None else problem.valid & POSITIVE.holds(tau)
     finite_bounds = jnp.all(jnp.isfinite(problem.upper - problem.lower))
     # An entry of the curvature that is not finite reaches the gap, even when multiplied by zero.
@@ -88,7 +91,7 @@ def _solve(problem: _Problem) -> tuple[WorstCaseCovariance, _State]:
         (~finite_bounds, Status.NONFINITE),
         (~valid, Status.INVALID_INPUT),
         (~jnp.isfinite(gap), Status.NONFINITE),
-        (gap <= tolerance.accept * scale, Status.SUCCESS),
+        (optimal, Status.SUCCESS),
         otherwise=Status.STALLED,
     )
     result = WorstCaseCovariance(status, jnp.int32(0), value / 2, cov, gap / 2)

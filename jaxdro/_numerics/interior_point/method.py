@@ -46,6 +46,7 @@ class _State(NamedTuple):
     idle: Int32[Array, ""]
     was_feasible: Bool[Array, ""]
     primal_settled: Bool[Array, ""]
+    receded: Bool[Array, ""]
 
 
 def select(condition: Bool[Array, ""], yes: Tree, no: Tree) -> Tree:
@@ -164,7 +165,8 @@ def _judge(
     # Without a strictly feasible point, a tiny residual times its huge multiplier rivals the gap.
     drift = safe_divide(jnp.maximum(seen.value_error - 2 * gap, 0), seen.value_scale)
     primal = seen.primal * (limits.accept / limits.accept_primal)
-    error = jnp.max(jnp.stack([primal, seen.dual, centring, drift]))
+    off_centre = jnp.where(target > 0, 5 * centring, centring)
+    error = jnp.max(jnp.stack([primal, seen.dual, off_centre, drift]))
     unmoved = ((length > 0.9) | (state.idle > 1)) & (
         seen.primal > state.local.assessment.primal / 2
     )
@@ -183,11 +185,13 @@ def _judge(
     best_error, steps = jnp.fmin(error, state.best_error), state.best.steps + 1
     acceptable = (best_error <= limits.accept) & ~program.relaxed
     stuck = jnp.isnan(error) | (idle >= jnp.where(acceptable, _PATIENCE_IF_ACCEPTABLE, _PATIENCE))
+    receded = state.receded | seen.receding
+    unbounded = seen.unbounded | (receded & (stuck | (steps >= max_steps)))
     status = first_status(
         (jnp.where(program.relaxed, seen.feasible, converged), Status.SUCCESS),
         (acceptable & (stuck | (steps >= max_steps)), Status.SUCCESS),
         (seen.infeasible & ~acceptable, Status.INFEASIBLE),
-        (seen.unbounded & ~acceptable & ~program.relaxed, Status.UNBOUNDED),
+        (unbounded & ~acceptable & ~program.relaxed, Status.UNBOUNDED),
         (stuck, Status.STALLED),
         (steps >= max_steps, Status.MAX_STEPS),
         otherwise=jnp.int32(_RUNNING),
@@ -205,6 +209,7 @@ def _judge(
         idle,
         state.was_feasible | seen.feasible,
         settled,
+        receded,
     )
 
 
@@ -260,6 +265,7 @@ def solve_program(
             infinity,
             records,
             jnp.int32(0),
+            jnp.bool(False),
             jnp.bool(False),
             jnp.bool(False),
         )

@@ -47,6 +47,7 @@ class Assessment(NamedTuple):
         feasible: Whether y meets the constraints, slacks and penalties aside.
         infeasible: Whether the multipliers prove that no y does.
         unbounded: Whether y lies far along a ray on which the objective falls.
+        receding: The same within `Accuracy.near_horizon`, which counts only if the run fails.
     """
 
     primal: Scalar
@@ -56,6 +57,7 @@ class Assessment(NamedTuple):
     feasible: Bool[Array, ""]
     infeasible: Bool[Array, ""]
     unbounded: Bool[Array, ""]
+    receding: Bool[Array, ""] | bool = False
 
 
 class Local(NamedTuple):
@@ -82,6 +84,11 @@ class Accuracy(NamedTuple):
     accept_primal: float
     accept: float
     horizon: float
+
+    @property
+    def near_horizon(self) -> float:
+        """The horizon that is settled for where rounding limits what can be proved."""
+        return self.horizon / 100
 
 
 def accuracy(dtype: DTypeLike) -> Accuracy:
@@ -116,8 +123,8 @@ class Program(eqx.Module):
         return eqx.tree_at(lambda program: program.relaxed, self, relaxed)
 
     def horizon(self, dtype: DTypeLike) -> Scalar:
-        """`Accuracy.horizon`. Rounding limits what the relaxed program can prove."""
-        return accuracy(dtype).horizon * jnp.where(self.relaxed, 1e-2, 1)
+        """`Accuracy.horizon`, or the near one for the relaxed program."""
+        return jnp.where(self.relaxed, accuracy(dtype).near_horizon, accuracy(dtype).horizon)
 
     @property
     def is_linear(self) -> bool:

@@ -138,6 +138,14 @@ class SmoothForm(SaddleProgram):
         )
         infeasible &= proof > limits.accept_primal / 2 * (z @ sizes + jnp.abs(eq) @ eq_sizes)
         dual = largest(safe_divide(residuals.stationarity, forces))
+        # Far along a ray the forces are huge and cancel, and would hide a steady descent.
+        ray = y - self.y0
+        descent, bend = -at.gradient @ ray, ray @ at.hessian @ ray
+        unspent = jnp.abs(ray @ residuals.stationarity) - 2 * slack @ z - self.resolution
+        sliding = 100 * unspent > jnp.abs(descent) + jnp.abs(bend)
+        sliding &= jnp.any(2 * jnp.abs(ray) > jnp.abs(y))
+        dual = jnp.where(sliding & ~self.relaxed, jnp.maximum(dual, 1e-2), dual)
+        unbounded, receding = self._is_on_a_ray(ray, descent, bend, at)
         assessment = Assessment(
             primal=jnp.maximum(
                 largest(residuals.inequality / sizes), largest(residuals.equality / eq_sizes)
@@ -148,22 +156,29 @@ class SmoothForm(SaddleProgram):
             value_scale=value_scale,
             feasible=(violation <= limits.accept_primal) & (largest(y) < 1e3 * self.length),
             infeasible=infeasible,
-            unbounded=self._is_on_a_ray(y, at),
+            unbounded=unbounded,
+            receding=receding & (violation <= limits.accept),
         )
         return Local(residuals, assessment, at)
 
-    def _is_on_a_ray(self, y: Array, at: _Derivatives) -> Bool[Array, ""]:
-        """Whether y has gone very far, and no curvature or constraint is about to stop it."""
-        limits, ray = accuracy(y.dtype), y - self.y0
-        descent, noise = -at.gradient @ ray, limits.accept * largest(ray)
-        return (
+    def _is_on_a_ray(
+        self, ray: Array, descent: Scalar, bend: Scalar, at: _Derivatives
+    ) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
+        """Whether y has gone very far, and no curvature or constraint is about to stop it.
+
+        The second answer asks for less: it is `Assessment.receding`.
+        """
+        limits = accuracy(ray.dtype)
+        noise = limits.accept * largest(ray)
+        free = (
             at.defined
-            & (noise > self.length)
-            & (descent > noise * largest(at.gradient))
-            & (ray @ at.hessian @ ray < limits.accept * descent)
             & jnp.all(at.jacobian @ ray <= noise * jnp.max(jnp.abs(at.jacobian), 1))
             & jnp.all(jnp.abs(self.matrix @ ray) <= noise * jnp.max(jnp.abs(self.matrix), 1))
         )
+        far = (noise > self.length) & (descent > noise * largest(at.gradient))
+        near = largest(ray) > limits.near_horizon * self.length
+        near &= descent > limits.accept * (jnp.abs(at.gradient) @ jnp.abs(ray))
+        return free & far & (bend < limits.accept * descent), free & near & (bend < descent / 100)
 
     def factor(self, point: Point, local: Local, *, in_loop: bool) -> SaddleFactors:
         """Factor the symmetric system in Δy, Δλ and Δz."""
@@ -174,8 +189,10 @@ class SmoothForm(SaddleProgram):
             jnp.where(self.relaxed, 1, self.cost) / self.length / (self.length + largest(point.y))
         )
         flat *= accuracy(flat.dtype).horizon ** -2
+        # Rounding may leave a singular Hessian indefinite, which would turn the step uphill.
+        flat += 4 * jnp.finfo(flat.dtype).eps * jnp.abs(jnp.diag(at.hessian))
         return factor_saddle(
-            at.hessian + flat * jnp.eye(len(point.y), dtype=flat.dtype),
+            at.hessian + jnp.diag(flat),
             jnp.where(ignored[:, None], 0, -self.matrix),
             jnp.where(ignored, jnp.finfo(flat.dtype).max ** 0.5, eq_penalty),
             at.jacobian,
@@ -212,7 +229,10 @@ class SmoothForm(SaddleProgram):
                 jnp.isfinite(added) & (added <= length * gain + noise),
             )
 
-        start = jnp.int32(0), 2 * lengths[0], at.constraints, jnp.bool(False)
+        # A leap far past the horizon would land where the derivatives are all rounding.
+        reach = 10 * jnp.maximum(accuracy(slope.dtype).near_horizon * self.length, largest(point.y))
+        longest = jnp.fmin(lengths[0], reach / largest(step.y))
+        start = jnp.int32(0), 2 * longest, at.constraints, jnp.bool(False)
         _, length, constraints, _ = while_loop(
             lambda carry: ~carry[3] & (carry[0] < _MOST_HALVINGS), halve, start
         )

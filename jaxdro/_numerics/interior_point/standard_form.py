@@ -75,6 +75,9 @@ class Rows(NamedTuple):
 def analyse_rows(matrix: Float[Array, "m n"]) -> Rows:
     """Equilibrate W and find its redundant rows."""
     rows, columns = equilibrate(matrix)
+    # A row of zeros has no unit of its own, so 0 = h is judged in that of the smallest row.
+    filled = jnp.any(matrix != 0, 1)
+    rows = jnp.where(filled, rows, positive_or(jnp.max(rows, where=filled, initial=0), 1))
     scaled = matrix * rows[:, None] * columns
     shift = normal.regularisation(len(rows), matrix.dtype) * positive_or(jnp.sum(scaled**2, 1), 1)
     root = normal.normal_root(scaled, jnp.ones_like(columns), shift)
@@ -200,24 +203,38 @@ class StandardForm(Program):
         cost_size = largest(unit * self.q)
         dual_size = cost_size + largest(unit * z) + largest(unit * gradient) + largest(eq / rows)
         value_error = jnp.abs(eq @ residuals.equality) + jnp.abs(y @ residuals.stationarity)
-        value_scale = y @ (jnp.abs(self.q) + jnp.abs(gradient)) + jnp.abs(self.h) @ jnp.abs(eq)
+        # Far along a ray, y's terms are huge and cancel. They must not excuse the residuals, so y
+        # counts only for as much as it adds to the objective and the gap.
+        worth = jnp.abs(self.q @ y) + jnp.abs(gradient @ y)
+        value_scale = worth + jnp.abs(self.h) @ jnp.abs(eq)
         value_scale += 1e-3 * positive_or(cost_size, 1) * rhs_size
+        base = positive_or(self._rhs_size(), positive_or(safe_divide(y @ z, cost_size), rhs_size))
+        extent = base + jnp.fmin(y_size, base + (worth + y @ z) / dual_size)
+        # A residual below the rounding of its terms is luck.
+        rounding = jnp.finfo(y.dtype).eps
+        bends = None if self.quadratic is None else jnp.abs(self.quadratic)
+        value_error += rounding * (y @ (jnp.abs(self.q) + apply_quadratic(bends, y)))
+        # A row or a column that equilibration leaves small is held to its own terms.
+        flows = rows * (jnp.abs(self.matrix) @ y + jnp.abs(self.h))
+        missing = jnp.maximum(jnp.abs(rows * residuals.equality), rounding * flows)
+        terms = jnp.abs(self.q) + jnp.abs(gradient) + jnp.abs(eq) @ jnp.abs(self.matrix) + z
+        forces = jnp.minimum(unit * terms + dual_size / 1000, dual_size)
 
         # Farkas: any feasible y has Σ y/unit ≥ hᵀλ / max(unit·Wᵀλ), and likewise for the dual.
         proof, descent = self.h @ eq, -self.q @ y
         infeasible = proof > self.horizon(y.dtype) * rhs_size * jnp.max(unit * priced, initial=0)
         infeasible &= proof > limits.accept_primal / 2 * rhs_size * largest(eq / rows)
         bending = largest(rows * image) * cost_size + largest(unit * (gradient - self.q)) * rhs_size
-        unbounded = descent > limits.horizon * bending
-        unbounded &= (descent > limits.accept * cost_size * y_size) & (y_size > 1e3 * rhs_size)
+        falling = (descent > limits.accept * cost_size * y_size) & (y_size > 1e3 * rhs_size)
         assessment = Assessment(
-            primal=largest(rows * residuals.equality) / (rhs_size + y_size),
-            dual=safe_divide(largest(unit * residuals.stationarity), dual_size),
+            primal=largest(missing / jnp.minimum(flows + extent / 10, extent)),
+            dual=largest(safe_divide(unit * residuals.stationarity, forces)),
             value_error=value_error,
             value_scale=value_scale,
             feasible=largest(rows * (self.h - image)) <= limits.accept_primal * rhs_size,
             infeasible=infeasible,
-            unbounded=unbounded,
+            unbounded=falling & (descent > limits.horizon * bending),
+            receding=falling & (descent > limits.near_horizon * bending),
         )
         return Local(residuals, assessment)
 

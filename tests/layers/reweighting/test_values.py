@@ -128,3 +128,14 @@ def test_float32_succeeds_when_a_rare_loss_towers_over_the_rest(kind, rng):
             )
             assert result.success
             assert abs(float(result.value) - expected) <= 1e-5 * np.ptp(losses)
+
+
+def test_l1_drains_entries_to_exactly_zero(rng):
+    losses, weights = rng.normal(size=(2000, 5)), rng.random((2000, 5))
+    assert jd.worst_case(losses, jd.L1(1.5), weights=weights, axis=1).probs.min() == 0
+
+
+def test_neyman_leaves_every_entry_some_mass_at_a_huge_radius():
+    result = jd.worst_case(np.float32([0, 1]), jd.NeymanChi2(1e37), weights=np.float32([1e-3, 1]))
+    assert result.success
+    assert result.probs[0] > 0

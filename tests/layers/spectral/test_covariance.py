@@ -230,3 +230,11 @@ def test_one_decomposition_serves_both_layers(rng):
 def test_bad_input_is_named(change, message):
     with pytest.raises(ValueError, match=message):
         jd.worst_case_covariance(**{"curvature": np.eye(2), "lower": 0, "upper": 1} | change)
+
+
+def test_eigenvectors_that_are_not_orthogonal_are_no_success():
+    curvature = np.diag([1.0, 1e-12, 1e-12])
+    skewed = decompose(curvature)
+    skewed = skewed._replace(vectors=skewed.vectors.at[:, 0].add(1e-6 * skewed.vectors[:, 1]))
+    result = quick_jit(solve_covariance)(curvature, np.zeros(3), np.ones(3), spectrum=skewed)
+    assert result.status == jd.Status.STALLED
