@@ -59,7 +59,7 @@ def _answer(result: jd.BarrierSolution, problem: Fields, slack_units: jax.Array)
 
 
 def _conditions(problem: Fields, answer: Fields, dtype: type, at: Fields) -> Errors:
-    """`at` has f, g and their derivatives at y; `terms` and `slopes` are the sizes of their terms."""
+    """`at` has f, g and their derivatives at y; `terms` and `slopes` size their terms."""
     tolerance = 1e-7 if dtype == np.float64 else 2e-4
     y, eq, z, matrix, eps = answer.y, answer.eq, answer.z, problem.matrix, problem.eps[:, None]
     ridge = eps * problem.mu[:, None] * problem.columns**2

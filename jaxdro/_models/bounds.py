@@ -54,7 +54,7 @@ def exceeds_concavity(hessian: Float[Array, "p p"], size: Scalar) -> Array:
 def _linear(at: AtDecision, region: Region, curvature: Callable[[int], Array]) -> Array:
     origin = jnp.zeros_like(region.axes[0])
     values, pullback = jax.vjp(lambda w: at(region.point(w)), origin)
-    (slopes,) = jax.vmap(pullback)(jnp.eye(len(values), dtype=values.dtype))
+    (slopes,) = jax.vmap(pullback)(jnp.diag(jnp.ones_like(values)))
     # sign·slope, since the derivative of `abs` at 0 is not symmetric.
     reach = (
         jax.vmap(safe_norm)(slopes)

@@ -19,6 +19,7 @@ from jaxdro._layers.spectral.covariance import solve_covariance
 from jaxdro._layers.spectral.smoothing import Smoothing
 from jaxdro._layers.spectral.trust_region import solve_trust_region
 from jaxdro._models.uncertainty import Adversary, Ellipsoid, Finite, Moments, Samples, Uncertainty
+from jaxdro._numerics.control import after
 from jaxdro._numerics.scalar_root import Scalar
 from jaxdro._numerics.spectral import decompose
 
@@ -87,7 +88,8 @@ class Quadratic(Model):
             if spectrum is not None and lower.ndim == upper.ndim == 0
             else None
         )
-        spread = solve_covariance(self.curvature, lower, upper, smoothing, spectrum=shared)
+        curvature = after(shift.value, self.curvature)
+        spread = solve_covariance(curvature, lower, upper, smoothing, spectrum=shared)
         return value + nan_unless_success(spread.value, spread.success), Adversary(
             mean=worst, cov=spread.cov
         )
@@ -179,7 +181,7 @@ def expand(functions: Callable[[Array], Float[Array, " k"]], uncertainty: Uncert
 
     def first_order(flat: Array) -> tuple[Array, tuple[Array, Array]]:
         values, pullback = jax.vjp(lambda flat: functions(flat.reshape(nominal.shape)), flat)
-        (slopes,) = jax.vmap(pullback)(jnp.eye(len(values), dtype=values.dtype))
+        (slopes,) = jax.vmap(pullback)(jnp.diag(jnp.ones_like(values)))
         return slopes, (values, slopes)
 
     curvatures, (values, slopes) = jax.jacfwd(first_order, has_aux=True)(nominal.ravel())

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Float, Int32
+from jaxtyping import Array, Float
 
 from jaxdro._numerics.control import fori_loop
 
@@ -49,31 +49,6 @@ def normal_root(
         return lax.linalg.cholesky(product, symmetrize_input=False)
     stacked = jnp.concatenate([(matrix * jnp.sqrt(weights)).T, jnp.diag(jnp.sqrt(shift))])
     return jnp.linalg.qr(stacked, mode="r").T
-
-
-def sparse_pairs(matrix: np.ndarray) -> Int32[np.ndarray, "3 pairs"] | None:
-    """The (i, j ≤ i, k) with matrix[i, k]·matrix[j, k] ≠ 0, if few enough to beat a product."""
-    rows, counts = matrix.shape[0], np.count_nonzero(matrix, axis=0)
-    if rows <= _MOST_ROWS or 100 * np.sum(counts**2) > rows**2 * len(counts):
-        return None
-    pairs = []
-    for k, column in enumerate(matrix.T):
-        entries = np.flatnonzero(column)
-        later, earlier = np.tril_indices(len(entries))
-        pairs.append([entries[later], entries[earlier], np.full(len(later), k)])
-    return np.concatenate(pairs, axis=1).astype(np.int32)
-
-
-def sparse_normal_root(
-    matrix: Float[Array, "m n"],
-    weights: Float[Array, " n"],
-    shift: Float[Array, " m"],
-    pairs: Array,
-) -> Float[Array, "m m"]:
-    """`normal_root`, with the product formed from `sparse_pairs`."""
-    i, j, k = pairs
-    product = jnp.diag(shift).at[i, j].add(matrix[i, k] * matrix[j, k] * weights[k])
-    return lax.linalg.cholesky(product, symmetrize_input=False)
 
 
 normal_root_in_loop = custom_vmap(normal_root)

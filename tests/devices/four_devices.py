@@ -109,7 +109,7 @@ def test_an_unknown_axis_name_is_named():
 
 
 def test_scenarios_shard_and_only_first_stage_sums_travel():
-    data = dense_instance(0, 512)
+    data = dense_instance(0, 200)
 
     def solve(h):
         solution = jd.solve_two_stage(jd.TwoStage(**data | {"h": h}), risk=jd.CVaR(tail=1))

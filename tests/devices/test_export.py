@@ -51,9 +51,9 @@ SOLVERS = {
 }
 
 
-def lowered(function):
+def lowered(function, platforms=("cuda", "tpu")):
     example = jax.ShapeDtypeStruct((3,), jnp.float32)
-    return jax.export.export(jax.jit(function), platforms=("cuda", "tpu"))(example).mlir_module()
+    return jax.export.export(jax.jit(function), platforms=platforms)(example).mlir_module()
 
 
 def assert_runs_on_the_device(program):
@@ -73,4 +73,4 @@ def test_a_solver(name, default_precision):
 
 def test_a_progress_bar_would_be_noticed(default_precision):
     with pytest.raises(NotImplementedError, match="callback"):
-        lowered(lambda x: jd.homotopy(loss, x, progress=True).x)
+        lowered(lambda x: jd.homotopy(loss, x, progress=True).x, ["cuda"])

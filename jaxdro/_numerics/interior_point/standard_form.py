@@ -3,7 +3,6 @@
 The slacks are y itself, so a point keeps y in `slack`. Steps come from the normal equations.
 """
 
-import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -126,7 +125,6 @@ def factor_normal(
     ignored: Bool[Array, " m"],
     *,
     in_loop: bool,
-    pairs: Array | None = None,
 ) -> Factors:
     """Factor H = Q + diag(barrier) and W·H⁻¹·Wᵀ + diag(penalty), without the `ignored` rows."""
     limits = jnp.finfo(matrix.dtype)
@@ -140,8 +138,6 @@ def factor_normal(
     if quadratic is None or quadratic.ndim == 1:
         weights = 1 / (barrier if quadratic is None else barrier + quadratic)
         factor = normal.normal_root_in_loop if in_loop else normal.normal_root
-        if pairs is not None:
-            factor = functools.partial(normal.sparse_normal_root, pairs=pairs)
         return Factors(weights, factor(matrix, weights, shift(matrix**2 @ weights)), in_loop)
     floor = len(barrier) * limits.eps * jnp.diag(quadratic)
     curvature = lax.linalg.cholesky(quadratic + jnp.diag(barrier + floor), symmetrize_input=False)

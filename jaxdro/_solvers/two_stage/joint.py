@@ -11,6 +11,7 @@ smoothing paper's (39). Multipliers of a scenario are divided by its weight w.
 import math
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
@@ -25,6 +26,7 @@ from jaxdro._numerics.interior_point.program import (
     largest,
 )
 from jaxdro._numerics.scalar_root import Scalar
+from jaxdro._numerics.sparse_normal import Elimination
 from jaxdro._solvers.two_stage.blocks import Blocks, times
 from jaxdro._solvers.two_stage.envelope import Envelope
 from jaxdro._solvers.two_stage.schur import RiskRows, SchurSystem, Unknowns, factor_schur
@@ -45,7 +47,7 @@ class JointProgram(Program):
 
     blocks: Blocks
     risk: Envelope
-    pairs: Array | None
+    plan: Elimination | None = eqx.field(static=True)
 
     @property
     def is_linear(self) -> bool:
@@ -222,7 +224,7 @@ class JointProgram(Program):
             jnp.where(self.relaxed, 0, share),
             self.relaxed.astype(w.dtype),
             rows,
-            self.pairs,
+            self.plan,
             in_loop=in_loop,
         )
 

@@ -15,6 +15,7 @@ from jaxdro._numerics import normal_equations as normal
 from jaxdro._numerics.control import fori_loop
 from jaxdro._numerics.interior_point.standard_form import Factors, factor_normal
 from jaxdro._numerics.scalar_root import Scalar
+from jaxdro._numerics.sparse_normal import Elimination, SparseFactors, factor_sparse
 
 
 def empty_row_shift(matrix: Array, reach: Array | float) -> Array:
@@ -40,9 +41,9 @@ class ScenarioSystems(eqx.Module):
     cost_weights: Float[Array, " scenarios"]
     x_give: Float[Array, " k"]
     penalty: Scalar
-    pairs: Array | None
+    plan: Elimination | None = eqx.field(static=True)
     in_loop: bool = eqx.field(static=True)
-    kept: Factors | None = None
+    kept: Factors | SparseFactors | None = None
 
     def _own(self) -> _Own:
         matrix, coupling = (
@@ -56,17 +57,29 @@ class ScenarioSystems(eqx.Module):
             self.stage.coupling if own.coupling is None else own.coupling,
         )
 
-    def _factor(self, own: _Own) -> Factors:
-        (matrix, coupling), quadratic = self._matrices(own), self.stage.quadratic
-        return factor_normal(
-            matrix,
-            None if quadratic is None else own.cost_weight * quadratic,
-            own.barrier,
-            self.penalty + empty_row_shift(matrix, coupling**2 @ self.x_give),
-            jnp.zeros(len(matrix), bool),
-            in_loop=self.in_loop,
-            pairs=self.pairs,
-        )
+    def _penalty(self, own: _Own) -> Array:
+        matrix, coupling = self._matrices(own)
+        return self.penalty + empty_row_shift(matrix, coupling**2 @ self.x_give)
+
+    def _factor(self, own: _Own) -> Factors | SparseFactors:
+        quadratic = self.stage.quadratic
+        if self.plan is not None:
+            bend = 0 if quadratic is None else own.cost_weight[:, None] * quadratic
+            penalty = jnp.atleast_2d(self._penalty(own))
+            return factor_sparse(self.plan, self.stage.matrix, 1 / (own.barrier + bend), penalty)
+
+        def one(own: _Own) -> Factors:
+            matrix = self._matrices(own)[0]
+            return factor_normal(
+                matrix,
+                None if quadratic is None else own.cost_weight * quadratic,
+                own.barrier,
+                self._penalty(own),
+                jnp.zeros(len(matrix), bool),
+                in_loop=self.in_loop,
+            )
+
+        return jax.vmap(one)(own)
 
     def _chunk_size(self) -> int | None:
         """Outside the loop are the derivatives, which are transposed whole."""
@@ -76,12 +89,12 @@ class ScenarioSystems(eqx.Module):
     def factor(self, weights: Float[Array, " scenarios"]) -> tuple[Self, Float[Array, "k k"]]:
         """The systems ready to solve, and Σ w·Tᵀ·(W·H⁻¹·Wᵀ)⁻¹·T."""
 
-        def whitened(own: _Own) -> tuple[Factors, Array]:
-            factors = self._factor(own)
-            return factors, normal.solve_lower(factors.root, self._matrices(own)[1])
-
-        def complement(own: _Own, weights: Array) -> tuple[Factors, Array]:
-            factors, rows = jax.vmap(whitened)(own)
+        def complement(own: _Own, weights: Array) -> tuple[Factors | SparseFactors, Array]:
+            factors, coupling = self._factor(own), self._matrices(own)[1]
+            if self.plan is not None:  # T is 0 outside the core.
+                coupling = coupling[..., self.plan.core, :]
+            axes = 0, None if own.coupling is None else 0
+            rows = jax.vmap(normal.solve_lower, axes)(factors.root, coupling)
             rows *= jnp.sqrt(weights)[:, None, None]
             return factors, jnp.einsum("smi,smj->ij", rows, rows)
 
@@ -98,18 +111,24 @@ class ScenarioSystems(eqx.Module):
     def solve(self, force: Array, rhs: Array) -> tuple[Array, Array]:
         """Δy and Δλ of every scenario."""
 
-        def one(own: _Own, factors: Factors | None, force: Array, rhs: Array) -> tuple:
-            return (factors or self._factor(own)).solve(self._matrices(own)[0], force, rhs)
+        def one(own: _Own, factors: Factors, force: Array, rhs: Array) -> tuple:
+            return factors.solve(self._matrices(own)[0], force, rhs)
 
-        data = self._own(), self.kept, force, rhs
+        def many(own: _Own, force: Array, rhs: Array) -> tuple:
+            factors = self._factor(own) if self.kept is None else self.kept
+            if isinstance(factors, SparseFactors):
+                return factors.solve(force, rhs)
+            return jax.vmap(one)(own, factors, force, rhs)
+
+        data = self._own(), force, rhs
         if (size := self._chunk_size()) is None:
-            return jax.vmap(one)(*data)
+            return many(*data)
 
         def fill(steps: tuple, take: Callable, first: Array, fresh: Array) -> tuple:
             return jax.tree.map(
                 lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, first, 0),
                 steps,
-                jax.vmap(one)(*take(data)),
+                many(*take(data)),
             )
 
         return _fold_chunks(fill, (jnp.zeros_like(force), jnp.zeros_like(rhs)), len(force), size)

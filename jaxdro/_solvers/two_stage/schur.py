@@ -17,8 +17,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxdro._models.stage_layout import pad_last
+from jaxdro._numerics.control import after
 from jaxdro._numerics.interior_point.standard_form import Factors, factor_normal, refinements
 from jaxdro._numerics.scalar_root import Scalar
+from jaxdro._numerics.sparse_normal import Elimination
 from jaxdro._solvers.two_stage.blocks import Blocks, times
 from jaxdro._solvers.two_stage.scenarios import ScenarioSystems, empty_row_shift
 
@@ -88,7 +90,7 @@ class SchurSystem(eqx.Module):
 
     def _solve_once(self, blocks: Blocks, weights: Array, rhs: Unknowns) -> Unknowns:
         extras, border = len(rhs.x) - len(blocks.c), self.border
-        _, at_rest = self.second.solve(rhs.y, rhs.h)
+        _, at_rest = self.second.solve(rhs.y, after(self.first.root, rhs.h))
         force, d_eta = rhs.x + pad_last(blocks.price(weights[:, None] * at_rest), extras), rhs.cost
         if border is not None:
             cost = (
@@ -107,8 +109,8 @@ class SchurSystem(eqx.Module):
         return Unknowns(dx, d_b, dy, d_h, d_eta)
 
 
-def _eliminate(blocks: Blocks, second: ScenarioSystems, risk: RiskRows) -> _Border:
-    y, eq = second.solve(risk.reduced, jnp.zeros_like(risk.prices))
+def _eliminate(blocks: Blocks, second: ScenarioSystems, risk: RiskRows, schur: Array) -> _Border:
+    y, eq = second.solve(risk.reduced, after(schur, jnp.zeros_like(risk.prices)))
     prices, curvature = (
         risk.prices - eq,
         jnp.maximum(jnp.sum(risk.reduced * y, 1), 0)[:, None, None],
@@ -137,7 +139,7 @@ def factor_schur(
     cost_weights: Float[Array, " scenarios"],
     penalty: Scalar,
     risk: RiskRows | None,
-    pairs: Array | None,
+    plan: Elimination | None,
     *,
     in_loop: bool,
 ) -> SchurSystem:
@@ -145,10 +147,10 @@ def factor_schur(
     stage, size = blocks.second, len(x_barrier)
     coupled = stage.coupling.shape[-1]
     give = 1 / jnp.maximum(x_barrier[:coupled], 1e-3)
-    systems = ScenarioSystems(stage, y_barrier, cost_weights, give, penalty, pairs, in_loop)
+    systems = ScenarioSystems(stage, y_barrier, cost_weights, give, penalty, plan, in_loop)
     second, schur = systems.factor(weights)
     schur = jnp.pad(schur, (0, size - coupled))
-    border = None if risk is None else _eliminate(blocks, second, risk)
+    border = None if risk is None else _eliminate(blocks, second, risk, schur)
     if border is not None:
         pushed = jnp.sum(
             (weights[:, None, None] * border.inverse)[..., None] * border.rows[:, None], 2

@@ -29,8 +29,8 @@ from jaxdro._models.two_stage import TwoStage, data_dtype, faults, probabilities
 from jaxdro._numerics.derivatives import freeze_if, with_slope_of
 from jaxdro._numerics.interior_point.method import Outcome, solve_program
 from jaxdro._numerics.interior_point.program import Point, accuracy
-from jaxdro._numerics.normal_equations import sparse_pairs
 from jaxdro._numerics.scalar_root import Scalar
+from jaxdro._numerics.sparse_normal import Elimination, plan_elimination
 from jaxdro._solvers.two_stage.blocks import Blocks, scaled_blocks, times
 from jaxdro._solvers.two_stage.derivatives import follow_saddle
 from jaxdro._solvers.two_stage.envelope import envelope_of, has_envelope, nominal_envelope
@@ -63,9 +63,9 @@ class TwoStageSolution(Result):
 
 
 class _Settings(eqx.Module):
-    """How to solve. `pairs` is the sparsity of the normal equations, if it is worth using."""
+    """How to solve. `plan` is for sparse normal equations."""
 
-    pairs: Any
+    plan: Elimination | None = eqx.field(static=True)
     chunk_size: int | None = eqx.field(static=True)
     progress: bool = eqx.field(static=True)
 
@@ -94,18 +94,23 @@ def solve_two_stage(
     if isinstance(risk, Ambiguity):
         risk.require_size(problem.scenario_count)
     solution = _solve(
-        problem, risk, _Settings(_pairs(problem), checked_chunk(chunk_size), bool(progress))
+        problem, risk, _Settings(_plan(problem), checked_chunk(chunk_size), bool(progress))
     )
     warn_unless_success("solve_two_stage", solution.status)
     return solution
 
 
-def _pairs(problem: TwoStage) -> np.ndarray | None:
-    """The sparsity of the normal equations, if W is known, shared and sparse."""
-    matrix = concrete(problem.W) if problem.W.ndim == 2 else None
-    if matrix is None or data_dtype(problem) != np.float64:
+def _plan(problem: TwoStage) -> Elimination | None:
+    """How to use the zeros of W, if it is known and shared."""
+    matrix, coupling = concrete(problem.W) if problem.W.ndim == 2 else None, concrete(problem.T)
+    dense_costs = problem.quadratic is not None and problem.quadratic.ndim == 2
+    if matrix is None or dense_costs or data_dtype(problem) != np.float64:
         return None
-    return sparse_pairs(problem._layouts[1].matrix_pattern(matrix))
+    pattern, rows = problem._layouts[1].matrix_pattern(matrix), len(matrix)
+    coupled = np.arange(len(pattern)) < rows
+    if coupling is not None:
+        coupled[:rows] = np.any(coupling, -1).reshape(-1, rows).any(0)
+    return plan_elimination(pattern, coupled)
 
 
 def _run(program: JointProgram, target: float, progress: bool) -> Outcome:
@@ -161,9 +166,7 @@ def _solve(problem: TwoStage, risk: Risk, settings: _Settings) -> TwoStageSoluti
 def _program(problem: TwoStage, risk: Ambiguity | None, settings: _Settings) -> JointProgram:
     blocks, probs = scaled_blocks(problem, settings.chunk_size), probabilities(problem)
     envelope = nominal_envelope(probs) if risk is None else envelope_of(risk, probs)
-    return JointProgram(
-        jnp.bool(False), blocks, envelope.in_units(blocks.cost_unit), settings.pairs
-    )
+    return JointProgram(jnp.bool(False), blocks, envelope.in_units(blocks.cost_unit), settings.plan)
 
 
 def _objective(
