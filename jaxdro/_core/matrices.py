@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool
 
 from jaxdro._core.checks import Leaf, Numbers, concrete, parameter
 from jaxdro._core.precision import result_dtype, working_dtype
+from jaxdro._core.threads import in_turn
 
 
 def compact_matrix(name: str, value: Numbers, size: int) -> Leaf:
@@ -93,4 +94,4 @@ def is_psd(
         scale = jnp.max(magnitude, axis=(-2, -1), keepdims=True)
         lift = allowance * jnp.eye(tested.shape[-1], dtype=dtype)
         tested = tested / jnp.where(scale > 0, scale, 1) + lift
-    return jnp.all(jnp.isfinite(jnp.linalg.cholesky(tested)), axis=(-2, -1))
+    return jnp.all(jnp.isfinite(in_turn(jnp.linalg.cholesky, tested)), axis=(-2, -1))

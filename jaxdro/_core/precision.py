@@ -1,6 +1,6 @@
 """Which dtype a result has, which it is computed in, and the tolerances that follow."""
 
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
+from jaxdro._core.arrays import Tree
 from jaxdro._core.checks import Leaf
-
-Tree = TypeVar("Tree")
 
 
 def result_dtype(*arrays: Leaf) -> np.dtype:

@@ -11,6 +11,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PyTree
 
+from jaxdro._core.arrays import Scalar
 from jaxdro._core.checks import (
     FINITE_NONNEGATIVE,
     POSITIVE,
@@ -31,7 +32,6 @@ from jaxdro._core.precision import cast_floats, result_dtype, working_dtype
 from jaxdro._core.sharding import automatically_sharded
 from jaxdro._layers.central_path import BarrierProblem, BarrierSolution, central_point
 from jaxdro._numerics.interior_point.smooth_form import SmoothForm, smooth_form
-from jaxdro._numerics.scalar_root import Scalar
 
 
 class _Smooth(BarrierProblem):

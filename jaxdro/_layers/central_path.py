@@ -19,6 +19,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
+from jaxdro._core.arrays import Scalar
 from jaxdro._core.checks import FINITE_NONNEGATIVE, POSITIVE
 from jaxdro._core.result import Result
 from jaxdro._core.status import Status, first_status
@@ -26,7 +27,6 @@ from jaxdro._layers.primitive import Primitive, Tangents
 from jaxdro._numerics.derivatives import push, push_by_gradient
 from jaxdro._numerics.interior_point.method import solve_program
 from jaxdro._numerics.interior_point.program import Point, Program, Residuals
-from jaxdro._numerics.scalar_root import Scalar
 
 Unknowns = tuple[Float[Array, " n"], Float[Array, " l"], Float[Array, " m"]]
 

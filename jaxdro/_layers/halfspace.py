@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int32
 
+from jaxdro._core.arrays import Scalar
 from jaxdro._core.checks import FINITE, Numbers, concrete, parameter, require_broadcasts_to
 from jaxdro._core.precision import result_dtype, tolerances, working_dtype
 from jaxdro._core.sharding import automatically_sharded
@@ -23,7 +24,7 @@ from jaxdro._layers.simplex import (
 )
 from jaxdro._numerics.control import while_loop
 from jaxdro._numerics.derivatives import safe_divide
-from jaxdro._numerics.scalar_root import Probe, Scalar, find_root
+from jaxdro._numerics.scalar_root import Probe, find_root
 
 # A round gains a float's digits, so these span the whole range of float32.
 _MOST_ROUNDS = 8

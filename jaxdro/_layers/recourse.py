@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxdro._core.arrays import Scalar
 from jaxdro._core.checks import (
     FINITE_NONNEGATIVE,
     POSITIVE,
@@ -26,7 +27,6 @@ from jaxdro._numerics.interior_point.standard_form import (
     analyse_rows,
     apply_quadratic,
 )
-from jaxdro._numerics.scalar_root import Scalar
 
 
 class Recourse(BarrierProblem):

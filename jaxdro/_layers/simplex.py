@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int32
 
+from jaxdro._core.arrays import Scalar
 from jaxdro._core.checks import (
     FINITE,
     Leaf,
@@ -28,7 +29,7 @@ from jaxdro._layers.primitive import Primitive, Tangents, map_batch, nan_unless_
 from jaxdro._numerics.control import while_loop
 from jaxdro._numerics.derivatives import safe_divide
 from jaxdro._numerics.reductions import MAX, MIN, SUM, reduce_fused
-from jaxdro._numerics.scalar_root import Probe, Scalar, find_root
+from jaxdro._numerics.scalar_root import Probe, find_root
 
 _LOWER = Range("a number below +inf", lambda x: x < np.inf)
 _UPPER = Range("a number above -inf", lambda x: x > -np.inf)

@@ -9,17 +9,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from jaxdro._core.arrays import Scalar, largest, positive_or
 from jaxdro._core.checks import FINITE, Numbers, Parameter, checked_count, concrete, parameter
 from jaxdro._core.functions import call_traced, checked_args, require_callable
 from jaxdro._core.result import Readable
 from jaxdro._core.sharding import automatically_sharded
+from jaxdro._core.threads import in_turn
 from jaxdro._layers.barrier import barrier_solve
 from jaxdro._layers.primitive import nan_unless_success
 from jaxdro._models.regions import CONVEX, Ball, Region, region_of, safe_norm
 from jaxdro._models.robustify import AtDecision, checked_decision
 from jaxdro._models.uncertainty import Box, Ellipsoid, Uncertainty, require_kind
-from jaxdro._numerics.interior_point.program import largest, positive_or
-from jaxdro._numerics.scalar_root import Scalar
 
 
 class Curvature(Readable):
@@ -48,7 +48,7 @@ class Curvature(Readable):
 def exceeds_concavity(hessian: Float[Array, "p p"], size: Scalar) -> Array:
     """Whether a Hessian in w curves upward by more than rounding, beside terms of this size."""
     slack = jnp.finfo(hessian.dtype).eps ** 0.5 * (size + largest(hessian))
-    return jnp.linalg.eigvalsh(lax.stop_gradient(hessian))[-1] > slack
+    return in_turn(jnp.linalg.eigvalsh, hessian)[-1] > slack
 
 
 def _linear(at: AtDecision, region: Region, curvature: Callable[[int], Array]) -> Array:

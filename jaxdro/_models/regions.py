@@ -8,13 +8,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxdro._core.arrays import Scalar
 from jaxdro._core.functions import trace
+from jaxdro._core.threads import in_turn
 from jaxdro._layers.barrier import barrier_solve
 from jaxdro._models.uncertainty import Box, ConvexSet, Ellipsoid, Uncertainty
 from jaxdro._models.worst_case_models import shape_root
 from jaxdro._numerics.control import fori_loop
 from jaxdro._numerics.derivatives import safe_divide
-from jaxdro._numerics.scalar_root import Scalar
 
 Coordinates = Float[Array, " p"]
 CONVEX = (Ellipsoid, Box, ConvexSet)
@@ -60,7 +61,7 @@ class Region(eqx.Module):
         """At a maximiser with this slope, the limits' multipliers and the projector along them."""
         cutoff = float(jnp.finfo(w.dtype).eps) ** 0.4
         normals = jax.jacrev(self.limits)(w) * (self.limits(w) > -cutoff)[:, None]
-        inverse = jnp.linalg.pinv(normals, rtol=cutoff)
+        inverse = in_turn(lambda m: jnp.linalg.pinv(m, rtol=cutoff), normals)
         return jnp.maximum(slope @ inverse, 0), jnp.eye(len(w), dtype=w.dtype) - inverse @ normals
 
     def sample(self, key: PRNGKeyArray, count: int) -> Float[Array, "count p"]:
@@ -86,7 +87,7 @@ class Ball(Region):
         """The paper's λ̄·(1 − ‖w‖²), for the longest axis."""
         gram = self.axes.T @ self.axes
         # The eigenvector is held fixed: the greatest eigenvalue is usually repeated.
-        longest = jnp.linalg.eigh(lax.stop_gradient(gram))[1][:, -1]
+        longest = in_turn(jnp.linalg.eigh, gram)[1][:, -1]
         return longest @ gram @ longest * (1 - w @ w) / 2
 
     def farthest(self, slope: Coordinates) -> tuple[Coordinates, Float[Array, " 1"]]:

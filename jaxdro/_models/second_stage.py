@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxdro._core.arrays import Scalar
 from jaxdro._core.checks import (
     FINITE_NONNEGATIVE,
     POSITIVE,
@@ -26,7 +27,6 @@ from jaxdro._models.stage_layout import pad_last
 from jaxdro._models.two_stage import TwoStage, faults, require_two_stage
 from jaxdro._numerics.interior_point.program import Point
 from jaxdro._numerics.interior_point.standard_form import Quadratic, apply_quadratic
-from jaxdro._numerics.scalar_root import Scalar
 
 
 class SecondStage(eqx.Module):

@@ -11,7 +11,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxdro._core.arrays import Scalar
 from jaxdro._core.matrices import as_matrix
+from jaxdro._core.threads import after
 from jaxdro._layers.primitive import nan_unless_success
 from jaxdro._layers.reweighting.layer import Reweighting, reweight
 from jaxdro._layers.reweighting.smoothed import smoothed_max, smoothed_mean
@@ -19,8 +21,6 @@ from jaxdro._layers.spectral.covariance import solve_covariance
 from jaxdro._layers.spectral.smoothing import Smoothing
 from jaxdro._layers.spectral.trust_region import solve_trust_region
 from jaxdro._models.uncertainty import Adversary, Ellipsoid, Finite, Moments, Samples, Uncertainty
-from jaxdro._numerics.control import after
-from jaxdro._numerics.scalar_root import Scalar
 from jaxdro._numerics.spectral import decompose
 
 Output = TypeVar("Output")

@@ -6,8 +6,9 @@ from jax import lax
 from jax.scipy import special, stats
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxdro._core.arrays import Scalar
 from jaxdro._numerics.derivatives import implicit_root
-from jaxdro._numerics.scalar_root import Probe, Scalar, find_root
+from jaxdro._numerics.scalar_root import Probe, find_root
 
 
 def _excess(x: Scalar, data: tuple[Scalar, Scalar]) -> Scalar:

@@ -7,7 +7,6 @@ counter that starts at a constant 0 would, so the whole state is made to vary al
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
@@ -45,12 +44,3 @@ def cond(condition: Bool[Array, ""], yes: Callable[[], State], no: Callable[[], 
     return _alike(
         lambda cast: lax.cond(condition, lambda: cast(yes()), lambda: cast(no())), condition
     )
-
-
-def after(earlier: Array, x: Array) -> Array:
-    """x, but not before `earlier` has been computed.
-
-    On a CPU, a batched LAPACK call holds one of XLA's threads while it waits for the others. As
-    many such calls at once as there are threads never end, and two cores have only two.
-    """
-    return x + 0 * jnp.isnan(earlier.ravel()[:1]).sum(dtype=x.dtype)

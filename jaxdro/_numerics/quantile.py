@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int32
 
+from jaxdro._core.arrays import Scalar
 from jaxdro._numerics.reductions import MAX, MIN, SUM, Reducer
-from jaxdro._numerics.scalar_root import Probe, Scalar, find_root, neighbour
+from jaxdro._numerics.scalar_root import Probe, find_root, neighbour
 
 
 class _Memo(NamedTuple):

@@ -5,12 +5,12 @@ from typing import Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int32
+from jaxtyping import Array, Bool, Int32
 
+from jaxdro._core.arrays import Scalar
 from jaxdro._core.precision import tolerances
 from jaxdro._numerics.control import while_loop
 
-Scalar = Float[Array, ""]
 Memo = TypeVar("Memo")
 
 # After this many free steps every other step halves the floats left in the bracket.

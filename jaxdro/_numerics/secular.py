@@ -10,8 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int32
 
+from jaxdro._core.arrays import Scalar
 from jaxdro._numerics.derivatives import safe_divide
-from jaxdro._numerics.scalar_root import Probe, Scalar, find_root
+from jaxdro._numerics.scalar_root import Probe, find_root
 
 Vector = Float[Array, " p"]
 

@@ -106,7 +106,7 @@ class SparseFactors(eqx.Module):
     """W·diag(weights)·Wᵀ + diag(penalty) as L·D·Lᵀ over the levels; `root` factors the core."""
 
     values: Float[Array, "entries 1"]
-    weights: Float[Array, "n batch"]
+    curvature: Float[Array, "n batch"]
     pivots: list[Float[Array, "_ batch"]]
     multipliers: list[Float[Array, "_ batch"]]
     root: Float[Array, "batch core core"]
@@ -115,9 +115,9 @@ class SparseFactors(eqx.Module):
     def solve(
         self, force: Float[Array, "batch n"], rhs: Float[Array, "batch m"]
     ) -> tuple[Float[Array, "batch n"], Float[Array, "batch m"]]:
-        """Δy and Δλ with Δy/weights − Wᵀ·Δλ = force and W·Δy + penalty·Δλ = rhs."""
+        """Δy and Δλ with Δy/curvature − Wᵀ·Δλ = force and W·Δy + penalty·Δλ = rhs."""
         (rows, columns), force = self.plan.entries, force.T
-        x = rhs.T.at[rows].add(-self.values * (self.weights * force)[columns])
+        x = rhs.T.at[rows].add(-self.values * (self.curvature * force)[columns])
         steps = list(zip(self.plan.levels, self.pivots, self.multipliers, strict=True))
         for level, _, multipliers in steps:
             x = x.at[level.rows].add(-multipliers * x[level.pivots[level.owners]])
@@ -126,7 +126,7 @@ class SparseFactors(eqx.Module):
         for level, pivots, multipliers in reversed(steps):
             own = (x[level.pivots] / pivots).at[level.owners].add(-multipliers * x[level.rows])
             x = x.at[level.pivots].set(own, unique_indices=True)
-        return (self.weights * force.at[columns].add(self.values * x[rows])).T, x.T
+        return (self.curvature * force.at[columns].add(self.values * x[rows])).T, x.T
 
 
 def factor_sparse(

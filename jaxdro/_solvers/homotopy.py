@@ -12,6 +12,7 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, PyTree
 
+from jaxdro._core.arrays import Scalar, Vector, largest
 from jaxdro._core.checks import (
     FINITE_NONNEGATIVE,
     POSITIVE,
@@ -36,10 +37,8 @@ from jaxdro._layers.spectral.smoothing import Smoothing
 from jaxdro._models.uncertainty import Adversary, Uncertainty
 from jaxdro._models.worst_case_models import MODELLED, Model, each, expand
 from jaxdro._numerics.derivatives import freeze_if, with_slope_of
-from jaxdro._numerics.interior_point.program import largest
-from jaxdro._numerics.scalar_root import Scalar
 from jaxdro._numerics.sqp.method import Iterate
-from jaxdro._numerics.sqp.problem import SmoothProblem, Vector
+from jaxdro._numerics.sqp.problem import SmoothProblem
 from jaxdro._solvers.solution import Found, History, Solution, assemble_solution
 from jaxdro._solvers.solver import Solver, require_dense_size
 from jaxdro._solvers.stages import Scales, run_stages, settle

@@ -14,12 +14,12 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
+from jaxdro._core.arrays import Scalar, Vector
 from jaxdro._layers.local_minimum import SolvedProblem, follow_minimum, found_minimum
 from jaxdro._models.regions import Coordinates, Region
 from jaxdro._numerics.derivatives import freeze_if, with_slope_of
-from jaxdro._numerics.scalar_root import Scalar
 from jaxdro._solvers.solution import Found
-from jaxdro._solvers.statement import FlatProblem, Vector
+from jaxdro._solvers.statement import FlatProblem
 
 
 class Minimax(eqx.Module):

@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int32
 
+from jaxdro._core.arrays import Vector
 from jaxdro._core.precision import cast_floats
 from jaxdro._core.result import Readable, Result
 from jaxdro._core.status import Status
 from jaxdro._layers.primitive import nan_unless_success
 from jaxdro._models.uncertainty import Adversary
 from jaxdro._solvers.derivative_free.log import Evaluations
-from jaxdro._solvers.statement import FlatProblem, Statement, Vector
+from jaxdro._solvers.statement import FlatProblem, Statement
 
 
 class History(Readable):

@@ -7,14 +7,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int32, PyTree
 
+from jaxdro._core.arrays import Scalar, Vector, largest, select
 from jaxdro._core.progress import finish_progress, report_progress
 from jaxdro._core.status import Status
 from jaxdro._numerics.control import while_loop
-from jaxdro._numerics.interior_point.method import select
-from jaxdro._numerics.interior_point.program import largest
-from jaxdro._numerics.scalar_root import Scalar
 from jaxdro._numerics.sqp.method import Goal, Iterate, first_iterate, solve_smooth
-from jaxdro._numerics.sqp.problem import SmoothProblem, Vector
+from jaxdro._numerics.sqp.problem import SmoothProblem
 from jaxdro._solvers.solution import History, blank_history, record
 
 Scales = Float[Array, " k"]

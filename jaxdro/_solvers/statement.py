@@ -10,6 +10,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PyTree
 
+from jaxdro._core.arrays import Scalar, Vector
 from jaxdro._core.checks import concrete, require_broadcasts_to
 from jaxdro._core.functions import (
     Traced,
@@ -20,9 +21,7 @@ from jaxdro._core.functions import (
     trace,
 )
 from jaxdro._core.precision import result_dtype, working_dtype
-from jaxdro._numerics.scalar_root import Scalar
-
-Vector = Float[Array, " n"]
+from jaxdro._core.threads import after
 
 
 class FlatProblem(eqx.Module):
@@ -71,7 +70,8 @@ class FlatProblem(eqx.Module):
         def constraint(index: Array, *slices: Array) -> PyTree:
             return action(jax.tree_util.Partial(_entry, self.constraints, index), *slices)
 
-        rest = jax.vmap(constraint)(jnp.arange(self.counts[0]), *(a[1:] for a in stacked))
+        indices = after(jax.tree.leaves(first)[0], jnp.arange(self.counts[0], dtype=self.x0.dtype))
+        rest = jax.vmap(constraint)(indices.astype(int), *(a[1:] for a in stacked))
         return jax.tree.map(lambda a, b: jnp.concatenate([a, b]), first, rest)
 
     def is_valid(self) -> Bool[Array, ""]:

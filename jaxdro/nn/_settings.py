@@ -6,7 +6,7 @@ Their fields, in order, are the serialised format.
 import abc
 import warnings
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxdro._core.arrays import Tree
 from jaxdro._core.checks import (
     FRACTION,
     OPEN_FRACTION,
@@ -29,7 +30,6 @@ from jaxdro._core.functions import call_traced
 from jaxdro._core.result import Readable
 from jaxdro.nn._frozen import Frozen, freeze, thaw
 
-Tree = TypeVar("Tree")
 Schedule = Callable[[Array], ArrayLike]
 
 _LARGEST_SHIFT = 20.0

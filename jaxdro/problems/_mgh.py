@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxdro._core.arrays import Vector
 from jaxdro._core.checks import Numbers
 from jaxdro._models.uncertainty import Moments
-
-Vector = Float[Array, " n"]
 
 _MEYER = [
     34780, 28610, 23650, 19630, 16370, 13720, 11540, 9744,

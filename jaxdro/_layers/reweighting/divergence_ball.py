@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxdro._core.arrays import Scalar
 from jaxdro._core.checks import OPEN_FRACTION, POSITIVE, Numbers, parameter
 from jaxdro._layers.reweighting.interface import Ball
 from jaxdro._numerics.chi_squared import chi_squared_quantile
-from jaxdro._numerics.scalar_root import Scalar
 
 
 class DivergenceBall(Ball):

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jaxdro._core.arrays import Scalar
 from jaxdro._layers.reweighting.interface import normalised
 from jaxdro._layers.reweighting.tilt import Tilted, TiltedBall
-from jaxdro._numerics.scalar_root import Scalar
 
 # log 2 in two parts, of which the first has so few digits that its multiples are exact.
 _LOG2_HEAD, _LOG2_TAIL = 0.693145751953125, 1.4286068203094173e-06

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int32
 
+from jaxdro._core.arrays import Scalar
 from jaxdro._layers.reweighting.interface import Ball, Sample, Search
 from jaxdro._numerics.control import while_loop
 from jaxdro._numerics.derivatives import clip_rounding
-from jaxdro._numerics.scalar_root import Scalar
 
 # Every step drops entries, and a long run needs gaps between losses that grow geometrically.
 _STEP_LIMIT = 1024

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int32, PyTree
 
+from jaxdro._core.arrays import Scalar
 from jaxdro._core.checks import (
     NONNEGATIVE,
     Leaf,
@@ -22,7 +23,6 @@ from jaxdro._core.result import Readable
 from jaxdro._core.status import Status, first_status
 from jaxdro._numerics.derivatives import safe_divide
 from jaxdro._numerics.reductions import MAX, MIN, SUM, Reducer
-from jaxdro._numerics.scalar_root import Scalar
 
 
 class Sample(eqx.Module):

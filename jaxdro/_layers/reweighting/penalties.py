@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxdro._core.arrays import Scalar
 from jaxdro._core.checks import NONNEGATIVE, Numbers, Parameter, Range
 from jaxdro._layers.reweighting.divergences import KL, PearsonChi2
 from jaxdro._layers.reweighting.interface import Ambiguity, Sample, Search, normalised
 from jaxdro._layers.reweighting.tilt import Tilted, TiltedBall
-from jaxdro._numerics.scalar_root import Probe, Scalar, find_root
+from jaxdro._numerics.scalar_root import Probe, find_root
 
 Point = tuple[Scalar, Scalar]
 """The tilt, and the nominal mean of the shortfall."""
@@ -114,4 +115,8 @@ class PearsonPenalty(Penalty):
 
         least = 1 / (2 * strength + mean)
         root = find_root(evaluate, least, least / 2, 1 / strength, None)
-        return Search((root.point, mean), root.steps, jnp.abs(root.residual), mean)
+        # Under a rare, huge loss the tilt's last digit moves most of the mass. The weights are
+        # exactly the worst for `ratio` times the strength, which costs this share of the gain.
+        ratio = self._tilted(sample, (root.point, mean))[1].mass / (2 * strength * root.point)
+        mismatch = jnp.abs(root.residual) + (ratio - 1) ** 2 / (2 * ratio)
+        return Search((root.point, mean), root.steps, mismatch, mean)

@@ -16,12 +16,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxdro._core.arrays import Scalar
 from jaxdro._core.checks import Numbers
 from jaxdro._core.functions import call_traced
 from jaxdro._layers.reweighting.divergence_ball import DivergenceBall, next_tilt
 from jaxdro._layers.reweighting.interface import Sample, Search, normalised
 from jaxdro._numerics.derivatives import implicit_root, safe_divide
-from jaxdro._numerics.scalar_root import Probe, Scalar, find_root
+from jaxdro._numerics.scalar_root import Probe, find_root
 
 # Gauss's two-point rule for ∫ (1 − u)·g(u) du over [0, 1], as (node, weight).
 _GAUSS = [(0.4 + sign * 6**0.5 / 10, 0.25 - sign * 6**0.5 / 36) for sign in (-1, 1)]

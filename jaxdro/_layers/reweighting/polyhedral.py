@@ -5,11 +5,11 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxdro._core.arrays import Scalar
 from jaxdro._core.checks import FRACTION, POSITIVE_FRACTION, Numbers, Parameter, Range
 from jaxdro._layers.reweighting.interface import Ambiguity, Ball, Sample, Search
 from jaxdro._numerics.derivatives import clip_rounding, safe_divide
 from jaxdro._numerics.quantile import upper_quantile
-from jaxdro._numerics.scalar_root import Scalar
 
 
 def _fill(

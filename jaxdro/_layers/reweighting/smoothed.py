@@ -11,8 +11,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
+from jaxdro._core.arrays import Scalar, Vector, positive_or
 from jaxdro._layers.primitive import nan_unless_success
 from jaxdro._layers.reweighting.divergence_ball import DivergenceBall
 from jaxdro._layers.reweighting.euclidean import L2
@@ -25,10 +26,7 @@ from jaxdro._layers.reweighting.wasserstein import Wasserstein
 from jaxdro._layers.simplex import project_simplex
 from jaxdro._numerics.control import while_loop
 from jaxdro._numerics.derivatives import at_minimiser, implicit_root
-from jaxdro._numerics.interior_point.program import positive_or
-from jaxdro._numerics.scalar_root import Probe, Scalar, find_root
-
-Vector = Float[Array, " n"]
+from jaxdro._numerics.scalar_root import Probe, find_root
 
 
 def smoothed_max(losses: Vector, error: Scalar) -> Scalar:

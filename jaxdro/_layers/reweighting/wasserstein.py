@@ -12,11 +12,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int32
 
+from jaxdro._core.arrays import Scalar, select
 from jaxdro._core.checks import NONNEGATIVE, Numbers, Parameter, Range, parameter
 from jaxdro._layers.reweighting.interface import Ambiguity, Sample, Search
 from jaxdro._numerics.derivatives import clip_rounding, safe_divide
-from jaxdro._numerics.interior_point.method import select
-from jaxdro._numerics.scalar_root import Probe, Scalar, find_root
+from jaxdro._numerics.scalar_root import Probe, find_root
 
 
 class Plan(NamedTuple):

@@ -12,17 +12,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxdro._core.arrays import Scalar
 from jaxdro._core.checks import POSITIVE
 from jaxdro._core.matrices import as_matrix, symmetric_part
 from jaxdro._core.precision import tolerances
 from jaxdro._core.result import Result
 from jaxdro._core.status import Status, first_status
+from jaxdro._core.threads import in_turn
 from jaxdro._layers.primitive import Primitive, Tangents
 from jaxdro._layers.spectral.smoothing import Smoothing
 from jaxdro._numerics.control import while_loop
 from jaxdro._numerics.derivatives import moves, push, safe_divide
 from jaxdro._numerics.divided_differences import SOFTPLUS, divided_differences, heights
-from jaxdro._numerics.scalar_root import Scalar
 from jaxdro._numerics.spectral import ROUNDING, Matrix, Point, Spectrum, Vector, decompose, slope
 
 
@@ -108,7 +109,9 @@ def _pinned_share(curvature: Matrix, state: _State) -> Matrix:
 
     def absolute(_: object) -> tuple[Array, Matrix]:
         images = curvature @ state.vectors
-        values, vectors, _ = decompose(curvature - safe_divide(images, state.values) @ images.T)
+        values, vectors, _ = in_turn(
+            decompose, curvature - safe_divide(images, state.values) @ images.T
+        )
         return jnp.array(False), (vectors * jnp.abs(values) / 2) @ vectors.T
 
     # Unlike a `cond`, a loop skips the second `eigh` under `vmap` too, if no member needs it.
@@ -155,7 +158,7 @@ def spread_factor(lower: Array, upper: Array, size: int) -> Vector | Matrix:
     if max(lower.ndim, upper.ndim) < 2:
         return jnp.broadcast_to(jnp.sqrt(jnp.maximum(upper - lower, 0)), (size,))
     spread = jnp.subtract(as_matrix("upper", upper, size), as_matrix("lower", lower, size))
-    spectrum = decompose(spread)
+    spectrum = in_turn(decompose, spread)
     return spectrum.vectors * jnp.sqrt(jnp.maximum(spectrum.snapped(), 0))
 
 

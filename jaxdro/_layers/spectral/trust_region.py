@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxdro._core.arrays import Scalar
 from jaxdro._core.checks import FINITE_NONNEGATIVE, POSITIVE
 from jaxdro._core.precision import cast_floats, tolerances
 from jaxdro._core.result import Result
@@ -20,7 +21,6 @@ from jaxdro._layers.primitive import Primitive, Tangents
 from jaxdro._layers.spectral.smoothing import Smoothing
 from jaxdro._numerics.derivatives import push, safe_divide
 from jaxdro._numerics.divided_differences import EXPONENTIAL, SOFTPLUS
-from jaxdro._numerics.scalar_root import Scalar
 from jaxdro._numerics.secular import BallSolution, minimise_on_ball, norm, solve_bordered
 from jaxdro._numerics.spectral import Matrix, Point, Spectrum, Vector, decompose, slope, trace
 

@@ -5,6 +5,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxdro._core.arrays import Scalar, largest
 from jaxdro._numerics.derivatives import safe_divide
 from jaxdro._numerics.interior_point.program import (
     Assessment,
@@ -12,10 +13,8 @@ from jaxdro._numerics.interior_point.program import (
     Point,
     Residuals,
     SaddleProgram,
-    largest,
 )
 from jaxdro._numerics.saddle_system import SaddleFactors, factor_saddle
-from jaxdro._numerics.scalar_root import Scalar
 
 
 class DenseQP(SaddleProgram):

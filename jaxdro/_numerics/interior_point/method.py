@@ -2,12 +2,13 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int32, PyTree
 
+from jaxdro._core.arrays import Scalar, select
 from jaxdro._core.status import Status, first_status
 from jaxdro._numerics.control import cond, while_loop
 from jaxdro._numerics.derivatives import safe_divide
@@ -19,9 +20,6 @@ from jaxdro._numerics.interior_point.program import (
     accuracy,
     move,
 )
-from jaxdro._numerics.scalar_root import Scalar
-
-Tree = TypeVar("Tree")
 
 _RUNNING = -1
 # Steps without progress before giving up, and before settling for an acceptable point.
@@ -47,11 +45,6 @@ class _State(NamedTuple):
     was_feasible: Bool[Array, ""]
     primal_settled: Bool[Array, ""]
     receded: Bool[Array, ""]
-
-
-def select(condition: Bool[Array, ""], yes: Tree, no: Tree) -> Tree:
-    """`jnp.where` on pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
 
 def _greatest(entries: PyTree) -> Scalar:

@@ -15,8 +15,8 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, PyTree
 
+from jaxdro._core.arrays import Scalar
 from jaxdro._numerics.saddle_system import SaddleFactors
-from jaxdro._numerics.scalar_root import Scalar
 
 
 class Point(NamedTuple):
@@ -96,16 +96,6 @@ def accuracy(dtype: DTypeLike) -> Accuracy:
     if np.dtype(dtype) == np.float64:
         return Accuracy(primal=1e-12, dual=1e-10, accept_primal=1e-7, accept=1e-7, horizon=1e9)
     return Accuracy(primal=4e-6, dual=2e-6, accept_primal=1e-4, accept=2e-4, horizon=1e5)
-
-
-def largest(x: Array) -> Scalar:
-    """The greatest magnitude, or 0 of nothing."""
-    return jnp.max(jnp.abs(x), initial=0)
-
-
-def positive_or(x: Array, fallback: Array | float) -> Array:
-    """`x` where it is positive."""
-    return jnp.where(x > 0, x, fallback)
 
 
 class Program(eqx.Module):

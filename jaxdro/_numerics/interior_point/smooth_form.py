@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxdro._core.arrays import Scalar, largest, positive_or
 from jaxdro._numerics.control import while_loop
 from jaxdro._numerics.derivatives import safe_divide
 from jaxdro._numerics.interior_point.program import (
@@ -16,13 +17,10 @@ from jaxdro._numerics.interior_point.program import (
     Residuals,
     SaddleProgram,
     accuracy,
-    largest,
     move,
-    positive_or,
 )
 from jaxdro._numerics.interior_point.standard_form import analyse_rows
 from jaxdro._numerics.saddle_system import SaddleFactors, factor_saddle
-from jaxdro._numerics.scalar_root import Scalar
 
 Functions = Callable[[Float[Array, " n"]], tuple[Scalar, Float[Array, " m"]]]
 """y -> (f, g). A pytree, so that what it closes over is data."""
@@ -122,8 +120,13 @@ class SmoothForm(SaddleProgram):
             jnp.abs(at.gradient) + z @ jnp.abs(at.jacobian) + jnp.abs(eq) @ jnp.abs(self.matrix)
         )
         forces += jnp.abs(at.hessian) @ extent
-        value_scale = jnp.where(at.defined, jnp.abs(at.objective), 0) + forces @ extent
-        value_scale += limits.dual * self.cost
+        # Far along a ray, y and the multipliers are huge and their terms cancel. They must not
+        # excuse an error in the value, so y counts mostly for what it adds to the objective.
+        ray = y - self.y0
+        descent, bend = -at.gradient @ ray, ray @ at.hessian @ ray
+        value_scale = jnp.where(at.defined, jnp.abs(at.objective), 0) + jnp.abs(descent)
+        value_scale += jnp.abs(at.gradient) @ (jnp.abs(self.y0) + extent / 1000)
+        value_scale += extent @ jnp.abs(at.hessian) @ extent + limits.dual * self.cost
         # Where all terms vanish, a force that could change f by only this much is negligible.
         forces += 1e-3 * largest(forces) * jnp.any(self.matrix != 0, 0)
         forces += jnp.sqrt(jnp.abs(jnp.diag(at.hessian)) * (slack @ z + self.resolution))
@@ -139,17 +142,18 @@ class SmoothForm(SaddleProgram):
         infeasible &= proof > limits.accept_primal / 2 * (z @ sizes + jnp.abs(eq) @ eq_sizes)
         dual = largest(safe_divide(residuals.stationarity, forces))
         # Far along a ray the forces are huge and cancel, and would hide a steady descent.
-        ray = y - self.y0
-        descent, bend = -at.gradient @ ray, ray @ at.hessian @ ray
         unspent = jnp.abs(ray @ residuals.stationarity) - 2 * slack @ z - self.resolution
         sliding = 100 * unspent > jnp.abs(descent) + jnp.abs(bend)
         sliding &= jnp.any(2 * jnp.abs(ray) > jnp.abs(y))
         dual = jnp.where(sliding & ~self.relaxed, jnp.maximum(dual, 1e-2), dual)
         unbounded, receding = self._is_on_a_ray(ray, descent, bend, at)
+        primal = jnp.maximum(
+            largest(residuals.inequality / sizes), largest(residuals.equality / eq_sizes)
+        )
+        # A violation that is small beside y may still put the objective below its minimum.
+        undercut = jnp.where(self.relaxed, 0, safe_divide(proof - slack @ z / 10, value_scale))
         assessment = Assessment(
-            primal=jnp.maximum(
-                largest(residuals.inequality / sizes), largest(residuals.equality / eq_sizes)
-            ),
+            primal=jnp.maximum(primal, jnp.minimum(undercut, 10 * limits.accept)),
             dual=jnp.where(at.defined | self.relaxed, dual, 1),
             value_error=jnp.abs(z @ residuals.inequality + eq @ residuals.equality)
             + jnp.abs(y @ residuals.stationarity),
@@ -215,7 +219,9 @@ class SmoothForm(SaddleProgram):
         gain += weights @ jnp.abs(residuals.inequality) / 2
         gain += jnp.abs(point.eq + step.eq) @ jnp.abs(residuals.equality) / 2
         rounding = 16 * jnp.finfo(slope.dtype).eps
-        noise = rounding * (local.assessment.value_scale + weights @ jnp.abs(at.constraints))
+        forces = jnp.abs(at.gradient) + point.dual @ jnp.abs(at.jacobian)
+        terms = forces @ jnp.abs(point.y) + weights @ jnp.abs(at.constraints)
+        noise = rounding * (local.assessment.value_scale + terms)
 
         def halve(carry: tuple) -> tuple:
             count, length = carry[0] + 1, carry[1] / 2

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxdro._core.arrays import Scalar, largest, positive_or
+from jaxdro._core.threads import after
 from jaxdro._numerics import normal_equations as normal
 from jaxdro._numerics.control import fori_loop
 from jaxdro._numerics.derivatives import safe_divide
@@ -20,10 +22,7 @@ from jaxdro._numerics.interior_point.program import (
     Program,
     Residuals,
     accuracy,
-    largest,
-    positive_or,
 )
-from jaxdro._numerics.scalar_root import Scalar
 
 Quadratic = Float[Array, " n"] | Float[Array, "n n"] | None
 """Q: a diagonal, a symmetric matrix, or nothing."""
@@ -143,7 +142,7 @@ def factor_normal(
     curvature = lax.linalg.cholesky(quadratic + jnp.diag(barrier + floor), symmetrize_input=False)
     columns = normal.solve_lower(curvature, matrix.T).T
     root = normal.normal_root(columns, jnp.ones_like(barrier), shift(jnp.sum(columns**2, 1)))
-    return Factors(curvature, root, False)
+    return Factors(after(root, curvature), root, False)
 
 
 class StandardForm(Program):
@@ -223,7 +222,7 @@ class StandardForm(Program):
         bending = largest(rows * image) * cost_size + largest(unit * (gradient - self.q)) * rhs_size
         falling = (descent > limits.accept * cost_size * y_size) & (y_size > 1e3 * rhs_size)
         assessment = Assessment(
-            primal=largest(missing / jnp.minimum(flows + extent / 10, extent)),
+            primal=largest(missing / jnp.minimum(flows + extent / 30, extent)),
             dual=largest(safe_divide(unit * residuals.stationarity, forces)),
             value_error=value_error,
             value_scale=value_scale,

@@ -5,10 +5,10 @@ import optax
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
+from jaxdro._core.arrays import Vector, select
 from jaxdro._numerics.derivatives import safe_divide
-from jaxdro._numerics.interior_point.method import select
 from jaxdro._numerics.normal_equations import solve_gram
-from jaxdro._numerics.sqp.problem import SmoothProblem, Vector
+from jaxdro._numerics.sqp.problem import SmoothProblem
 
 Matrix = Float[Array, "n n"]
 

@@ -11,13 +11,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int32, PyTree
 
+from jaxdro._core.arrays import Scalar, Vector, largest, select
 from jaxdro._core.status import Status, first_status
 from jaxdro._numerics.control import cond, while_loop
-from jaxdro._numerics.interior_point.method import select
-from jaxdro._numerics.interior_point.program import largest
-from jaxdro._numerics.scalar_root import Scalar
 from jaxdro._numerics.sqp import curvature
-from jaxdro._numerics.sqp.problem import Evaluation, SmoothProblem, Vector
+from jaxdro._numerics.sqp.problem import Evaluation, SmoothProblem
 from jaxdro._numerics.sqp.subproblem import Plan, blank_plan, plan_step
 
 RUNNING = -1

@@ -7,9 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxdro._numerics.scalar_root import Scalar
-
-Vector = Float[Array, " n"]
+from jaxdro._core.arrays import Scalar, Vector
 
 
 class Evaluation(NamedTuple):

@@ -9,12 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
+from jaxdro._core.arrays import Scalar, Vector, largest, positive_or
 from jaxdro._numerics.interior_point.dense_qp import DenseQP
 from jaxdro._numerics.interior_point.method import solve_program
-from jaxdro._numerics.interior_point.program import largest, positive_or
-from jaxdro._numerics.scalar_root import Scalar
 from jaxdro._numerics.sqp import curvature
-from jaxdro._numerics.sqp.problem import Evaluation, SmoothProblem, Vector
+from jaxdro._numerics.sqp.problem import Evaluation, SmoothProblem
 
 
 class Plan(NamedTuple):

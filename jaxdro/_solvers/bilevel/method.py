@@ -11,13 +11,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int32
 
+from jaxdro._core.arrays import Scalar, largest, select
 from jaxdro._core.progress import finish_progress, report_progress
 from jaxdro._core.status import Status, first_status
 from jaxdro._models.bounds import exceeds_concavity
 from jaxdro._numerics.control import cond, while_loop
-from jaxdro._numerics.interior_point.method import select
-from jaxdro._numerics.interior_point.program import largest
-from jaxdro._numerics.scalar_root import Scalar
 from jaxdro._numerics.sqp.curvature import bfgs_update
 from jaxdro._numerics.sqp.method import RUNNING, has_run_off
 from jaxdro._solvers.bilevel.problem import Expansion, MinMax, Unknowns

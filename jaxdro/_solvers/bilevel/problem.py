@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxdro._core.arrays import Vector
 from jaxdro._models.regions import Region
-from jaxdro._solvers.statement import FlatProblem, Vector
+from jaxdro._solvers.statement import FlatProblem
 
 
 class Unknowns(NamedTuple):

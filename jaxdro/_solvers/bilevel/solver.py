@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxdro._core.arrays import Vector
 from jaxdro._core.checks import FINITE_NONNEGATIVE, Numbers, Parameter, checked_count, parameter
 from jaxdro._core.functions import is_affine_in, trace
 from jaxdro._core.precision import cast_floats, working_dtype
@@ -23,7 +24,7 @@ from jaxdro._solvers.bilevel.problem import MinMax
 from jaxdro._solvers.minimax_derivatives import Design, Minimax, follow_minimax
 from jaxdro._solvers.solution import Solution, assemble_solution
 from jaxdro._solvers.solver import Solver, require_dense_size
-from jaxdro._solvers.statement import Statement, Vector
+from jaxdro._solvers.statement import Statement
 
 
 class SequentialBilevel(Solver):

@@ -15,14 +15,14 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
+from jaxdro._core.arrays import Scalar, largest, positive_or, select
 from jaxdro._core.status import Status
+from jaxdro._core.threads import in_turn
 from jaxdro._numerics.control import while_loop
 from jaxdro._numerics.derivatives import safe_divide
 from jaxdro._numerics.interior_point.dense_qp import DenseQP
-from jaxdro._numerics.interior_point.method import select, solve_program
-from jaxdro._numerics.interior_point.program import largest, positive_or
+from jaxdro._numerics.interior_point.method import solve_program
 from jaxdro._numerics.interior_point.smooth_form import smooth_form
-from jaxdro._numerics.scalar_root import Scalar
 from jaxdro._numerics.sqp.curvature import convexify
 from jaxdro._solvers.bilevel.problem import Expansion, MinMax, Unknowns
 
@@ -84,7 +84,7 @@ def solve_subproblem(
     eq_rows, eq_values = here.eq_jacobian * extent / eq_size[:, None], here.equalities / eq_size
 
     concavity = (here.limit_bend - here.bend) / size[:, None, None]
-    values, vectors = jnp.linalg.eigh(concavity)
+    values, vectors = in_turn(jnp.linalg.eigh, concavity)
     floor = caution * jnp.maximum(jnp.max(jnp.abs(mixed), (1, 2)), jnp.max(jnp.abs(by_w), 1) + 1e-2)
     values = jnp.maximum(values, floor[:, None])
     roots = vectors * jnp.sqrt(values)[:, None]

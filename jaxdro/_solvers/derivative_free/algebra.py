@@ -9,10 +9,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxdro._core.arrays import select
 from jaxdro._models.regions import Region
 from jaxdro._numerics.derivatives import safe_divide
 from jaxdro._numerics.interior_point.dense_qp import DenseQP
-from jaxdro._numerics.interior_point.method import select, solve_program
+from jaxdro._numerics.interior_point.method import solve_program
 
 _CLIMBS = 30
 

@@ -6,14 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int32
 
+from jaxdro._core.arrays import Scalar, Vector, largest
 from jaxdro._numerics.derivatives import safe_divide
-from jaxdro._numerics.interior_point.program import largest
-from jaxdro._numerics.scalar_root import Scalar
 from jaxdro._numerics.sqp.method import Goal, first_iterate, solve_smooth
 from jaxdro._numerics.sqp.problem import SmoothProblem
 from jaxdro._solvers.outer_approximation.search import Domain
 from jaxdro._solvers.stages import final_goal
-from jaxdro._solvers.statement import FlatProblem, Vector
+from jaxdro._solvers.statement import FlatProblem
 
 
 class WorkingSet(NamedTuple):

@@ -8,13 +8,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxdro._core.arrays import Scalar, largest, positive_or, select
+from jaxdro._core.threads import in_turn
 from jaxdro._models.regions import Coordinates, Region, Sublevel, region_of
 from jaxdro._models.uncertainty import Finite, Uncertainty
 from jaxdro._numerics.control import while_loop
 from jaxdro._numerics.derivatives import safe_divide
-from jaxdro._numerics.interior_point.method import select
-from jaxdro._numerics.interior_point.program import largest, positive_or
-from jaxdro._numerics.scalar_root import Scalar
 from jaxdro._numerics.sqp.method import Goal, first_iterate, solve_smooth
 from jaxdro._numerics.sqp.problem import SmoothProblem
 from jaxdro._solvers.stages import final_goal
@@ -123,7 +122,7 @@ class Domain(NamedTuple):
         cutoff = float(jnp.finfo(w.dtype).eps) ** 0.4
         prices, tangent = region.prices(w, slope(x, w))
         concavity = jax.hessian(lambda w: prices @ region.limits(w))(w) - hessian
-        values, vectors = jnp.linalg.eigh(tangent @ concavity @ tangent)
+        values, vectors = in_turn(jnp.linalg.eigh, tangent @ concavity @ tangent)
         firm = values > cutoff * (largest(concavity) + largest(slope(x, w)))
         moved = vectors.T @ tangent @ mixed
         curvature = (moved.T * jnp.where(firm, 1 / values, 0)) @ moved

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int32
 
+from jaxdro._core.arrays import Scalar, Vector, largest, positive_or, select
 from jaxdro._core.checks import POSITIVE, Numbers, Parameter, checked_count, parameter
 from jaxdro._core.precision import cast_floats, working_dtype
 from jaxdro._core.progress import finish_progress, report_progress
@@ -17,9 +18,6 @@ from jaxdro._core.sharding import automatically_sharded
 from jaxdro._core.status import Status, first_status
 from jaxdro._models.uncertainty import Adversary, Uncertainty
 from jaxdro._numerics.control import cond, while_loop
-from jaxdro._numerics.interior_point.method import select
-from jaxdro._numerics.interior_point.program import largest, positive_or
-from jaxdro._numerics.scalar_root import Scalar
 from jaxdro._numerics.sqp.method import RUNNING, has_run_off
 from jaxdro._solvers.minimax_derivatives import Design, Minimax, follow_minimax
 from jaxdro._solvers.outer_approximation.master import Master, WorkingSet, linearise, solve_master
@@ -27,7 +25,7 @@ from jaxdro._solvers.outer_approximation.search import Domain, distinct_best, do
 from jaxdro._solvers.outer_approximation.stationarity import SEARCHED, theta
 from jaxdro._solvers.solution import History, Solution, assemble_solution, blank_history, record
 from jaxdro._solvers.solver import Solver, require_dense_size
-from jaxdro._solvers.statement import FlatProblem, Statement, Vector
+from jaxdro._solvers.statement import FlatProblem, Statement
 
 
 class OuterApproximation(Solver):

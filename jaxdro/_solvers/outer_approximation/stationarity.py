@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from jaxdro._core.arrays import Scalar, largest, positive_or
 from jaxdro._core.precision import cast_floats, working_dtype
 from jaxdro._core.status import Status
 from jaxdro._layers.primitive import nan_unless_success
@@ -15,8 +16,6 @@ from jaxdro._models.regions import CONVEX
 from jaxdro._models.uncertainty import Finite, Uncertainty, require_kind
 from jaxdro._numerics.interior_point.dense_qp import DenseQP
 from jaxdro._numerics.interior_point.method import solve_program
-from jaxdro._numerics.interior_point.program import largest, positive_or
-from jaxdro._numerics.scalar_root import Scalar
 from jaxdro._solvers.outer_approximation.search import domain_of
 from jaxdro._solvers.statement import Statement, state_problem
 

@@ -8,12 +8,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxdro._core.arrays import Scalar, positive_or
 from jaxdro._models.second_stage import SecondStage, second_stage
 from jaxdro._models.stage_layout import pad_last
 from jaxdro._models.two_stage import TwoStage
-from jaxdro._numerics.interior_point.program import positive_or
 from jaxdro._numerics.interior_point.standard_form import apply_quadratic, equilibrate
-from jaxdro._numerics.scalar_root import Scalar
 
 
 class Blocks(eqx.Module):

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
+from jaxdro._core.arrays import Scalar
 from jaxdro._core.result import Result
 from jaxdro._core.status import Status, first_status
 from jaxdro._layers.primitive import Primitive, Tangents
 from jaxdro._numerics.derivatives import push, with_slope_of
 from jaxdro._numerics.interior_point.program import Point
-from jaxdro._numerics.scalar_root import Scalar
 from jaxdro._solvers.two_stage.joint import JointProgram
 
 Build = Callable[[], JointProgram]

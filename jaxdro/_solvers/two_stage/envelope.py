@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxdro._core.arrays import Scalar
 from jaxdro._layers.reweighting.divergence_ball import DivergenceBall
 from jaxdro._layers.reweighting.divergences import KL, Burg, Hellinger, NeymanChi2, PearsonChi2
 from jaxdro._layers.reweighting.euclidean import L2
@@ -22,7 +23,6 @@ from jaxdro._layers.reweighting.penalties import Penalty
 from jaxdro._layers.reweighting.phi import PhiDivergence
 from jaxdro._layers.reweighting.polyhedral import L1, CVaR, LInf
 from jaxdro._numerics.derivatives import clip_rounding
-from jaxdro._numerics.scalar_root import Scalar
 
 Weights = Float[Array, " scenarios"]
 Distance = Callable[[Array, Array, Array], Array]

@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from jaxdro._core.arrays import Scalar, largest
 from jaxdro._numerics.interior_point.program import (
     Assessment,
     Local,
@@ -23,9 +24,7 @@ from jaxdro._numerics.interior_point.program import (
     Program,
     Residuals,
     accuracy,
-    largest,
 )
-from jaxdro._numerics.scalar_root import Scalar
 from jaxdro._numerics.sparse_normal import Elimination
 from jaxdro._solvers.two_stage.blocks import Blocks, times
 from jaxdro._solvers.two_stage.envelope import Envelope

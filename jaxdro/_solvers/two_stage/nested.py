@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxdro._core.arrays import Scalar, Vector
 from jaxdro._core.functions import Traced, trace
 from jaxdro._layers.primitive import nan_unless_success
 from jaxdro._models.second_stage import SecondStage, second_stage
 from jaxdro._models.two_stage import TwoStage
 from jaxdro._numerics.interior_point.program import Point
-from jaxdro._numerics.scalar_root import Scalar
 from jaxdro._solvers.homotopy import Homotopy, Run
-from jaxdro._solvers.statement import FlatProblem, Vector
+from jaxdro._solvers.statement import FlatProblem
 
 Objective = Callable[[Float[Array, " scenarios"], Vector, Scalar], Scalar]
 """(costs, x, the smoothing error allowed) -> the whole objective."""

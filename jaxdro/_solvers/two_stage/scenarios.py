@@ -10,11 +10,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
+from jaxdro._core.arrays import Scalar
+from jaxdro._core.threads import after
 from jaxdro._models.second_stage import SecondStage
 from jaxdro._numerics import normal_equations as normal
 from jaxdro._numerics.control import fori_loop
 from jaxdro._numerics.interior_point.standard_form import Factors, factor_normal
-from jaxdro._numerics.scalar_root import Scalar
 from jaxdro._numerics.sparse_normal import Elimination, SparseFactors, factor_sparse
 
 
@@ -107,6 +108,13 @@ class ScenarioSystems(eqx.Module):
 
         start = jnp.zeros_like(weights, shape=(len(self.x_give),) * 2)
         return self, _fold_chunks(add, start, len(weights), size)
+
+    def after(self, earlier: Array) -> Self:
+        """The same systems, whose solves wait for `earlier`."""
+        if self.kept is None:
+            return dataclasses.replace(self, barrier=after(earlier, self.barrier))
+        kept = dataclasses.replace(self.kept, curvature=after(earlier, self.kept.curvature))
+        return dataclasses.replace(self, kept=kept)
 
     def solve(self, force: Array, rhs: Array) -> tuple[Array, Array]:
         """Δy and Δλ of every scenario."""

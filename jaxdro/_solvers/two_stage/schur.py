@@ -16,10 +16,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxdro._core.arrays import Scalar
 from jaxdro._models.stage_layout import pad_last
-from jaxdro._numerics.control import after
 from jaxdro._numerics.interior_point.standard_form import Factors, factor_normal, refinements
-from jaxdro._numerics.scalar_root import Scalar
 from jaxdro._numerics.sparse_normal import Elimination
 from jaxdro._solvers.two_stage.blocks import Blocks, times
 from jaxdro._solvers.two_stage.scenarios import ScenarioSystems, empty_row_shift
@@ -90,7 +89,7 @@ class SchurSystem(eqx.Module):
 
     def _solve_once(self, blocks: Blocks, weights: Array, rhs: Unknowns) -> Unknowns:
         extras, border = len(rhs.x) - len(blocks.c), self.border
-        _, at_rest = self.second.solve(rhs.y, after(self.first.root, rhs.h))
+        _, at_rest = self.second.solve(rhs.y, rhs.h)
         force, d_eta = rhs.x + pad_last(blocks.price(weights[:, None] * at_rest), extras), rhs.cost
         if border is not None:
             cost = (
@@ -109,8 +108,8 @@ class SchurSystem(eqx.Module):
         return Unknowns(dx, d_b, dy, d_h, d_eta)
 
 
-def _eliminate(blocks: Blocks, second: ScenarioSystems, risk: RiskRows, schur: Array) -> _Border:
-    y, eq = second.solve(risk.reduced, after(schur, jnp.zeros_like(risk.prices)))
+def _eliminate(blocks: Blocks, second: ScenarioSystems, risk: RiskRows) -> _Border:
+    y, eq = second.solve(risk.reduced, jnp.zeros_like(risk.prices))
     prices, curvature = (
         risk.prices - eq,
         jnp.maximum(jnp.sum(risk.reduced * y, 1), 0)[:, None, None],
@@ -150,7 +149,7 @@ def factor_schur(
     systems = ScenarioSystems(stage, y_barrier, cost_weights, give, penalty, plan, in_loop)
     second, schur = systems.factor(weights)
     schur = jnp.pad(schur, (0, size - coupled))
-    border = None if risk is None else _eliminate(blocks, second, risk, schur)
+    border = None if risk is None else _eliminate(blocks, second.after(schur), risk)
     if border is not None:
         pushed = jnp.sum(
             (weights[:, None, None] * border.inverse)[..., None] * border.rows[:, None], 2
@@ -165,4 +164,4 @@ def factor_schur(
         jnp.zeros(len(matrix), bool),
         in_loop=False,
     )
-    return SchurSystem(first, second, border, x_barrier, penalty)
+    return SchurSystem(first, second.after(first.root), border, x_barrier, penalty)

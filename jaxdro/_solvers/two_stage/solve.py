@@ -13,6 +13,7 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
+from jaxdro._core.arrays import Scalar
 from jaxdro._core.checks import concrete
 from jaxdro._core.functions import call_traced
 from jaxdro._core.precision import cast_floats, working_dtype
@@ -20,6 +21,7 @@ from jaxdro._core.progress import finish_progress, report_progress
 from jaxdro._core.result import Result
 from jaxdro._core.sharding import automatically_sharded
 from jaxdro._core.status import Status, first_status, warn_unless_success
+from jaxdro._core.threads import after
 from jaxdro._layers.primitive import blank_failure
 from jaxdro._layers.reweighting.functions import require_ambiguity, worst_case
 from jaxdro._layers.reweighting.interface import Ambiguity
@@ -29,7 +31,6 @@ from jaxdro._models.two_stage import TwoStage, data_dtype, faults, probabilities
 from jaxdro._numerics.derivatives import freeze_if, with_slope_of
 from jaxdro._numerics.interior_point.method import Outcome, solve_program
 from jaxdro._numerics.interior_point.program import Point, accuracy
-from jaxdro._numerics.scalar_root import Scalar
 from jaxdro._numerics.sparse_normal import Elimination, plan_elimination
 from jaxdro._solvers.two_stage.blocks import Blocks, scaled_blocks, times
 from jaxdro._solvers.two_stage.derivatives import follow_saddle
@@ -129,7 +130,8 @@ def _run(program: JointProgram, target: float, progress: bool) -> Outcome:
 def _least_costs(blocks: Blocks, rhs: Array, size: Scalar, status: Array) -> tuple[Array, Array]:
     """Each scenario solved by itself, since under a risk some count for nothing in the whole."""
     share = 1e-10 if size.dtype == jnp.float64 else 1e-5
-    found = blocks.second.solve(rhs, share * size / blocks.second.q.shape[-1])
+    stage = dataclasses.replace(blocks.second, matrix=after(rhs, blocks.second.matrix))
+    found = stage.solve(rhs, share * size / blocks.second.q.shape[-1])
     stalled = (status == Status.SUCCESS) & ~jnp.all(found.success)
     return blocks.second.constant + found.value, first_status(
         (stalled, Status.STALLED), otherwise=status

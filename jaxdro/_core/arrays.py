@@ -1,0 +1,26 @@
+"""The array types and small helpers that every folder uses."""
+
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+Scalar = Float[Array, ""]
+Vector = Float[Array, " n"]
+Tree = TypeVar("Tree")
+
+
+def select(condition: Bool[Array, ""], yes: Tree, no: Tree) -> Tree:
+    """`jnp.where` on pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+
+
+def largest(x: Array) -> Scalar:
+    """The greatest magnitude, or 0 of nothing."""
+    return jnp.max(jnp.abs(x), initial=0)
+
+
+def positive_or(x: Array, fallback: Array | float) -> Array:
+    """`x` where it is positive."""
+    return jnp.where(x > 0, x, fallback)
