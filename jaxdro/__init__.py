@@ -1,6 +1,6 @@
 """Robust and distributionally robust optimization in JAX."""
 
-from jaxdro import nn, problems
+from jaxdro import nn, plot, problems
 from jaxdro._core.status import ConvergenceWarning, Status
 from jaxdro._layers.barrier import barrier_solve
 from jaxdro._layers.central_path import BarrierSolution
@@ -90,6 +90,7 @@ __all__ = [
     "minimize",
     "monte_carlo",
     "nn",
+    "plot",
     "problems",
     "project_simplex",
     "project_simplex_halfspace",

@@ -1,7 +1,6 @@
 """`jaxdro demo`: one network trained on the mean and on a robust mean, compared held out."""
 
 import argparse
-import importlib.util
 import sys
 
 import jax
@@ -9,6 +8,7 @@ import numpy as np
 
 from jaxdro._cli import digits, objectives, options
 from jaxdro._cli.training import TAIL, score, train
+from jaxdro._core.extras import require_extra
 
 _OBJECTIVES = {
     "plain mean": objectives.plain_mean,
@@ -41,12 +41,10 @@ def register(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]") 
 
 
 def run(arguments: argparse.Namespace) -> int:
-    if importlib.util.find_spec("sklearn") is None:
-        print(
-            "jaxdro demo needs scikit-learn, which is in the `demo` extra. "
-            "In jaxdro's folder, run: pip install '.[demo]'",
-            file=sys.stderr,
-        )
+    try:
+        require_extra("jaxdro demo", "sklearn", "demo")
+    except ModuleNotFoundError as error:
+        print(error, file=sys.stderr)
         return 1
 
     print(_introduction(arguments.steps), flush=True)

@@ -1,16 +1,21 @@
 """A tqdm bar that compiled code drives through callbacks."""
 
+import warnings
+from typing import Any
+
 import jax
 from jaxtyping import Array, ArrayLike
-from tqdm.auto import tqdm
 
 # The callbacks hold no state of their own, so one compiled program serves every call.
-_open_bars: dict[str, tqdm] = {}
+_open_bars: dict[str, Any] = {}
 
 
 def show_progress(name: str, steps: ArrayLike, **figures: ArrayLike) -> None:
     """Move the bar called `name` to `steps`, opening it if need be."""
     if name not in _open_bars:
+        # In Jupyter without its widgets, this import warns and then falls back to text.
+        with warnings.catch_warnings(action="ignore"):
+            from tqdm.auto import tqdm
         _open_bars[name] = tqdm(desc=name, unit="step")
     bar = _open_bars[name]
     bar.set_postfix({key: f"{float(x):.6g}" for key, x in figures.items()}, refresh=False)  # type: ignore[arg-type]

@@ -1,6 +1,8 @@
 """The base classes of what users hold: readable modules and results."""
 
 import dataclasses
+import textwrap
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -17,6 +19,10 @@ _LINE_WIDTH = 88
 def _describe(item: object) -> str:
     if isinstance(item, Readable):
         return repr(item)
+    if type(item) is dict:
+        return "{" + ", ".join(f"{key!r}: {_describe(x)}" for key, x in item.items()) + "}"
+    if type(item) is tuple and len(item) > _MOST_ENTRIES_SHOWN:
+        return f"({_describe(item[0])}, … {len(item) - 1} more)"
     if not isinstance(item, jax.Array | np.ndarray | np.generic):
         return eqx.tree_pformat(item, short_arrays=True)
     known = concrete(item) if item.size <= _MOST_ENTRIES_SHOWN and item.ndim <= 1 else None
@@ -43,7 +49,8 @@ class Readable(eqx.Module):
         parts = []
         for field in dataclasses.fields(self):
             item = getattr(self, field.name)
-            if item is not None and not field.name.startswith("_"):
+            empty = item is None or (eqx.is_array(item) and item.size == 0)
+            if field.repr and not empty and not field.name.startswith("_"):
                 describe = _describe_status if field.name == "status" else _describe
                 parts.append(f"{field.name}={describe(item)}")
         name = type(self).__name__
@@ -75,3 +82,14 @@ class Result(Readable):
         """The cause and remedy of each status present. Not available under `jit`."""
         statuses = [Status(int(code)) for code in np.unique(self.status)]
         return "\n".join(f"{status.name}: {status.message}" for status in statuses)
+
+    def __str__(self) -> str:
+        """The summary, and under it the remedy for any failure."""
+        known = concrete(self.status) if eqx.is_array(self.status) else None
+        failed = known is not None and known.dtype.kind == "i" and known.any()
+        lines = self.message.splitlines() if failed else []
+        remedies = (line for line in lines if not line.startswith(Status.SUCCESS.name))
+        return "\n".join([repr(self), *(textwrap.fill(line, _LINE_WIDTH) for line in remedies)])
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int32
@@ -81,12 +82,12 @@ class Solution(Result):
     worst_case: Adversary | None
     constraint_worst_cases: Adversary | None
     evaluations: Int32[Array, ""]
-    history: History
+    history: History = eqx.field(repr=False)
     tight: Bool[Array, " k"] | None = None
     curvature_exceeded: Bool[Array, ""] | None = None
     stationarity: Float[Array, ""] | None = None
     value_is_lower_bound: bool | None = None
-    record: Evaluations | None = None
+    record: Evaluations | None = eqx.field(default=None, repr=False)
 
 
 class Found(NamedTuple):

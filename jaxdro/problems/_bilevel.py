@@ -61,7 +61,7 @@ def rope() -> RobustProblem:
 
     x holds the acceleration of the top in each of ten seconds. The masses are 1, and the motion is
     integrated by 500 steps of the classical Runge–Kutta method. The curvature, 0.02, is
-    empirical: sampled Hessians reach 0.0165.
+    empirical: sampled Hessians reach 0.018.
     """
     return RobustProblem(_effort, np.zeros(10), Ellipsoid(np.zeros(_SPRINGS), 1.0), _rope_end, 0.02)
 

@@ -224,3 +224,22 @@ def test_bad_input_is_named(change, error, text):
         jd.minimize(
             **{"objective": jnp.dot, "x0": [0, 0], "uncertainty": jd.Samples([[1, 2]])} | change
         )
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-8), (np.float32, 1e-4)])
+def test_an_equality_with_active_bounds_does_not_stall(dtype, tolerance, rng):
+    """Under the plain mean the best portfolio is the best stock."""
+
+    def choose(returns):
+        return jd.minimize(
+            lambda shares, day: -shares @ day,
+            np.full(20, 0.05, dtype),
+            jd.Samples(returns),
+            equalities=lambda shares: shares.sum() - 1,
+            bounds=(0, None),
+        )
+
+    returns = rng.normal(0.05, 2, (40, 50, 20)).astype(dtype)
+    found = jax.vmap(choose)(returns)
+    assert np.all(found.success)
+    np.testing.assert_allclose(-found.value, returns.mean(1).max(1), atol=tolerance)

@@ -9,6 +9,7 @@ from scipy.optimize import minimize_scalar
 
 import jaxdro as jd
 from benchmarks.references.two_stage import dense_instance
+from jaxdro._solvers.two_stage.solve import _plan
 from tests.support.checks import assert_derivatives
 from tests.support.reweighting import EVERY_KIND, make
 from tests.support.two_stage import SMPS, highs_value, instance
@@ -213,3 +214,28 @@ def test_public_instances(name):
 def test_bad_input_is_named(change, text):
     with pytest.raises(ValueError, match=text):
         stocking(**change)
+
+
+def test_a_sparse_shared_matrix_with_its_derivative_and_in_chunks(rng):
+    rows = 48
+    links = rng.uniform(0.5, 2, (rows, 30)) * (rng.random((rows, 30)) < 0.06)
+    data = {
+        "c": np.ones(4),
+        "q": np.append(rng.uniform(2, 4, rows), rng.uniform(1, 3, 30)),
+        "W": np.hstack([np.eye(rows), links]),
+        "T": rng.uniform(0.5, 1, (7, 1, 1)) * np.eye(rows, 4),
+        "y_senses": "G",
+    }
+    h, direction = rng.uniform(1, 3, (7, rows)), rng.normal(size=(7, rows))
+
+    def solve(h, **settings):
+        return jd.solve_two_stage(jd.TwoStage(**data, h=h), **settings)
+
+    assert _plan(jd.TwoStage(**data, h=h)).levels
+    optimum = highs_value(jd.TwoStage(**data, h=h))
+    for found in (solve(h), solve(h, chunk_size=3)):
+        assert found.success
+        assert float(found.value) == pytest.approx(optimum, rel=1e-8)
+    ahead, behind = (solve(h + step * direction).x.sum() for step in (1e-4, -1e-4))
+    slope = np.sum(jax.grad(lambda h: solve(h).x.sum())(h) * direction)
+    assert slope == pytest.approx((ahead - behind) / 2e-4, rel=1e-3)

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxdro._core.arrays import Scalar, largest
-from jaxdro._numerics.derivatives import safe_divide
 from jaxdro._numerics.interior_point.program import (
     Assessment,
     Local,
@@ -38,12 +37,16 @@ class DenseQP(SaddleProgram):
         stationarity = self.gradient + self.hessian @ y + z @ self.matrix
         inequality = self.matrix @ y + self.offset + slack
         forces = jnp.abs(self.gradient) + jnp.abs(self.hessian) @ jnp.abs(y)
-        forces += z @ jnp.abs(self.matrix)
+        forces += jnp.abs(z @ self.matrix)
+        # An equality's two sides have huge multipliers that cancel. Only their rounding counts.
+        noise = 4 * jnp.finfo(y.dtype).eps * (z @ jnp.abs(self.matrix))
+        unbalanced = jnp.maximum(jnp.abs(stationarity) - noise, 0)
+        drift = jnp.maximum(jnp.abs(z @ inequality) - noise @ jnp.abs(y), 0)
         never = jnp.bool(False)
         assessment = Assessment(
             primal=largest(inequality / (1 + slack + largest(y))),
-            dual=largest(safe_divide(stationarity, forces + 1e-4)),
-            value_error=jnp.abs(z @ inequality) + jnp.abs(y @ stationarity),
+            dual=largest(unbalanced / (forces + 1e-4)),
+            value_error=drift + jnp.abs(y) @ unbalanced,
             value_scale=forces @ jnp.abs(y) + 1e-4,
             feasible=~never,
             infeasible=never,

@@ -124,9 +124,11 @@ class SmoothForm(SaddleProgram):
         # excuse an error in the value, so y counts mostly for what it adds to the objective.
         ray = y - self.y0
         descent, bend = -at.gradient @ ray, ray @ at.hessian @ ray
-        value_scale = jnp.where(at.defined, jnp.abs(at.objective), 0) + jnp.abs(descent)
-        value_scale += jnp.abs(at.gradient) @ (jnp.abs(self.y0) + extent / 1000)
-        value_scale += extent @ jnp.abs(at.hessian) @ extent + limits.dual * self.cost
+        start = jnp.minimum(jnp.abs(self.y0), extent)
+        worth = jnp.abs(descent) + jnp.abs(at.gradient) @ (start + extent / 1000)
+        worth += jnp.abs(bend) + start @ jnp.abs(at.hessian) @ start
+        value_scale = jnp.where(at.defined, jnp.abs(at.objective), 0)
+        value_scale += jnp.minimum(forces @ extent, worth) + limits.dual * self.cost
         # Where all terms vanish, a force that could change f by only this much is negligible.
         forces += 1e-3 * largest(forces) * jnp.any(self.matrix != 0, 0)
         forces += jnp.sqrt(jnp.abs(jnp.diag(at.hessian)) * (slack @ z + self.resolution))
@@ -220,6 +222,7 @@ class SmoothForm(SaddleProgram):
         gain += jnp.abs(point.eq + step.eq) @ jnp.abs(residuals.equality) / 2
         rounding = 16 * jnp.finfo(slope.dtype).eps
         forces = jnp.abs(at.gradient) + point.dual @ jnp.abs(at.jacobian)
+        forces += jnp.abs(at.hessian) @ jnp.abs(point.y)
         terms = forces @ jnp.abs(point.y) + weights @ jnp.abs(at.constraints)
         noise = rounding * (local.assessment.value_scale + terms)
 

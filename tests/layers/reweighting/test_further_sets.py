@@ -222,3 +222,15 @@ def test_a_radius_for_categories_holds_the_true_distribution(rng):
     assert radius == pytest.approx(stats.chi2.ppf(0.9, 3) / 1000, rel=1e-9)
     distances = special.rel_entr(truth, rng.multinomial(500, truth, 4000) / 500).sum(1)
     assert np.mean(distances <= radius) == pytest.approx(0.9, abs=0.015)
+
+
+def test_the_pearson_penalty_is_right_or_says_so_under_a_rare_huge_loss(rng):
+    losses = np.column_stack([rng.normal(0, 1e-6, (200, 20)), np.ones(200)]).astype(np.float32)
+    weights = np.column_stack([np.ones((200, 20)), 10 ** rng.uniform(-9, -5, 200)])
+    penalty = jd.PearsonPenalty(1e-13)
+    single, double = (
+        jd.worst_case(losses.astype(dtype), penalty, weights=weights, axis=1)
+        for dtype in (np.float32, np.float64)
+    )
+    assert np.any(single.success)
+    assert np.all(np.abs(single.value - double.value)[single.success] < 2e-5)

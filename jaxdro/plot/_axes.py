@@ -1,0 +1,37 @@
+"""What every plot shares. matplotlib is imported only when something is drawn."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxdro._core.checks import Numbers, concrete, real_array
+from jaxdro._core.extras import require_extra
+from jaxdro._core.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+else:
+    Axes = Any
+
+NOMINAL, ROBUST, PATH = "0.45", "C0", "C3"
+
+
+def axes_or_new(ax: Axes | None) -> Axes:
+    """The given axes, or those of a new figure."""
+    if ax is not None:
+        return ax
+    require_extra("jd.plot", "matplotlib", "plot")
+    from matplotlib import pyplot
+
+    return pyplot.subplots(figsize=(6, 4), layout="constrained")[1]
+
+
+def drawable(name: str, value: Numbers | Result, rank: int) -> np.ndarray:
+    """Numbers with this many axes, as float64 on the host. A result stands for its `value`."""
+    known = concrete(real_array(name, value.value if isinstance(value, Result) else value))  # type: ignore[attr-defined]
+    if known is None:
+        raise TypeError(f"`{name}` is traced. Plot outside `jit`, `vmap` and `grad`.")
+    if known.ndim != rank:
+        wanted = ("a number", "a vector", "a matrix")[rank]
+        raise ValueError(f"`{name}` has shape {known.shape}, expected {wanted}.")
+    return known.astype(np.float64)

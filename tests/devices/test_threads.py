@@ -1,0 +1,33 @@
+"""No layer starts two batched LAPACK calls at once, which can hang a machine with two cores."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxdro as jd
+from tests.support.threads import overlapping_calls
+
+MATRICES = np.ones((37, 4, 4))
+
+
+def under_moments(m):
+    errors = jd.Moments(m[0], mean_radius=1, cov_upper=m @ m.T, shape=m.T @ m)
+    return jd.robustify(lambda x, xi: jnp.sin(x @ xi), errors)(m[1])
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        lambda m: jd.worst_case_covariance(m, m @ m.T, m.T @ m).value,
+        lambda m: jd.recourse(m[0], m[:2], m[0, :2], eps=0.1, quadratic=m @ m.T).value,
+        under_moments,
+    ],
+)
+def test_calls_wait_for_each_other(value, monkeypatch):
+    monkeypatch.setattr("jaxdro._core.threads._ENOUGH_THREADS", np.inf)
+    assert overlapping_calls(jax.vmap(jax.value_and_grad(value)), MATRICES, batch=37) == []
+
+
+def test_an_overlap_would_be_noticed():
+    assert overlapping_calls(lambda m: [jnp.linalg.eigh(m + k) for k in (1, 2)], MATRICES, batch=37)
