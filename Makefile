@@ -2,11 +2,27 @@
 PYTHON ?= $(shell command -v python3.11 || echo python3)
 VENV ?= .venv
 BIN := $(VENV)/bin
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: test demo lint benchmark stress
+.PHONY: test quick demo lint api notebooks packaging benchmark stress stress
 
 test: $(VENV)/installed-dev
 	$(BIN)/python -m pytest -n 2
+
+quick: $(VENV)/installed-dev
+	$(BIN)/python -m pytest -n 2 tests/core tests/numerics tests/plot tests/smps/test_refusals.py \
+		tests/layers/test_simplex.py tests/layers/reweighting/test_functions.py
+
+# Only skfolio's data is read. Its dependencies would overwrite CVXPY's files.
+notebooks: $(VENV)/installed-dev
+	$(PIP) --no-deps "skfolio>=1.12.2"
+	$(BIN)/python -m pytest -n 2 -m notebooks tests/test_notebooks.py
+
+packaging: $(VENV)/installed-dev
+	$(BIN)/python -m pytest -m packaging tests/test_packaging.py
+
+api: $(VENV)/installed-dev
+	$(BIN)/python docs/build_api.py > docs/api.md
 
 demo: $(VENV)/installed-demo
 	$(BIN)/jaxdro demo
@@ -25,11 +41,14 @@ benchmark: $(VENV)/installed-benchmarks
 stress: $(VENV)/installed-dev
 	$(BIN)/python -m benchmarks.stress $(STRESS)
 
+stress: $(VENV)/installed-dev
+	$(BIN)/python -m benchmarks.stress
+
 # pip, not python: a failed `venv` can leave the interpreter behind without it.
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
 # One stamp for each extra, so that the demo does not wait for the test tools.
 $(VENV)/installed-%: pyproject.toml | $(BIN)/pip
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	$(PIP) --editable ".[$*]"
 	touch $@

@@ -49,10 +49,17 @@ def _assemble(p: jd.TwoStage) -> tuple:
     return np.append(p.c, probs[:, None] * p.q), rows, sides, bounds
 
 
-def by_highs(problem: jd.TwoStage) -> Answer:
+def by_highs(problem: jd.TwoStage, seconds: float = np.inf) -> Answer:
     cost, rows, sides, bounds = _assemble(problem)
     start = time.perf_counter()
-    found = milp(cost, constraints=LinearConstraint(rows, *sides), bounds=Bounds(*bounds))
+    found = milp(
+        cost,
+        constraints=LinearConstraint(rows, *sides),
+        bounds=Bounds(*bounds),
+        options={"time_limit": seconds},
+    )
+    if found.status == 1:
+        raise TimeoutError(found.message)
     return Answer(found.fun + problem.offset, time.perf_counter() - start)
 
 

@@ -11,7 +11,7 @@ from benchmarks.harness import Contender, Table, Target, compiled, duration, rac
 from benchmarks.references.simplex import project_by_sorting
 
 
-def run(quick: bool) -> Table:
+def run(quick: bool) -> list[Table]:
     long, batch = ((10_000,), (64, 256)) if quick else ((1_000_000,), (4096, 256))
     table = Table(
         "Projection onto the simplex",
@@ -35,6 +35,13 @@ def run(quick: bool) -> Table:
                 speed_up,
                 duration(contender.compile_seconds),
             )
+    return [table, _against_softmax(workloads.normal_data(*long), 3 if quick else 21)]
+
+
+def _against_softmax(x: Float[np.ndarray, " n"], rounds: int) -> Table:
+    table = Table("Projection against softmax", "The long vector.", ["jaxdro", "softmax", "ratio"])
+    ours, softmax = race([_contenders(x)[0], workloads.softmax_contender(x)], rounds=rounds)
+    table.add(duration(ours), duration(softmax), Target(ours / softmax, "≤", 3))
     return table
 
 

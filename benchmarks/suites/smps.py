@@ -22,15 +22,14 @@ from tests.support.two_stage import SMPS, instance
 def run(quick: bool) -> Table:
     table = Table(
         "SMPS instances",
-        "One run each. The error is relative to the known optimum, or to HiGHS on the same sample.",
+        "One run each. The error is relative to the known optimum.",
         ["instance", "scenarios", "error", "jaxdro", "HiGHS", "PIQP", "jaxdro's first call"],
     )
     index = json.loads((SMPS / "index.json").read_text()) if SMPS.exists() else {}
     listed = [name for name, facts in index.items() if facts.get("optimum") is not None]
-    sampled = [name for name in ("20term", "ssn", "storm") if name in index]
-    for name in listed[:1] if quick else listed + sampled:
-        problem = jd.read_smps(instance(name), samples=100 if name in sampled else None)
-        optimum = index[name]["optimum"] or by_highs(problem).value
+    for name in listed[:1] if quick else listed:
+        problem = jd.read_smps(instance(name))
+        optimum = index[name]["optimum"]
 
         def check(solution: jd.TwoStageSolution, optimum: float = optimum) -> None:
             require_success(solution)

@@ -1,5 +1,6 @@
 """Input checks: errors at trace time for what is known then, and flags for what is traced."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -46,9 +47,19 @@ def real_array(name: str, value: Numbers) -> Leaf:
     except (TypeError, ValueError) as error:
         raise TypeError(f"`{name}` must be an array of real numbers, got {value!r:.80}.") from error
     if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
-        came = type(value).__name__ if array.dtype == object else f"dtype {array.dtype}"
+        came = f"{value!r:.80}" if array.dtype == object else f"dtype {array.dtype}"
         raise TypeError(f"`{name}` must be an array of real numbers, got {came}.")
     return array
+
+
+def require_pair(name: str, bounds: object) -> None:
+    """Raise `TypeError` unless these are (lower, upper), and warn if SciPy's form may be meant."""
+    advice = "Unlike SciPy's, its first entry holds all the lower bounds."
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise TypeError(f"`{name}` must be a pair (lower, upper), got {bounds!r:.80}. {advice}")
+    if isinstance(bounds, list) and all(type(side) is tuple and len(side) == 2 for side in bounds):
+        message = f"`{name}` is read as (lower, upper). {advice} If you mean that, pass a tuple."
+        warnings.warn(message, stacklevel=4)
 
 
 class Range(NamedTuple):

@@ -1,5 +1,6 @@
 """Users' functions as data: traced once, with all that they close over made explicit."""
 
+import inspect
 import math
 from collections.abc import Callable
 from typing import Any
@@ -8,6 +9,7 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.extend.core import Jaxpr
+from jax.flatten_util import ravel_pytree
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array, PyTree
 
@@ -62,19 +64,52 @@ def require_callable(name: str, function: object, *, optional: bool = False) -> 
         raise TypeError(f"`{name}` must be a function, got {function!r:.80}.")
 
 
-def call_traced(name: str, function: Callable[..., Any], *args: Any) -> Any:
-    """Call a user's function under a trace, and explain the two usual ways in which that fails."""
+def require_signature(name: str, function: Callable[..., Any], takes: str, count: int) -> None:
+    """Raise `TypeError` if the function plainly cannot take `count` arguments, named in `takes`."""
     try:
-        return function(*args)
+        signature = inspect.signature(function, follow_wrapped=False)
+    except (TypeError, ValueError):  # Some built-in functions have none.
+        return
+    try:
+        signature.bind(*range(count))
+    except TypeError as error:
+        raise TypeError(
+            f"`{name}` is called as {name}({takes}), here with {count} argument(s), but its "
+            f"parameters are ({', '.join(signature.parameters)})."
+        ) from error
+
+
+def call_traced(name: str, takes: str, function: Callable[..., Any], *args: Any) -> Any:
+    """Call a user's function under a trace, and explain the usual ways in which that fails."""
+    require_signature(name, function, takes, len(args))
+    try:
+        output = function(*args)
     except jax.errors.TracerArrayConversionError as error:
         raise TypeError(
-            f"`{name}` passed a traced array to NumPy. Write it with jax.numpy."
+            f"`{name}` passed a traced array to NumPy or SciPy. Write it with jax.numpy. For "
+            "a black box, use jd.minimize with solver=jd.DerivativeFree(max_evals=...)."
         ) from error
     except jax.errors.ConcretizationTypeError as error:
         raise TypeError(
-            f"`{name}` needs the value of a traced array, as `if`, `max` and `float` do. Use "
-            "jnp.where, jnp.maximum and the other functions of jax.numpy."
+            f"`{name}` needs the value of a traced array, as `if`, `max`, `float` and `math` do. "
+            "Use jnp.where, jnp.maximum and the other functions of jax.numpy. It is called as "
+            f"{name}({takes})."
         ) from error
+    if any(map(jax.numpy.iscomplexobj, filter(eqx.is_array_like, jax.tree.leaves(output)))):
+        raise TypeError(f"`{name}` returned complex numbers, expected real ones.")
+    return output
+
+
+def call_constraints(name: str, takes: str, function: Callable[..., Any], *args: Any) -> Array:
+    """`call_traced` for a function whose entries are compared with 0, as one vector."""
+    output = call_traced(name, takes, function, *args)
+    if output is None:
+        raise TypeError(f"`{name}` returned None, expected an array.")
+    if any(jax.numpy.result_type(leaf) == np.bool_ for leaf in jax.tree.leaves(output)):
+        raise TypeError(
+            f"`{name}` returned a comparison. For a <= b or a == b, return a - b instead."
+        )
+    return ravel_pytree(output)[0]
 
 
 def checked_args(args: object) -> tuple:

@@ -31,6 +31,15 @@ def vary(tree: Output, axes: frozenset) -> Output:
     return _on_arrays(lambda x: jax.lax.pcast(x, tuple(axes - varying_axes(x)), to="varying"), tree)
 
 
+def on_mesh(tree: Output) -> Output:
+    """Constants too on the explicit mesh, if there is one. `vmap` over a split axis needs that."""
+    if not jax.sharding.get_abstract_mesh().explicit_axes:
+        return tree
+    return _on_arrays(
+        lambda x: reshard(x, PartitionSpec()) if jax.typeof(x).sharding.mesh.empty else x, tree
+    )
+
+
 def _on_arrays(function: Callable[[Array], Array], tree: PyTree) -> Any:
     return jax.tree.map(lambda x: function(x) if isinstance(x, jax.Array) else x, tree)
 

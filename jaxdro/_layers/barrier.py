@@ -22,6 +22,7 @@ from jaxdro._core.checks import (
 )
 from jaxdro._core.functions import (
     Traced,
+    call_constraints,
     call_traced,
     checked_args,
     checked_start,
@@ -135,7 +136,9 @@ def _barrier_solve(
     flat, unravel = ravel_pytree(jax.tree.map(lambda leaf: leaf.astype(working), y0))
 
     def scalar(y: Array) -> Scalar:
-        value = jnp.asarray(call_traced("objective", objective, unravel(y), *args), working)
+        value = jnp.asarray(
+            call_traced("objective", "y, *args", objective, unravel(y), *args), working
+        )
         if value.size != 1:
             raise ValueError(f"`objective` returned shape {value.shape}, expected a scalar.")
         return value.reshape(())
@@ -143,7 +146,7 @@ def _barrier_solve(
     def vector(y: Array) -> Array:
         if inequalities is None:
             return jnp.zeros(0, working)
-        return ravel_pytree(call_traced("inequalities", inequalities, unravel(y), *args))[0].astype(
+        return call_constraints("inequalities", "y, *args", inequalities, unravel(y), *args).astype(
             working
         )
 

@@ -35,7 +35,7 @@ class Curvature(Readable):
 
     def at(self, x: PyTree, count: int, dtype: jnp.dtype) -> Float[Array, " count"]:
         """The bounds at x. One below 0 says no more than 0 does."""
-        bound = call_traced("curvature", self.bound, x) if callable(self.bound) else self.bound
+        bound = call_traced("curvature", "x", self.bound, x) if callable(self.bound) else self.bound
         bound = jnp.asarray(bound, dtype).ravel()
         if len(bound) not in (1, count):
             raise ValueError(

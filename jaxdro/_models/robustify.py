@@ -32,7 +32,9 @@ class AtDecision:
         self.uncertainty = cast_floats(uncertainty, self._working)
         self._valid = self.uncertainty.is_valid()
         x = cast_floats(x, self._working)
-        self._f = lambda xi: jnp.asarray(call_traced("f", f, x, xi, *args), self._working)
+        self._f = lambda xi: jnp.asarray(
+            call_traced("f", "x, xi, *args", f, x, xi, *args), self._working
+        )
         if manual_axes():
             self.uncertainty = vary(
                 self.uncertainty, varying_axes(self._f(self.uncertainty.nominal()))

@@ -15,6 +15,7 @@ from jaxdro._core.checks import (
     concrete,
     parameter,
     require_broadcasts_to,
+    require_pair,
 )
 from jaxdro._core.matrices import is_psd
 from jaxdro._core.precision import result_dtype
@@ -50,14 +51,14 @@ def _stage(
     letters = "E" if senses is None else "".join(map(str, senses)).upper()
     letters = letters * rows if len(letters) == 1 else letters
     if len(letters) != rows or set(letters) - set("ELG"):
-        raise ValueError(f'`{name}_senses` must be {rows} of "E", "L" and "G", got {senses!r:.80}.')
+        raise ValueError(
+            f'`{name}_senses` must be one of "E", "L" and "G", or one for each of the '
+            f"{rows} rows, got {senses!r:.80}."
+        )
     widths = _vector(f"{name}_ranges", ranges, np.inf, rows, "the rows")
     NONNEGATIVE.require(f"{name}_ranges", widths)
-    if (
-        not isinstance(bounds := (0.0, None) if bounds is None else bounds, tuple | list)
-        or len(bounds) != 2
-    ):
-        raise TypeError(f"`{name}_bounds` must be a pair (lower, upper), got {bounds!r:.80}.")
+    bounds = (0.0, None) if bounds is None else bounds
+    require_pair(f"{name}_bounds", bounds)
     lower = _vector(f"{name}_bounds", bounds[0], -np.inf, size, name)
     upper = _vector(f"{name}_bounds", bounds[1], np.inf, size, name)
     low, high = concrete(lower), concrete(upper)
@@ -166,7 +167,9 @@ class TwoStage(Readable):
             require_weights("probs", self.probs)
         counts = self._scenario_counts()
         if len(set(counts.values())) > 1 or 0 in counts.values():
-            raise ValueError(f"Expected one positive number of scenarios, got {counts}.")
+            raise ValueError(
+                f"The data must agree on a positive number of scenarios, got {counts}."
+            )
         self.quadratic = checked_quadratic(quadratic, second)
         if self.quadratic is not None and (maximize or self.quadratic.ndim > 2):
             raise ValueError(

@@ -6,7 +6,6 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
 from jaxdro._core.checks import (
@@ -20,7 +19,7 @@ from jaxdro._core.checks import (
     require_broadcasts_to,
     require_single,
 )
-from jaxdro._core.functions import call_traced, require_callable
+from jaxdro._core.functions import call_constraints, require_callable
 from jaxdro._core.matrices import as_matrix, compact_matrix, is_psd, require_psd
 from jaxdro._core.result import Readable
 from jaxdro._layers.reweighting.functions import require_ambiguity, require_weights
@@ -75,7 +74,10 @@ def require_kind(function: str, uncertainty: object, kinds: tuple[type[Uncertain
     require_uncertainty(uncertainty)
     if not isinstance(uncertainty, kinds):
         names = " or ".join(f"jd.{kind.__name__}" for kind in kinds)
-        raise TypeError(f"`{function}` takes {names}, got {type(uncertainty).__name__}.")
+        raise TypeError(
+            f"`{function}` takes {names}, got {type(uncertainty).__name__}. "
+            "jd.minimize takes every set."
+        )
 
 
 def checked_vector(name: str, value: Numbers) -> Leaf:
@@ -335,7 +337,7 @@ class ConvexSet(Uncertainty):
 
     def limits(self, xi: Array) -> Float[Array, " count"]:
         """The inequalities as one vector."""
-        return ravel_pytree(call_traced("inequalities", self.inequalities, xi))[0].astype(xi.dtype)
+        return call_constraints("inequalities", "xi", self.inequalities, xi).astype(xi.dtype)
 
     def nominal(self) -> Array:
         """The interior point."""

@@ -67,32 +67,29 @@ class Quadratic(Model):
     ) -> tuple[Scalar, Adversary]:
         assert isinstance(uncertainty, Moments | Ellipsoid)
         size, shape = len(self.slope), uncertainty.shape
-        root, moments = shape_root(shape, size), isinstance(uncertainty, Moments)
-        spectrum = decompose(self.curvature) if shape.ndim == 0 else None
+        root, value, curvature, cov = shape_root(shape, size), self.value, self.curvature, None
+        spectrum = decompose(curvature) if shape.ndim == 0 else None
+        if isinstance(uncertainty, Moments):
+            lower, upper = uncertainty.cov_lower, uncertainty.cov_upper
+            if spectrum is not None and lower.ndim == upper.ndim == 0:
+                # With multiples of I throughout, the one eigendecomposition serves both problems.
+                shared = spectrum.scaled(upper - lower)
+                spread = solve_covariance(curvature, lower, upper, smoothing, spectrum=shared)
+            else:
+                earlier = root if spectrum is None else spectrum.values
+                spread = solve_covariance(after(earlier, curvature), lower, upper, smoothing)
+                curvature = after(spread.value, curvature)
+            value, cov = value + nan_unless_success(spread.value, spread.success), spread.cov
         shift = solve_trust_region(
-            -(shape * self.curvature if shape.ndim == 0 else root.T @ self.curvature @ root),
+            -(shape * curvature if shape.ndim == 0 else root.T @ curvature @ root),
             -self.slope @ root,
             _radius(uncertainty),
             smoothing,
             spectrum=None if spectrum is None else spectrum.scaled(-shape),
         )
-        value = self.value - nan_unless_success(shift.value, shift.success)
         worst = uncertainty.nominal() + (root @ shift.step).reshape(uncertainty.nominal().shape)
-        if not moments:
-            return value, Adversary(point=worst)
-        assert isinstance(uncertainty, Moments)
-        lower, upper = uncertainty.cov_lower, uncertainty.cov_upper
-        # With multiples of I throughout, the one eigendecomposition serves both problems.
-        shared = (
-            spectrum.scaled(upper - lower)
-            if spectrum is not None and lower.ndim == upper.ndim == 0
-            else None
-        )
-        curvature = after(shift.value, self.curvature)
-        spread = solve_covariance(curvature, lower, upper, smoothing, spectrum=shared)
-        return value + nan_unless_success(spread.value, spread.success), Adversary(
-            mean=worst, cov=spread.cov
-        )
+        adversary = Adversary(point=worst) if cov is None else Adversary(mean=worst, cov=cov)
+        return value - nan_unless_success(shift.value, shift.success), adversary
 
     def exact(self, uncertainty: Uncertainty) -> tuple[Scalar, Adversary]:
         """By one trust-region problem and, for `Moments`, one covariance problem."""

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
-from jaxdro._core.sharding import manual_axes, vary, varying_axes
+from jaxdro._core.sharding import manual_axes, on_mesh, vary, varying_axes
 
 State = TypeVar("State")
 
@@ -18,7 +18,7 @@ State = TypeVar("State")
 def _alike(run: Callable[[Callable[[Any], Any]], State], example: PyTree) -> State:
     manual = manual_axes()
     if not manual:
-        return run(lambda tree: tree)
+        return run(on_mesh)
     try:
         return run(lambda tree: vary(tree, varying_axes(example)))
     except TypeError:  # The body closes over something that varies along further axes.

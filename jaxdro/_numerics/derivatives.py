@@ -43,12 +43,22 @@ def _moving(primal: Primal, tangent: Primal) -> Primal:
     )
 
 
+def _batched_like(x: Array, others: PyTree) -> Array:
+    """x, but under `vmap` batched whenever one of the others is.
+
+    A `custom_jvp` that is batched before it is differentiated keeps its output's batch axis for the
+    tangent, which may need more. An empty sum carries the axis and costs nothing.
+    """
+    leaves = [leaf for leaf in jax.tree.leaves(others) if isinstance(leaf, jax.Array)]
+    return sum((jnp.sum(leaf.ravel()[:0], dtype=x.dtype) for leaf in leaves), x)
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def implicit_root(
     residual: Callable[[Array, Any], Array], root: Float[Array, "*size"], parameters: PyTree
 ) -> Float[Array, "*size"]:
     """`root`, a known zero of `residual(., parameters)`, with implicit derivatives of any order."""
-    return root
+    return _batched_like(root, parameters)
 
 
 @functools.partial(implicit_root.defjvp, symbolic_zeros=True)
@@ -89,7 +99,7 @@ def safe_divide(numerator: ArrayLike, denominator: Array) -> Array:
 
 @jax.custom_jvp
 def _freeze_if(frozen: Bool[Array, ""], x: Array) -> Array:
-    return x
+    return _batched_like(x, frozen)
 
 
 _freeze_if.defjvps(None, lambda tangent, _, frozen, x: jnp.where(frozen, 0, tangent))

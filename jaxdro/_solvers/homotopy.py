@@ -252,7 +252,7 @@ def _as_stated(flat: FlatProblem, x: Vector, t: Scalar, scales: Scales, _: None)
 @automatically_sharded
 def _solve_smoothed(solver: Homotopy, statement: Statement, progress: bool) -> Solution:
     zero = jnp.zeros((), working_dtype(statement.dtype))
-    flat = statement.flatten(zero)
+    flat = statement.flatten(zero, "t")
     run = solver._run(flat, Partial(_as_stated, flat), jnp.ones(1, zero.dtype), progress)
     limit, at = lax.stop_gradient(flat).functions(run.end.x, zero), run.end.at
     last = jnp.append(at.objective, at.constraints[: flat.counts[0]])

@@ -6,6 +6,7 @@ from typing import Any
 
 from jaxtyping import PyTree
 
+from jaxdro._core.functions import require_signature
 from jaxdro._core.status import warn_unless_success
 from jaxdro._models.uncertainty import Uncertainty, require_uncertainty
 from jaxdro._solvers.bilevel.solver import SequentialBilevel
@@ -78,6 +79,7 @@ def minimize(
     statement = state_problem(objective, x0, constraints, equalities, bounds, args)
     if isinstance(solver, DerivativeFree):
         # A black box gets its arguments as they came, not as JAX arrays.
+        require_signature("objective", objective, "x, xi, *args", 2 + len(args))
         statement = dataclasses.replace(statement, args=tuple(args))
     solution = solver.solve(statement, uncertainty, bool(progress))
     warn_unless_success("minimize", solution.status)

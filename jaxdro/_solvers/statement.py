@@ -11,10 +11,10 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxdro._core.arrays import Scalar, Vector
-from jaxdro._core.checks import concrete, require_broadcasts_to
+from jaxdro._core.checks import concrete, real_array, require_broadcasts_to, require_pair
 from jaxdro._core.functions import (
     Traced,
-    call_traced,
+    call_constraints,
     checked_args,
     checked_start,
     require_callable,
@@ -107,17 +107,15 @@ class Statement(eqx.Module):
         working = working_dtype(self.dtype)
         return ravel_pytree(jax.tree.map(lambda leaf: jnp.asarray(leaf, working), tree))
 
-    def flatten(self, second: Array) -> FlatProblem:
-        """Trace each function once. `second` is an example of their second argument."""
+    def flatten(self, second: Array, called: str = "xi") -> FlatProblem:
+        """Trace each function once. `second` is an example of the argument that is so `called`."""
         x0, unravel = self.ravel(self.x0)
 
         def vector(name: str, function: Callable[..., Any] | None, *args: Any) -> Vector:
             if function is None:
                 return jnp.zeros(0, x0.dtype)
-            output = call_traced(name, function, *args, *self.args)
-            if output is None:
-                raise TypeError(f"`{name}` returned None, expected an array.")
-            return ravel_pytree(output)[0].astype(x0.dtype)
+            takes = "x, *args" if len(args) == 1 else f"x, {called}, *args"
+            return call_constraints(name, takes, function, *args, *self.args).astype(x0.dtype)
 
         def objective(x: Vector, second: Array) -> Scalar:
             value = vector("objective", self.objective, unravel(x), second)
@@ -145,7 +143,7 @@ def _spread_bound(name: str, bound: PyTree, x0: PyTree, absent: float) -> PyTree
 
     def spread(side: Any, subtree: PyTree) -> PyTree:
         def over(leaf: Array) -> Any:
-            array = checked_start(name, absent if side is None else side)
+            array = real_array(name, absent if side is None else side)
             require_broadcasts_to(name, array, leaf.shape, "x0")
             return (np if isinstance(array, np.ndarray) else jnp).broadcast_to(array, leaf.shape)
 
@@ -175,8 +173,7 @@ def state_problem(
     require_callable("equalities", equalities, optional=True)
     x0 = checked_start("x0", x0)
     if bounds is not None:
-        if not isinstance(bounds, tuple | list) or len(bounds) != 2:
-            raise TypeError(f"`bounds` must be a pair (lower, upper), got {bounds!r:.80}.")
+        require_pair("bounds", bounds)
         bounds = (
             _spread_bound("bounds", bounds[0], x0, -np.inf),
             _spread_bound("bounds", bounds[1], x0, np.inf),

@@ -94,7 +94,7 @@ class InputRobustLoss(Module):
 
 
 def _perturbed(loss: Callable[..., Any], model: Any, x: Array, xi: Array, *args: Any) -> Any:
-    return call_traced("loss", loss, model, x + xi.reshape(x.shape), *args)
+    return call_traced("loss", "model, x, *args", loss, model, x + xi.reshape(x.shape), *args)
 
 
 def _ranges(uncertainty: Uncertainty) -> dict[str, Range]:

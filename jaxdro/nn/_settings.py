@@ -87,7 +87,7 @@ class Scheduled(Setting):
 
     def value(self) -> Float[Array, "..."]:
         """The schedule at the present step."""
-        now = call_traced(self.name, self.schedule, jnp.asarray(self.step, int))
+        now = call_traced(self.name, "step", self.schedule, jnp.asarray(self.step, int))
         return jnp.asarray(parameter(self.name, now, self.allowed), float)
 
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxdro._core.checks import Numbers, checked_count
-from jaxdro._core.functions import require_callable
+from jaxdro._core.functions import require_callable, require_signature
 from jaxdro._solvers.solution import Solution
 from jaxdro.plot._axes import NOMINAL, PATH, ROBUST, Axes, axes_or_new, drawable
 
@@ -80,10 +80,14 @@ def contours(
     """
     path = None if solution is None else _path(solution, start)
     count = max(checked_count("resolution", resolution), 2)
+    for name, limits in (("xlim", xlim), ("ylim", ylim)):
+        if np.shape(limits) != (2,) or not limits[0] < limits[1]:
+            raise ValueError(f"`{name}` must be a pair (low, high), got {limits!r:.80}.")
     across, up = np.linspace(*xlim, count), np.linspace(*ylim, count)
 
     def surface(name: str, function: Callable[[Any], Any]) -> tuple[np.ndarray, np.ndarray]:
         require_callable(name, function)
+        require_signature(name, function, "x", 1)
         points = (np.array([a, b]) for b in up for a in across)
         values = np.reshape([drawable(f"{name}(x)", function(x), 0) for x in points], (count, -1))
         if not np.isfinite(values).any():

@@ -73,4 +73,4 @@ def test_a_solver(name, default_precision):
 
 def test_a_progress_bar_would_be_noticed(default_precision):
     with pytest.raises(NotImplementedError, match="callback"):
-        lowered(lambda x: jd.homotopy(loss, x, progress=True).x, ["cuda"])
+        lowered(lambda x: jd.homotopy(loss, x, progress=True).x, ["cpu"])

@@ -29,5 +29,14 @@ def test_calls_wait_for_each_other(value, monkeypatch):
     assert overlapping_calls(jax.vmap(jax.value_and_grad(value)), MATRICES, batch=37) == []
 
 
+@pytest.mark.parametrize("risk", [None, jd.CVaR(tail=0.5)])
+def test_so_do_those_of_a_two_stage_solve(risk):
+    def solve(m):
+        problem = jd.TwoStage(c=m[0, 0], q=m[0, 1], W=m[:, :2], T=m[0, :2], h=m[:, 0, :2])
+        return jd.solve_two_stage(problem, risk=risk)
+
+    assert overlapping_calls(solve, MATRICES, batch=37) == []
+
+
 def test_an_overlap_would_be_noticed():
     assert overlapping_calls(lambda m: [jnp.linalg.eigh(m + k) for k in (1, 2)], MATRICES, batch=37)

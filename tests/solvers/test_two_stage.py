@@ -238,4 +238,4 @@ def test_a_sparse_shared_matrix_with_its_derivative_and_in_chunks(rng):
         assert float(found.value) == pytest.approx(optimum, rel=1e-8)
     ahead, behind = (solve(h + step * direction).x.sum() for step in (1e-4, -1e-4))
     slope = np.sum(jax.grad(lambda h: solve(h).x.sum())(h) * direction)
-    assert slope == pytest.approx((ahead - behind) / 2e-4, rel=1e-3)
+    assert float(slope) == pytest.approx(float(ahead - behind) / 2e-4, rel=1e-3)

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxdro._core.arrays import Scalar
-from jaxdro._core.checks import OPEN_FRACTION, POSITIVE, Numbers, parameter
+from jaxdro._core.checks import OPEN_FRACTION, POSITIVE, Numbers, parameter, real_array
 from jaxdro._layers.reweighting.interface import Ball
 from jaxdro._numerics.chi_squared import chi_squared_quantile
 
@@ -30,19 +30,22 @@ class DivergenceBall(Ball):
     ) -> Self:
         """The ball of radius φ″(1)·χ²(confidence; degrees_of_freedom) / (2·samples).
 
-        Both uses hold as the number of independent samples grows. With one degree of freedom, the
-        least and the greatest mean over the ball enclose the true mean of one fixed loss with this
-        confidence. With k − 1, for samples that fall into k categories, the ball around their
-        frequencies holds the true distribution.
+        `samples` is their number, and both uses hold as it grows, for independent ones. With one
+        degree of freedom, the least and the greatest mean over the ball enclose the true mean of
+        one fixed loss with this confidence. With k − 1, for samples that fall into k categories,
+        the ball around their frequencies holds the true distribution.
 
         >>> print(f"{jd.PearsonChi2.from_confidence(0.95, 100).radius:.4f}")
         0.0384
         """
+        count = real_array("samples", samples)
+        if count.ndim and jnp.issubdtype(count.dtype, jnp.floating):
+            raise TypeError("`samples` is the number of samples, not the data. Pass len(data).")
         quantile = chi_squared_quantile(
             parameter("confidence", confidence, OPEN_FRACTION),
             parameter("degrees_of_freedom", degrees_of_freedom, POSITIVE),
         )
-        return cls(cls._unit_curvature() * quantile / (2 * parameter("samples", samples, POSITIVE)))
+        return cls(cls._unit_curvature() * quantile / (2 * parameter("samples", count, POSITIVE)))
 
     @abc.abstractmethod
     def _saturation(self, top_mass: Scalar, other_mass: Scalar) -> Scalar:

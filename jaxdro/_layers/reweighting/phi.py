@@ -77,7 +77,7 @@ class PhiDivergence(DivergenceBall):
             raise TypeError("`phi` must be a @staticmethod of one argument.")
 
         def measure(s: Scalar) -> Array:
-            return jnp.stack([call_traced("phi", cls.phi, s), cls._slope(s), cls._bend(s)])
+            return jnp.stack([call_traced("phi", "s", cls.phi, s), cls._slope(s), cls._bend(s)])
 
         grid = 2.0 ** np.arange(-4, 5)
         # Another thread is outside whatever this one is tracing, a shard_map included.

@@ -89,8 +89,10 @@ def has_envelope(risk: Ambiguity) -> bool:
 
 @envelope_of.register
 def _cvar(risk: CVaR, probs: Weights) -> Envelope:
-    weights, nominal = _reference(probs)
-    rest = 1 - risk.mean_weight
+    # No scenario gains more than a factor of 1/tail, so a rare one needs no more say than that.
+    least = _slight(probs) * jnp.maximum(risk.tail, 0.01) / len(probs)
+    weights = lax.stop_gradient(jnp.maximum(probs, least))
+    nominal, rest = clip_rounding(probs / weights, 1, 1), 1 - risk.mean_weight
     return _boxes(weights, risk.mean_weight * nominal, (rest * nominal / risk.tail, rest))
 
 

@@ -164,4 +164,4 @@ def factor_schur(
         jnp.zeros(len(matrix), bool),
         in_loop=False,
     )
-    return SchurSystem(first, second.after(first.root), border, x_barrier, penalty)
+    return SchurSystem(first, second.after(first.curvature), border, x_barrier, penalty)

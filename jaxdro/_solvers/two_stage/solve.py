@@ -182,7 +182,9 @@ def _objective(
     elif risk is None:
         later = probs @ costs
     else:
-        later = sign * jnp.asarray(call_traced("risk", risk, sign * costs, x), costs.dtype)
+        later = sign * jnp.asarray(
+            call_traced("risk", "costs, x", risk, sign * costs, x), costs.dtype
+        )
         if later.shape:
             raise ValueError(f"`risk` returned shape {later.shape}, expected a scalar.")
     return sign * (problem.c @ x + problem.offset) + later

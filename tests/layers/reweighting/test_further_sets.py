@@ -89,7 +89,7 @@ def test_spectral_is_the_weighted_sum_of_sorted_losses(dtype, rng):
         expected = distorted_mean(
             losses, np.float64(weights) / weights.sum(dtype=float), risk.spectrum
         )
-        assert abs(jd.robust_mean(losses, risk, weights=weights) - expected) <= slack(losses)
+        assert abs(jd.robust_mean(losses, risk, weights=weights) - float(expected)) <= slack(losses)
 
 
 def test_spectral_ties_masks_and_long_float32_samples(rng):

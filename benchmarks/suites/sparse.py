@@ -1,0 +1,41 @@
+"""Samples of the SMPS instances with a large sparse W, against HiGHS and PIQP."""
+
+import jax
+
+import jaxdro as jd
+from benchmarks.harness import Contender, Table, Target, WrongAnswer, duration, time_checked
+from benchmarks.references.extensive_form import by_highs, by_piqp
+from benchmarks.suites.two_stage import peer, require_success
+from tests.support.two_stage import SMPS, instance
+
+_HIGHS_SECONDS = 120
+
+
+def run(quick: bool) -> Table:
+    count = 5 if quick else 1000
+    table = Table(
+        "Sparse two-stage programs",
+        f"{count:,} sampled scenarios, one run each. jaxdro's time includes compiling. Each peer "
+        f"that finishes must reach its value, and HiGHS is stopped after {_HIGHS_SECONDS} s.",
+        ["instance", "steps", "jaxdro", "PIQP", "speed-up", "HiGHS", "speed-up"],
+    )
+    for name in ("20term", "ssn", "storm") if SMPS.exists() else ():
+        table.add(name, *_cells(jd.read_smps(instance(name), samples=count)))
+    return table
+
+
+def _cells(problem: jd.TwoStage) -> list:
+    def solve() -> jd.TwoStageSolution:
+        return jax.block_until_ready(jd.solve_two_stage(problem))
+
+    found, ours = time_checked(Contender("jaxdro", solve, require_success))
+    cells: list = [str(found.steps), duration(ours)]
+    for rival in (lambda: by_piqp(problem), lambda: by_highs(problem, _HIGHS_SECONDS)):
+        try:
+            seconds = time_checked(peer("a peer", rival, float(found.value)))[1]
+            cells += [duration(seconds), Target(seconds / ours, ">", 1)]
+        except TimeoutError:
+            cells += [f"over {_HIGHS_SECONDS} s", f"over {_HIGHS_SECONDS / ours:.2g}×"]
+        except WrongAnswer as error:
+            cells += [str(error), "–"]
+    return cells
