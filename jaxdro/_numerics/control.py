@@ -39,6 +39,11 @@ def fori_loop(first: int, end: int, step: Callable[[Array, State], State], start
     )
 
 
+def only_if(needed: Bool[Array, ""], compute: Callable[[], State], otherwise: State) -> State:
+    """Unlike `cond`, this skips the work under `vmap` too, if no member needs it."""
+    return while_loop(lambda s: s[0], lambda s: (~s[0], compute()), (needed, otherwise))[1]
+
+
 def cond(condition: Bool[Array, ""], yes: Callable[[], State], no: Callable[[], State]) -> State:
     """`lax.cond`."""
     return _alike(

@@ -21,7 +21,7 @@ from jaxdro._core.status import Status, first_status
 from jaxdro._core.threads import in_turn
 from jaxdro._layers.primitive import Primitive, Tangents
 from jaxdro._layers.spectral.smoothing import Smoothing
-from jaxdro._numerics.control import while_loop
+from jaxdro._numerics.control import only_if
 from jaxdro._numerics.derivatives import moves, push, safe_divide
 from jaxdro._numerics.divided_differences import SOFTPLUS, divided_differences, heights
 from jaxdro._numerics.spectral import ROUNDING, Matrix, Point, Spectrum, Vector, decompose, slope
@@ -107,16 +107,14 @@ def _pinned_share(curvature: Matrix, state: _State) -> Matrix:
     """
     curvature, state = lax.stop_gradient((symmetric_part(curvature), state))
 
-    def absolute(_: object) -> tuple[Array, Matrix]:
+    def absolute() -> Matrix:
         images = curvature @ state.vectors
         values, vectors, _ = in_turn(
             decompose, curvature - safe_divide(images, state.values) @ images.T
         )
-        return jnp.array(False), (vectors * jnp.abs(values) / 2) @ vectors.T
+        return (vectors * jnp.abs(values) / 2) @ vectors.T
 
-    # Unlike a `cond`, a loop skips the second `eigh` under `vmap` too, if no member needs it.
-    start = state.singular, jnp.zeros_like(curvature)
-    return while_loop(lambda carry: carry[0], absolute, start)[1]
+    return only_if(state.singular, absolute, jnp.zeros_like(curvature))
 
 
 def _danskin(

@@ -19,7 +19,8 @@ from jaxdro._core.result import Result
 from jaxdro._core.status import Status, first_status
 from jaxdro._layers.primitive import Primitive, Tangents
 from jaxdro._layers.spectral.smoothing import Smoothing
-from jaxdro._numerics.derivatives import push, safe_divide
+from jaxdro._numerics.control import only_if
+from jaxdro._numerics.derivatives import push, safe_divide, with_slope_of
 from jaxdro._numerics.divided_differences import EXPONENTIAL, SOFTPLUS
 from jaxdro._numerics.secular import BallSolution, minimise_on_ball, norm, solve_bordered
 from jaxdro._numerics.spectral import Matrix, Point, Spectrum, Vector, decompose, slope, trace
@@ -151,7 +152,9 @@ def _ties(problem: _Problem, state: _State) -> tuple[Matrix, Scalar]:
     below = jnp.where(jnp.any(state.tied), jnp.min(values) - values, -1)
     point = Point(jnp.where(state.tied, 0, below), vectors, -problem.hessian, None, None)
     rank = jnp.sum(state.tied, dtype=values.dtype)
-    return 2 * slope(SOFTPLUS, "matrix", point), safe_divide(1, rank)
+    tied = lax.stop_gradient(vectors) * state.tied
+    projector = only_if(jnp.any(state.tied), lambda: tied @ tied.T, jnp.zeros_like(tied))
+    return with_slope_of(projector, 2 * slope(SOFTPLUS, "matrix", point)), safe_divide(1, rank)
 
 
 def _danskin(problem: _Problem, result: _Lifted, state: _State, tangent: _Problem) -> Tangents:
