@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
 from jaxdro._core.sharding import manual_axes, on_mesh, vary, varying_axes
+from jaxdro._core.threads import after
 
 State = TypeVar("State")
 
@@ -39,9 +40,14 @@ def fori_loop(first: int, end: int, step: Callable[[Array, State], State], start
     )
 
 
-def only_if(needed: Bool[Array, ""], compute: Callable[[], State], otherwise: State) -> State:
-    """Unlike `cond`, this skips the work under `vmap` too, if no member needs it."""
-    return while_loop(lambda s: s[0], lambda s: (~s[0], compute()), (needed, otherwise))[1]
+def only_if(needed: Array, compute: Callable[[Array], State], x: Array, otherwise: State) -> State:
+    """compute(x) if needed. Unlike `cond`, this skips it under `vmap` too if no member needs it."""
+
+    def once(state: tuple[Array, State]) -> tuple[Array, State]:
+        # Or XLA would move the work out of the loop.
+        return ~state[0], compute(after(state[0], x))
+
+    return while_loop(lambda state: state[0], once, (needed, otherwise))[1]
 
 
 def cond(condition: Bool[Array, ""], yes: Callable[[], State], no: Callable[[], State]) -> State:

@@ -107,14 +107,14 @@ def _pinned_share(curvature: Matrix, state: _State) -> Matrix:
     """
     curvature, state = lax.stop_gradient((symmetric_part(curvature), state))
 
-    def absolute() -> Matrix:
+    def absolute(curvature: Matrix) -> Matrix:
         images = curvature @ state.vectors
         values, vectors, _ = in_turn(
             decompose, curvature - safe_divide(images, state.values) @ images.T
         )
         return (vectors * jnp.abs(values) / 2) @ vectors.T
 
-    return only_if(state.singular, absolute, jnp.zeros_like(curvature))
+    return only_if(state.singular, absolute, curvature, jnp.zeros_like(curvature))
 
 
 def _danskin(

@@ -153,7 +153,7 @@ def _ties(problem: _Problem, state: _State) -> tuple[Matrix, Scalar]:
     point = Point(jnp.where(state.tied, 0, below), vectors, -problem.hessian, None, None)
     rank = jnp.sum(state.tied, dtype=values.dtype)
     tied = lax.stop_gradient(vectors) * state.tied
-    projector = only_if(jnp.any(state.tied), lambda: tied @ tied.T, jnp.zeros_like(tied))
+    projector = only_if(jnp.any(state.tied), lambda v: v @ v.T, tied, jnp.zeros_like(tied))
     return with_slope_of(projector, 2 * slope(SOFTPLUS, "matrix", point)), safe_divide(1, rank)
 
 

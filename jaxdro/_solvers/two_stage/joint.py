@@ -89,7 +89,8 @@ class JointProgram(Program):
             @ (blocks.costs(y)[:, None] + slack.room - slack.excess)
             / jnp.sum(risk.weights)
         )
-        eq = jnp.zeros_like(blocks.b), jnp.zeros((count, stage.h.shape[-1]), size.dtype)
+        # Not a constant, which XLA would spend seconds folding for a million scenarios.
+        eq = jnp.zeros_like(blocks.b), jnp.full((count, stage.h.shape[-1]), 0 * size)
         return Point(level, eq, slack, jax.tree.map(lambda s: product / s, slack))
 
     def _distance(self, point: Point) -> tuple[Array, Array, Array]:
