@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: test quick demo lint api notebooks packaging benchmark stress stress
+.PHONY: test quick demo lint api notebooks packaging benchmark stress
 
 test: $(VENV)/installed-dev
 	$(BIN)/python -m pytest -n 2
@@ -40,9 +40,6 @@ benchmark: $(VENV)/installed-benchmarks
 # `make stress STRESS="recourse --seed 3"` passes those arguments on.
 stress: $(VENV)/installed-dev
 	$(BIN)/python -m benchmarks.stress $(STRESS)
-
-stress: $(VENV)/installed-dev
-	$(BIN)/python -m benchmarks.stress
 
 # pip, not python: a failed `venv` can leave the interpreter behind without it.
 $(BIN)/pip:
