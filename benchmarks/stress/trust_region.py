@@ -86,10 +86,12 @@ def _judge(smoothed: bool, problem: Fields, answer: Fields, dtype: type) -> Erro
     }
 
 
+_SIZES = {1: 1, 3: 4, 8: 4, 40: 1}
 FAMILIES = {
-    name: Family(
-        {1: 1, 3: 4, 8: 4, 40: 1},
-        *(functools.partial(part, smoothed) for part in (_draw, _solve, _judge)),
+    name: Family(sizes, *(functools.partial(part, smoothed) for part in (_draw, _solve, _judge)))
+    for name, sizes, smoothed in (
+        ("trust_region", _SIZES, False),
+        ("trust_region_large", {100: 1}, False),
+        ("trust_region_smoothed", _SIZES, True),
     )
-    for name, smoothed in (("trust_region", False), ("trust_region_smoothed", True))
 }

@@ -47,6 +47,7 @@ CASES = {
     ),
     "project_simplex_halfspace": ({"x": Q, "normal": [0.0, 1.0], "offset": 0.75}, {"point": P}),
     "trust_region": (BALL, {"step": [1.0], "multiplier": 1.0, "value": -1.0}),
+    "trust_region_large": (BALL, {"step": [1.0], "multiplier": 1.0, "value": -1.0}),
     "trust_region_smoothed": (
         BALL | {"nu": 0.75, "eta": 1.0},
         {"step": [0.5], "multiplier": 2.0, "value": -2.0},

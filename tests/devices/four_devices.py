@@ -125,6 +125,7 @@ def test_scenarios_shard_and_only_first_stage_sums_travel():
 def layers(rows):
     matrices = rows[:, :, None] * rows[:, None] - np.eye(5)
     found = jd.trust_region(matrices, rows, 1).step + jd.project_simplex(rows)
+    found += jd.trust_region(jnp.tile(matrices, (1, 20, 20)), jnp.tile(rows, 20), 1).step[:, :5]
     return found + jd.recourse(rows, np.ones((1, 5)), [1], eps=0.1).y
 
 

@@ -30,6 +30,7 @@ LAYERS |= {
     "project_simplex": jd.project_simplex,
     "project_simplex_halfspace": lambda x: jd.project_simplex_halfspace(x, [0, 1, 2], 1),
     "trust_region": lambda x: [jd.trust_region(jnp.diag(x), x, 1, smoothing=t) for t in (None, 1)],
+    "large trust_region": lambda x: jd.trust_region(x[0], jnp.tile(x, 40), 1),
     "worst_case_covariance": lambda x: [
         jd.worst_case_covariance(jnp.diag(x), 0, 1, smoothing=t) for t in (None, 1)
     ],

@@ -21,6 +21,7 @@ def under_moments(m):
     [
         lambda m: jd.worst_case_covariance(m, m @ m.T, m.T @ m).value,
         lambda m: jd.recourse(m[0], m[:2], m[0, :2], eps=0.1, quadratic=m @ m.T).value,
+        lambda m: jd.trust_region(m[0, 0], jnp.tile(m[0], 25), 1).step[0],
         under_moments,
     ],
 )

@@ -45,6 +45,19 @@ def trust_region_problem(rng, kind):
     return basis * np.asarray(values, float) @ basis.T, basis @ gradient, np.float64(radius)
 
 
+def assert_optimal(result, hessian, gradient, radius, tolerance):
+    step, multiplier = np.asarray(result.step, float), float(result.multiplier)
+    curvature = np.linalg.norm(hessian, 2) + multiplier
+    scale = curvature * np.linalg.norm(step) + np.linalg.norm(gradient)
+    assert result.success
+    assert np.linalg.norm(hessian @ step + multiplier * step + gradient) <= tolerance * scale
+    assert np.linalg.eigvalsh(hessian)[0] + multiplier >= -tolerance * curvature
+    assert np.linalg.norm(step) <= radius * (1 + tolerance)
+    assert multiplier == 0 or np.linalg.norm(step) >= radius * (1 - tolerance)
+    error = abs(step @ hessian @ step / 2 + gradient @ step - result.value)
+    assert max(error, result.gap) <= tolerance * scale * np.linalg.norm(step)
+
+
 def derivative_checker(function, *example):
     """Compiles once. The result compares first and second derivatives with central differences."""
     flat, _ = flattened(function, *example)

@@ -4,6 +4,7 @@ Smoothing lifts the problem by two coordinates, to H̃ = diag(H, 0, e) and g̃ =
 e is a soft minimum of H's eigenvalues. The unknowns are those of `_numerics.secular`.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -12,18 +13,23 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxdro._core.arrays import Scalar
+from jaxdro._core.arrays import Scalar, select
 from jaxdro._core.checks import FINITE_NONNEGATIVE, POSITIVE
+from jaxdro._core.matrices import symmetric_part
 from jaxdro._core.precision import cast_floats, tolerances
 from jaxdro._core.result import Result
 from jaxdro._core.status import Status, first_status
 from jaxdro._layers.primitive import Primitive, Tangents
 from jaxdro._layers.spectral.smoothing import Smoothing
 from jaxdro._numerics.control import only_if
+from jaxdro._numerics.definite_ball import Attempt, attempt_definite, definite_inverse
 from jaxdro._numerics.derivatives import push, safe_divide, with_slope_of
 from jaxdro._numerics.divided_differences import EXPONENTIAL, SOFTPLUS
 from jaxdro._numerics.secular import BallSolution, minimise_on_ball, norm, solve_bordered
 from jaxdro._numerics.spectral import Matrix, Point, Spectrum, Vector, decompose, slope, trace
+
+_CHOLESKY_FROM = 100
+"""From this size on, an exact problem is tried without an eigendecomposition first."""
 
 
 class TrustRegion(Result):
@@ -58,6 +64,8 @@ class _Problem(eqx.Module):
     nu: Scalar | None
     eta: Scalar | None
     spectrum: Spectrum
+    attempt: Attempt | None
+    """Where this found the solution, `spectrum` is only that of ‖H‖·I."""
 
     def lifted_gradient(self) -> Vector:
         if self.nu is None:
@@ -117,6 +125,8 @@ def _solve(problem: _Problem) -> tuple[_Lifted, _State]:
     gradient = problem.lifted_gradient()
     pole, gaps, noise = _pole_and_gaps(problem)
     ball = minimise_on_ball(pole, gaps, _rotate(basis.T, gradient), radius, noise)
+    if problem.attempt is not None:
+        ball = select(problem.attempt.found, problem.attempt.ball, ball)
     direction, pull = _rotate(basis, ball.direction), radius * pole + ball.offset
     length = jnp.where(ball.scaled, radius, 1)
     multiplier = pole + jnp.where(ball.offset > 0, ball.offset / radius, 0)
@@ -177,9 +187,34 @@ def _danskin(problem: _Problem, result: _Lifted, state: _State, tangent: _Proble
     return {"value": push(lagrangian, problem, tangent)}
 
 
+def _bordered_solver(
+    problem: _Problem, ball: BallSolution, length: Scalar, pull: Scalar
+) -> Callable[[object, Vector], Vector]:
+    """Solves the linearised optimality conditions, with whatever the solve has factored."""
+    basis, attempt = problem.spectrum.vectors, problem.attempt
+
+    def in_eigenbasis(_: object, right: Vector) -> Vector:
+        x, y = solve_bordered(ball, _rotate(basis.T, right[:-1]), right[-1])
+        return jnp.append(_rotate(basis, x), y)
+
+    if attempt is None:
+        return in_eigenbasis
+    identity = jnp.eye(len(basis), dtype=basis.dtype)
+    inverse = definite_inverse(length * problem.hessian + pull * identity)
+    border = jnp.where(ball.boundary, ball.direction, 0)
+    along = inverse @ border
+
+    def by_either(_: object, right: Vector) -> Vector:
+        y = jnp.where(ball.boundary, (along @ right[:-1] - right[-1]) / (along @ border), right[-1])
+        by_inverse = jnp.append(inverse @ right[:-1] - y * along, y)
+        return jnp.where(attempt.found, by_inverse, in_eigenbasis(_, right))
+
+    return by_either
+
+
 def _implicit(problem: _Problem, result: _Lifted, state: _State, tangent: _Problem) -> Tangents:
-    """Linearise the optimality conditions, and solve in the eigenbasis."""
-    ball, direction, basis = state.ball, result.direction, problem.spectrum.vectors
+    """Linearise the optimality conditions."""
+    ball, direction = state.ball, result.direction
     d_radius = jnp.zeros_like(problem.radius) if tangent.radius is None else tangent.radius
     length, d_length = (
         jnp.where(ball.scaled, problem.radius, 1),
@@ -199,15 +234,12 @@ def _implicit(problem: _Problem, result: _Lifted, state: _State, tangent: _Probl
         first = length * problem.curve(x) + result.pull * x + border * y
         return jnp.append(first, jnp.where(ball.boundary, border @ x, y))
 
-    def solve(_: object, right: Vector) -> Vector:
-        x, y = solve_bordered(ball, _rotate(basis.T, right[:-1]), right[-1])
-        return jnp.append(_rotate(basis, x), y)
-
+    solve = _bordered_solver(*lax.stop_gradient((problem, ball, length, result.pull)))
     change = lax.custom_linear_solve(matvec, jnp.pad(-drift, (0, 1)), solve, symmetric=True)
     d_direction, d_pull = change[:-1], change[-1]
     multiplier = jnp.where(problem.radius > 0, result.multiplier, 0)
     return {
-        "step": (length * d_direction + d_length * direction)[: len(basis)],
+        "step": (length * d_direction + d_length * direction)[: len(problem.gradient)],
         "multiplier": (d_pull - multiplier * d_radius) * safe_divide(1, problem.radius),
         "direction": d_direction,
         "pull": d_pull,
@@ -215,6 +247,14 @@ def _implicit(problem: _Problem, result: _Lifted, state: _State, tangent: _Probl
 
 
 _primitive: Primitive[_Problem, _Lifted] = Primitive(_solve, implicit=_implicit, danskin=_danskin)
+
+
+def _factorise(hessian: Matrix, gradient: Vector, radius: Scalar) -> tuple[Spectrum, Attempt]:
+    """Cholesky factors first, and the eigendecomposition only if they find no solution."""
+    attempt = attempt_definite(symmetric_part(hessian), gradient, radius)
+    zeros = jnp.zeros_like(gradient)
+    unneeded = Spectrum(zeros + attempt.size, jnp.eye(len(zeros), dtype=zeros.dtype), zeros)
+    return only_if(~attempt.found, decompose, hessian, unneeded), attempt
 
 
 def solve_trust_region(
@@ -227,8 +267,13 @@ def solve_trust_region(
 ) -> TrustRegion:
     """One problem, given as arrays of one working dtype. `spectrum` is that of `hessian`."""
     nu, eta = (None, None) if smoothing is None else (smoothing.nu, smoothing.eta)
+    data, attempt = cast_floats((hessian, gradient, radius), hessian.dtype), None
     with jax.default_matmul_precision("highest"):
-        spectrum = decompose(hessian) if spectrum is None else lax.stop_gradient(spectrum)
-    problem = cast_floats(_Problem(hessian, gradient, radius, nu, eta, spectrum), hessian.dtype)
-    r = _primitive(problem)
+        if spectrum is not None:
+            spectrum = lax.stop_gradient(spectrum)
+        elif smoothing is None and len(gradient) >= _CHOLESKY_FROM:
+            spectrum, attempt = _factorise(*lax.stop_gradient(data))
+        else:
+            spectrum = decompose(hessian)
+    r = _primitive(cast_floats(_Problem(*data, nu, eta, spectrum, attempt), hessian.dtype))
     return TrustRegion(r.status, r.steps, r.value, r.step, r.multiplier, r.hard_case, r.gap)

@@ -12,6 +12,7 @@ from tests.support.checks import count_compilations
 from tests.support.spectral import (
     SIZE,
     TRUST_REGIONS,
+    assert_optimal,
     derivative_checker,
     quick_jit,
     rotation,
@@ -20,19 +21,6 @@ from tests.support.spectral import (
 )
 
 HARD = np.diag([-2.0, 1.0, 2.0, 3.0]), np.array([0.0, 1.0, 0.0, 0.0]), np.float64(1)
-
-
-def assert_optimal(result, hessian, gradient, radius, tolerance):
-    step, multiplier = np.asarray(result.step, float), float(result.multiplier)
-    curvature = np.linalg.norm(hessian, 2) + multiplier
-    scale = curvature * np.linalg.norm(step) + np.linalg.norm(gradient)
-    assert result.success
-    assert np.linalg.norm(hessian @ step + multiplier * step + gradient) <= tolerance * scale
-    assert np.linalg.eigvalsh(hessian)[0] + multiplier >= -tolerance * curvature
-    assert np.linalg.norm(step) <= radius * (1 + tolerance)
-    assert multiplier == 0 or np.linalg.norm(step) >= radius * (1 - tolerance)
-    error = abs(step @ hessian @ step / 2 + gradient @ step - result.value)
-    assert max(error, result.gap) <= tolerance * scale * np.linalg.norm(step)
 
 
 @pytest.mark.parametrize("kind", TRUST_REGIONS)
