@@ -67,8 +67,18 @@ def require_close(what: str, actual: ArrayLike, expected: ArrayLike, tolerance: 
         raise WrongAnswer(f"{what} is off by {error:.2e}, more than {tolerance:.2e}")
 
 
+def _wait_for_idle_threads() -> None:
+    """BLAS threads spin for a while after their work, on the cores that the next turn needs."""
+    for _ in range(50):
+        used = time.process_time()
+        time.sleep(_TURN_SECONDS)
+        if time.process_time() - used < _TURN_SECONDS / 10:
+            return
+
+
 def _time_warm(contender: Contender) -> float:
     """A rival's turn empties the caches and idles the threads, so a short run is repeated."""
+    _wait_for_idle_threads()
     first = _run(contender)[1]
     repeats = min(int(_TURN_SECONDS / first), 50)
     return statistics.median([first, *(_run(contender)[1] for _ in range(repeats))])
