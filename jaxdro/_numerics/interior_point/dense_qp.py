@@ -2,6 +2,7 @@
 
 from typing import ClassVar
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -23,6 +24,8 @@ class DenseQP(SaddleProgram):
     hessian: Float[Array, "n n"]
     matrix: Float[Array, "m n"]
     offset: Float[Array, " m"]
+    may_pair: bool = eqx.field(default=True, static=True)
+    """Whether two rows may be the sides of one equality."""
     always_feasible: ClassVar[bool] = True
 
     def start(self, target: Scalar) -> Point:
@@ -37,16 +40,21 @@ class DenseQP(SaddleProgram):
         stationarity = self.gradient + self.hessian @ y + z @ self.matrix
         inequality = self.matrix @ y + self.offset + slack
         forces = jnp.abs(self.gradient) + jnp.abs(self.hessian) @ jnp.abs(y)
-        forces += jnp.abs(z @ self.matrix)
-        # An equality's two sides have huge multipliers that cancel. Only their rounding counts.
-        noise = 4 * jnp.finfo(y.dtype).eps * (z @ jnp.abs(self.matrix))
-        unbalanced = jnp.maximum(jnp.abs(stationarity) - noise, 0)
-        drift = jnp.maximum(jnp.abs(z @ inequality) - noise @ jnp.abs(y), 0)
+        unbalanced, drift = jnp.abs(stationarity), jnp.abs(z @ inequality)
+        if self.may_pair:
+            # An equality's two sides have huge multipliers that cancel. Only their rounding counts.
+            forces += jnp.abs(z @ self.matrix)
+            noise = 4 * jnp.finfo(y.dtype).eps * (z @ jnp.abs(self.matrix))
+            unbalanced = jnp.maximum(unbalanced - noise, 0)
+            drift = jnp.maximum(drift - noise @ jnp.abs(y), 0) + jnp.abs(y) @ unbalanced
+        else:
+            forces += z @ jnp.abs(self.matrix)
+            drift += jnp.abs(y @ stationarity)
         never = jnp.bool(False)
         assessment = Assessment(
             primal=largest(inequality / (1 + slack + largest(y))),
             dual=largest(unbalanced / (forces + 1e-4)),
-            value_error=drift + jnp.abs(y) @ unbalanced,
+            value_error=drift,
             value_scale=forces @ jnp.abs(y) + 1e-4,
             feasible=~never,
             infeasible=never,

@@ -1,4 +1,8 @@
-"""The models, subproblem (P) and χ. Sets are padded to fixed sizes, so each compiles once."""
+"""The models, subproblem (P) and χ. Sets are padded to fixed sizes, so each compiles once.
+
+A saved log is used only by a run that retraces it to the last bit. So any change to these numbers,
+even in when the interior-point method stops, costs users the evaluations that they have saved.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -102,6 +106,7 @@ def solve_subproblem(
             [jnp.column_stack([gradients / size, -jnp.ones_like(gaps)]), -sides, sides]
         ),
         offset=-jnp.append(capped / size, room),
+        may_pair=False,
     )
     primal, _, _, dual = solve_program(program, jnp.zeros(())).point
     step = jnp.clip(primal[:n], -room[0], room[1])
