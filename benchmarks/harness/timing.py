@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
-_TURN_SECONDS = 0.02
+_TURN_SECONDS, _PAUSE_SECONDS = 0.1, 0.02
 
 
 class WrongAnswer(Exception):
@@ -71,8 +71,8 @@ def _wait_for_idle_threads() -> None:
     """BLAS threads spin for a while after their work, on the cores that the next turn needs."""
     for _ in range(50):
         used = time.process_time()
-        time.sleep(_TURN_SECONDS)
-        if time.process_time() - used < _TURN_SECONDS / 10:
+        time.sleep(_PAUSE_SECONDS)
+        if time.process_time() - used < _PAUSE_SECONDS / 10:
             return
 
 
@@ -81,7 +81,7 @@ def _time_warm(contender: Contender) -> float:
     _wait_for_idle_threads()
     first = _run(contender)[1]
     repeats = min(int(_TURN_SECONDS / first), 50)
-    return statistics.median([first, *(_run(contender)[1] for _ in range(repeats))])
+    return statistics.median([_run(contender)[1] for _ in range(repeats)] or [first])
 
 
 def time_checked(contender: Contender) -> tuple[Any, float]:
