@@ -262,7 +262,11 @@ def test_refusals():
     with pytest.raises(TypeError, match="`x0` is traced"):
         jax.jit(lambda x0: solve(distance, x0))(1.0)
     with pytest.raises(TypeError, match="`args` is traced"):
-        jax.jit(lambda a: jd.minimize(distance, 0.0, INTERVAL, solver=solver, args=(a,)))(1.0)
+        jax.jit(
+            lambda a: jd.minimize(
+                lambda x, xi, _: distance(x, xi), 0.0, INTERVAL, solver=solver, args=(a,)
+            )
+        )(1.0)
     with pytest.raises(TypeError, match="returned None"):
         solve(lambda x, xi: None)
     with pytest.raises(ValueError, match="point of the set"):
