@@ -43,5 +43,6 @@ def test_a_wheel_and_then_a_git_url(tmp_path):
     try_everything()
 
     run(python, "-m", "pip", "uninstall", "--yes", "jaxdro")
-    install(f"jaxdro[demo] @ git+{ROOT.as_uri()}")
+    # Older versions of pip refuse a named URL without a host.
+    install(f"jaxdro[demo] @ git+{ROOT.as_uri().replace('://', '://localhost')}")
     try_everything()

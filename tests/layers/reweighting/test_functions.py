@@ -17,8 +17,8 @@ def test_axes_weights_and_masks(axis, rng):
     result = jd.worst_case(losses, KL, weights=weights, where=where, axis=axis)
     assert result.value.shape == result.status.shape == losses.sum(axis).shape
     np.testing.assert_allclose((result.probs * losses).sum(axis), result.value, atol=1e-12)
-    q = weights * where / (weights * where).sum(axis, keepdims=True)
     with np.errstate(invalid="ignore"):
+        q = weights * where / (weights * where).sum(axis, keepdims=True)
         divergence = np.nansum(result.probs * np.log(np.asarray(result.probs) / q), axis)
     np.testing.assert_allclose(divergence, 0.1 * (where.sum(axis) > 1), atol=1e-10)
 
