@@ -18,3 +18,26 @@ def test_a_runaway_point_gets_no_false_status(name, shape, rng, default_precisio
     answers = jax.device_get(solve({k: v for k, v in problems.items() if k != "kind"}))
     assert [v for v in verdicts_of(family, problems, answers, np.float32) if v[0] == "false"] == []
     assert np.mean(answers["status"][problems["kind"] == "unbounded"] == jd.Status.UNBOUNDED) > 0.8
+
+
+def test_a_value_lost_to_rounding_is_no_success_however_wide_the_gap():
+    """The cost is flat along y[3] = y[5], so the iterates run off and their terms cancel."""
+    matrix = np.array([[0, -7, 3, 0, 9, 0], [0, -2, 1, 13, 0, -13], [0, 10, 0, 0, 0, 0]]) / 8
+    q, h = np.array([0, 25, 25, 130, 93, -130]) / 32, np.array([-1, -0.25, 2.5])
+    rows, columns = 2.0 ** np.array([-6, -5, -2]), 2.0 ** np.array([-4, 5, -5, 6, 2, -7])
+    eps = np.linspace(0.01, 1, 200)
+    found = jd.recourse(q / columns, rows[:, None] * matrix / columns, rows * h, eps=eps)
+    exact = np.asarray(found.y, np.longdouble) @ (q / columns)
+    assert not np.any(found.success & (np.abs(np.asarray(found.value) - exact) > 1e-6))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_cancelling_objective_and_pinned_entries_still_succeed(dtype):
+    q, matrix = np.array([1, 1, 1, -1], dtype), np.array([[1, 1, 0, 0], [0, 0, 1, -1]], dtype)
+    matrix, h = np.vstack([matrix, np.ones(4, dtype)]), np.array([0, 0, 2], dtype)
+    smooth = jd.barrier_solve(
+        lambda y: q @ y, 0 * q, inequalities=lambda y: -y, A=matrix, b=h, eps=1e-3
+    )
+    for found in (smooth, jd.recourse(q, matrix, h, eps=1e-3)):
+        assert found.success
+        np.testing.assert_allclose(found.y, [0, 0, 1, 1], atol=1e-3)

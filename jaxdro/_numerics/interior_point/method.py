@@ -157,6 +157,8 @@ def _judge(
     )
     # Without a strictly feasible point, a tiny residual times its huge multiplier rivals the gap.
     drift = safe_divide(jnp.maximum(seen.value_error - 2 * gap, 0), seen.value_scale)
+    blurred = (target > 0) & (seen.blur > limits.accept / 2)
+    drift = jnp.where(blurred, jnp.maximum(drift, 2 * limits.accept), drift)
     primal = seen.primal * (limits.accept / limits.accept_primal)
     off_centre = jnp.where(target > 0, 5 * centring, centring)
     error = jnp.max(jnp.stack([primal, seen.dual, off_centre, drift]))

@@ -48,6 +48,8 @@ class Assessment(NamedTuple):
         infeasible: Whether the multipliers prove that no y does.
         unbounded: Whether y lies far along a ray on which the objective falls.
         receding: The same within `Accuracy.near_horizon`, which counts only if the run fails.
+        blur: The objective's relative error from rounding and from missed equalities. Neither a
+            wide gap nor huge multipliers excuse it.
     """
 
     primal: Scalar
@@ -58,6 +60,7 @@ class Assessment(NamedTuple):
     infeasible: Bool[Array, ""]
     unbounded: Bool[Array, ""]
     receding: Bool[Array, ""] | bool = False
+    blur: Scalar | float = 0.0
 
 
 class Local(NamedTuple):

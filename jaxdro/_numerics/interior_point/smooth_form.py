@@ -37,6 +37,8 @@ class _Derivatives(NamedTuple):
     jacobian: Float[Array, "m n"]
     hessian: Float[Array, "n n"]
     defined: Bool[Array, ""]
+    own_hessian: Float[Array, "n n"]
+    """The objective's part of `hessian`."""
 
 
 class SmoothForm(SaddleProgram):
@@ -100,8 +102,8 @@ class SmoothForm(SaddleProgram):
         gradient = jnp.where(defined, gradient, pull * (point.y - self.y0))
         hessian = jnp.where(defined, hessian, pull * jnp.eye(len(gradient), dtype=gradient.dtype))
         jacobian = jax.jacrev(lambda y: self.functions(y)[1])(point.y)
-        hessian += part(1, point.dual)[0]
-        return _Derivatives(objective, constraints, gradient, jacobian, hessian, defined)
+        whole = hessian + part(1, point.dual)[0]
+        return _Derivatives(objective, constraints, gradient, jacobian, whole, defined, hessian)
 
     def examine(self, point: Point) -> Local:
         """Each residual is measured against the terms that cancel in it."""
@@ -119,14 +121,18 @@ class SmoothForm(SaddleProgram):
         forces = (
             jnp.abs(at.gradient) + z @ jnp.abs(at.jacobian) + jnp.abs(eq) @ jnp.abs(self.matrix)
         )
-        forces += jnp.abs(at.hessian) @ extent
+        # Huge multipliers make the constraints' curvature huge, which must not excuse anything.
+        borrowed = jnp.minimum(jnp.abs(at.hessian - at.own_hessian) @ extent, largest(forces))
+        forces += jnp.abs(at.own_hessian) @ extent + borrowed
         # Far along a ray, y and the multipliers are huge and their terms cancel. They must not
         # excuse an error in the value, so y counts mostly for what it adds to the objective.
         ray = y - self.y0
         descent, bend = -at.gradient @ ray, ray @ at.hessian @ ray
         start = jnp.minimum(jnp.abs(self.y0), extent)
-        worth = jnp.abs(descent) + jnp.abs(at.gradient) @ (start + extent / 1000)
-        worth += jnp.abs(bend) + start @ jnp.abs(at.hessian) @ start
+        # Nor may a distant start.
+        moved = jnp.clip(ray, -2 * extent, 2 * extent)
+        worth = jnp.abs(at.gradient @ moved) + jnp.abs(at.gradient) @ (start + extent / 1000)
+        worth += jnp.abs(moved @ at.own_hessian @ moved) + start @ jnp.abs(at.own_hessian) @ start
         value_scale = jnp.where(at.defined, jnp.abs(at.objective), 0)
         value_scale += jnp.minimum(forces @ extent, worth) + limits.dual * self.cost
         # Where all terms vanish, a force that could change f by only this much is negligible.
@@ -154,6 +160,7 @@ class SmoothForm(SaddleProgram):
         )
         # A violation that is small beside y may still put the objective below its minimum.
         undercut = jnp.where(self.relaxed, 0, safe_divide(proof - slack @ z / 10, value_scale))
+        miss = largest(missing / eq_sizes) * (jnp.abs(at.gradient) @ extent)
         assessment = Assessment(
             primal=jnp.maximum(primal, jnp.minimum(undercut, 10 * limits.accept)),
             dual=jnp.where(at.defined | self.relaxed, dual, 1),
@@ -164,6 +171,7 @@ class SmoothForm(SaddleProgram):
             infeasible=infeasible,
             unbounded=unbounded,
             receding=receding & (violation <= limits.accept),
+            blur=safe_divide(jnp.minimum(jnp.abs(eq @ missing), miss), value_scale),
         )
         return Local(residuals, assessment, at)
 
@@ -182,6 +190,8 @@ class SmoothForm(SaddleProgram):
             & jnp.all(jnp.abs(self.matrix @ ray) <= noise * jnp.max(jnp.abs(self.matrix), 1))
         )
         far = (noise > self.length) & (descent > noise * largest(at.gradient))
+        # What the first stretch from y0 gained is no slope of the ray.
+        far &= descent > 10 * self.cost
         near = largest(ray) > limits.near_horizon * self.length
         near &= descent > limits.accept * (jnp.abs(at.gradient) @ jnp.abs(ray))
         return free & far & (bend < limits.accept * descent), free & near & (bend < descent / 100)

@@ -208,10 +208,16 @@ class StandardForm(Program):
         # A residual below the rounding of its terms is luck.
         rounding = jnp.finfo(y.dtype).eps
         bends = None if self.quadratic is None else jnp.abs(self.quadratic)
-        value_error += rounding * (y @ (jnp.abs(self.q) + apply_quadratic(bends, y)))
+        slopes = jnp.abs(self.q) + apply_quadratic(bends, y)
+        summands = y @ slopes
+        shortest = unit * jnp.abs(unit * (self._least_squares(self.h) @ self.matrix))
         # A row or a column that equilibration leaves small is held to its own terms.
         flows = rows * (jnp.abs(self.matrix) @ y + jnp.abs(self.h))
         missing = jnp.maximum(jnp.abs(rows * residuals.equality), rounding * flows)
+        miss = safe_divide(jnp.sum(missing), jnp.sum(flows)) * summands
+        blur = jnp.minimum(jnp.abs(eq @ residuals.equality), miss) + rounding * summands
+        # An error bound as great as the objective's terms proves nothing.
+        blur += limits.accept * jnp.maximum(value_error - 2 * y @ z, 0)
         terms = jnp.abs(self.q) + jnp.abs(gradient) + jnp.abs(eq) @ jnp.abs(self.matrix) + z
         forces = jnp.minimum(unit * terms + dual_size / 1000, dual_size)
 
@@ -222,14 +228,15 @@ class StandardForm(Program):
         bending = largest(rows * image) * cost_size + largest(unit * (gradient - self.q)) * rhs_size
         falling = (descent > limits.accept * cost_size * y_size) & (y_size > 1e3 * rhs_size)
         assessment = Assessment(
-            primal=largest(missing / jnp.minimum(flows + extent / 30, extent)),
+            primal=largest(missing / jnp.minimum(flows + extent / 100, extent)),
             dual=largest(safe_divide(unit * residuals.stationarity, forces)),
-            value_error=value_error,
+            value_error=value_error + rounding * summands,
             value_scale=value_scale,
             feasible=largest(rows * (self.h - image)) <= limits.accept_primal * rhs_size,
             infeasible=infeasible,
             unbounded=falling & (descent > limits.horizon * bending),
             receding=falling & (descent > limits.near_horizon * bending),
+            blur=safe_divide(blur, worth + y @ z + jnp.minimum(y, shortest) @ slopes),
         )
         return Local(residuals, assessment)
 
