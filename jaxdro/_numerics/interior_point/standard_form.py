@@ -219,7 +219,10 @@ class StandardForm(Program):
         # An error bound as great as the objective's terms proves nothing.
         blur += limits.accept * jnp.maximum(value_error - 2 * y @ z, 0)
         terms = jnp.abs(self.q) + jnp.abs(gradient) + jnp.abs(eq) @ jnp.abs(self.matrix) + z
-        forces = jnp.minimum(unit * terms + dual_size / 1000, dual_size)
+        # One huge multiplier must not hide a residual that shows beside the costs.
+        costs = jnp.where(self.relaxed, 0, cost_size + largest(unit * gradient))
+        floor = jnp.minimum(dual_size / 1000, positive_or(costs, jnp.inf) * 2e-4 / limits.accept)
+        forces = jnp.minimum(unit * terms + floor, dual_size)
 
         # Farkas: any feasible y has Σ y/unit ≥ hᵀλ / max(unit·Wᵀλ), and likewise for the dual.
         proof, descent = self.h @ eq, -self.q @ y
