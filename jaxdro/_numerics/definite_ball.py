@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Int32
 
 from jaxdro._core.arrays import Scalar, largest
@@ -16,6 +15,7 @@ from jaxdro._core.precision import tolerances
 from jaxdro._core.threads import in_turn
 from jaxdro._numerics.control import fori_loop, while_loop
 from jaxdro._numerics.derivatives import safe_divide
+from jaxdro._numerics.normal_equations import solve_gram
 from jaxdro._numerics.secular import BallSolution, minimise_on_ball, norm
 from jaxdro._numerics.spectral import Matrix, Vector
 
@@ -75,9 +75,9 @@ def attempt_definite(hessian: Matrix, gradient: Vector, radius: Scalar) -> Attem
     first = estimate - margin
 
     def improve(now: _Iterate) -> _Iterate:
-        root = _shifted_root(hessian, now.multiplier), True
-        step = -cho_solve(root, gradient)
-        slope, length = -cho_solve(root, step), norm(step)
+        root = _shifted_root(hessian, now.multiplier)
+        step = -solve_gram(root, gradient)
+        slope, length = -solve_gram(root, step), norm(step)
         newton = (1 - length) * length**2 / (step @ slope)
         multiplier = jnp.maximum(now.multiplier + newton, 0)
         change = (multiplier - now.multiplier) * slope
@@ -107,6 +107,6 @@ def definite_inverse(matrix: Matrix) -> Matrix:
     """The inverse, as a constant. Unlike a factor, it needs no LAPACK call for each use."""
 
     def invert(one: Matrix) -> Matrix:
-        return cho_solve((jnp.linalg.cholesky(one), True), jnp.eye(len(one), dtype=one.dtype))
+        return solve_gram(jnp.linalg.cholesky(one), jnp.eye(len(one), dtype=one.dtype))
 
     return in_turn(invert, matrix)

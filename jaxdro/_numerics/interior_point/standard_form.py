@@ -169,10 +169,14 @@ class StandardForm(Program):
     def _least_squares(self, rhs: Array) -> Array:
         return self.rows.scale * (self.rows.inverse @ (self.rows.scale * rhs) @ self.rows.inverse)
 
+    def _shortest(self) -> Float[Array, " n"]:
+        """The least-norm solution of Wy = h, in equilibrated units."""
+        return self.rows.column_scale * (self._least_squares(self.h) @ self.matrix)
+
     def start(self, target: Scalar) -> Point:
         """Mehrotra's starting point, in equilibrated units."""
         unit = self.rows.column_scale
-        y = unit * (self._least_squares(self.h) @ self.matrix)
+        y = self._shortest()
         size = positive_or(jnp.maximum(largest(y), self._rhs_size()), 1)
         y = jnp.maximum(y + jnp.maximum(-1.5 * jnp.min(y), 0), size / 100)
         gradient = unit * self._gradient(unit * y)
@@ -210,7 +214,7 @@ class StandardForm(Program):
         bends = None if self.quadratic is None else jnp.abs(self.quadratic)
         slopes = jnp.abs(self.q) + apply_quadratic(bends, y)
         summands = y @ slopes
-        shortest = unit * jnp.abs(unit * (self._least_squares(self.h) @ self.matrix))
+        shortest = unit * jnp.abs(self._shortest())
         # A row or a column that equilibration leaves small is held to its own terms.
         flows = rows * (jnp.abs(self.matrix) @ y + jnp.abs(self.h))
         missing = jnp.maximum(jnp.abs(rows * residuals.equality), rounding * flows)
