@@ -3,9 +3,9 @@
 from jaxdro import nn, plot, problems
 from jaxdro._core.status import ConvergenceWarning, Status
 from jaxdro._layers.barrier import barrier_solve
-from jaxdro._layers.central_path import BarrierSolution
 from jaxdro._layers.halfspace import project_simplex_halfspace
-from jaxdro._layers.recourse import recourse
+from jaxdro._layers.quadratic_program import QPSolution, solve_qp
+from jaxdro._layers.recourse import BarrierSolution, recourse
 from jaxdro._layers.reweighting.divergences import KL, Burg, Hellinger, NeymanChi2, PearsonChi2
 from jaxdro._layers.reweighting.euclidean import L2
 from jaxdro._layers.reweighting.functions import robust_mean, worst_case
@@ -70,6 +70,7 @@ __all__ = [
     "PearsonChi2",
     "PearsonPenalty",
     "PhiDivergence",
+    "QPSolution",
     "Samples",
     "SequentialBilevel",
     "Smoothing",
@@ -99,6 +100,7 @@ __all__ = [
     "robust_mean",
     "robustify",
     "scenario_costs",
+    "solve_qp",
     "solve_two_stage",
     "stationarity",
     "trust_region",

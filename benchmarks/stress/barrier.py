@@ -1,4 +1,4 @@
-"""The barrier layers: programs built around a known optimum, Farkas certificate or ray.
+"""The convex layers: programs built around a known optimum, Farkas certificate or ray.
 
 The data lie on a binary grid, so that degeneracy is exact in both precisions. The solver gets each
 program in random units, which are powers of two, and its answer is judged in the original ones.
@@ -72,10 +72,12 @@ def _conditions(problem: Fields, answer: Fields, dtype: type, at: Fields) -> Err
     excess = answer.value - problem.optimum
     tikhonov = np.vecdot(ridge, problem.solution**2) / 2
     reach = at.slopes.sum(-1) * extent + np.abs(at.constraints)
+    # At eps = 0 a constraint need only hold. The value then shows complementarity.
+    off_path = np.where(eps > 0, np.abs(at.constraints + eps / z), at.constraints)
     return {
         "signs": share(-z, 0),
         "equalities": share(np.abs(np.matvec(matrix, y) - problem.rhs), tolerance * row_sizes),
-        "centring": share(np.abs(at.constraints + eps / z), tolerance * reach),
+        "centring": share(off_path, tolerance * reach),
         "stationarity": share(np.abs(residual).max(1), tolerance * np.maximum(forces.max(1), 1)),
         "objective": share(np.abs(answer.value - at.objective), tolerance * size),
         "value": share(
@@ -142,7 +144,9 @@ def _judge_recourse(problem: Fields, answer: Fields, dtype: type) -> Errors:
     return _conditions(problem, answer, dtype, at)
 
 
-def _draw_smooth(rng: np.random.Generator, shape: tuple[int, int, int], dtype: type) -> dict:
+def _draw_smooth(
+    rng: np.random.Generator, shape: tuple[int, int, int], dtype: type, curved: bool = True
+) -> dict:
     """min q·y + ½‖factor·y‖² + soft·logsumexp(y), with normals·y + ½·bends·y² ≤ limits."""
     rows, size, count = shape
     kind = pick(rng, *_KINDS, *_UNSOLVABLE)
@@ -164,6 +168,8 @@ def _draw_smooth(rng: np.random.Generator, shape: tuple[int, int, int], dtype: t
     if kind not in ("flat ray", "unbounded"):
         matrix[:, 0] -= matrix @ inward
         normals[:, 0] -= active * np.maximum((normals + bends * y) @ inward + 0.5, 0)
+    if not curved:  # The tangents at y keep it optimal.
+        normals, bends, soft = normals + bends * y, 0 * bends, 0.0
     if kind == "redundant" and rows:
         matrix[-1] = matrix[:-1].sum(0)
     if kind in ("no interior", "infeasible"):
@@ -226,6 +232,23 @@ def _judge_smooth(problem: Fields, answer: Fields, dtype: type) -> Errors:
     return _conditions(problem, answer, dtype, at)
 
 
+def _draw_quadratic(rng: np.random.Generator, shape: tuple[int, int, int], dtype: type) -> dict:
+    return _draw_smooth(rng, shape, dtype, curved=False) | {"eps": 0.0, "mu": 0.0}
+
+
+def _solve_quadratic(problem: Fields) -> dict:
+    factor, rows, slacks = problem.factor / problem.columns, problem.rows, problem.slacks
+    found = jd.solve_qp(
+        problem.cost * problem.q / problem.columns,
+        quadratic=problem.cost * jnp.matmul(factor.T, factor, precision="highest"),
+        A=rows[:, None] * problem.matrix / problem.columns,
+        b=rows * problem.rhs,
+        G=slacks[:, None] * problem.normals / problem.columns,
+        h=slacks * problem.limits,
+    )
+    return _answer(Fields(**vars(found), y=found.x), problem, slacks)
+
+
 FAMILIES = {
     "recourse": Family(
         {(3, 6, 0): 4, (12, 30, 0): 2, (4, 9, 1): 2, (4, 9, 2): 2},
@@ -235,5 +258,11 @@ FAMILIES = {
     ),
     "barrier_solve": Family(
         {(0, 2, 4): 1, (2, 6, 9): 1}, _draw_smooth, _solve_smooth, _judge_smooth
+    ),
+    "solve_qp": Family(
+        {(0, 2, 4): 1, (2, 6, 9): 2, (5, 16, 24): 1},
+        _draw_quadratic,
+        _solve_quadratic,
+        _judge_smooth,
     ),
 }

@@ -21,6 +21,16 @@ def largest(x: Array) -> Scalar:
     return jnp.max(jnp.abs(x), initial=0)
 
 
+def join(*parts: Array) -> Array:
+    """Concatenate along the last axis."""
+    return jnp.concatenate(parts, -1)
+
+
+def pad_last(array: Array, count: int, *, before: int = 0) -> Array:
+    """Append zeros along the last axis, and put some before."""
+    return jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(before, count)])
+
+
 def positive_or(x: Array, fallback: Array | float) -> Array:
     """`x` where it is positive."""
     return jnp.where(x > 0, x, fallback)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import textwrap
+import warnings
 from typing import Any
 
 import equinox as eqx
@@ -10,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int32
 
 from jaxdro._core.checks import concrete
-from jaxdro._core.status import Status
+from jaxdro._core.status import Cause, ConvergenceWarning, Status
 
 _MOST_ENTRIES_SHOWN = 6
 _LINE_WIDTH = 88
@@ -80,8 +81,16 @@ class Result(Readable):
     @property
     def message(self) -> str:
         """The cause and remedy of each status present. Not available under `jit`."""
-        statuses = [Status(int(code)) for code in np.unique(self.status)]
-        return "\n".join(f"{status.name}: {status.message}" for status in statuses)
+        floats = [x.dtype for x in jax.tree.leaves(self) if eqx.is_inexact_array(x)]
+        lines = []
+        for status, text in self._explanations():
+            if status in (Status.STALLED, Status.MAX_STEPS) and np.float64 not in floats:
+                text += " Computing in float64 may also help."
+            lines.append(f"{status.name}: {text}")
+        return "\n".join(lines)
+
+    def _explanations(self) -> list[tuple[Status, str]]:
+        return [(status := Status(int(code)), status.message) for code in np.unique(self.status)]
 
     def __str__(self) -> str:
         """The summary, and under it the remedy for any failure."""
@@ -93,3 +102,24 @@ class Result(Readable):
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(str(self))
+
+
+class ExplainedResult(Result):
+    """A result that knows the `Cause` of a failure."""
+
+    _cause: Int32[Array, "*batch"] | None = eqx.field(default=None, kw_only=True)
+
+    def _explanations(self) -> list[tuple[Status, str]]:
+        causes = np.broadcast_to(0 if self._cause is None else self._cause, np.shape(self.status))
+        pairs = sorted(
+            set(zip(np.ravel(self.status).tolist(), causes.ravel().tolist(), strict=True))
+        )
+        return [(Status(s), (Cause(c) if c and s else Status(s)).message) for s, c in pairs]
+
+
+def warn_unless_success(name: str, result: Result) -> None:
+    """Warn at the line that called the public function `name`, if the status is known by now."""
+    known = concrete(result.status)
+    if known is not None and known.any():
+        failure, _, text = result.message.splitlines()[-1].partition(": ")
+        warnings.warn(f"{name} ended with {failure}. {text}", ConvergenceWarning, stacklevel=3)

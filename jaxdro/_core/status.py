@@ -1,12 +1,9 @@
 """How a solve ended."""
 
 import enum
-import warnings
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Int32
-
-from jaxdro._core.checks import concrete
 
 
 class Status(enum.IntEnum):
@@ -37,8 +34,8 @@ _MESSAGES = {
         "the solution, or rescale the problem."
     ),
     Status.STALLED: (
-        "Progress stopped before the optimality conditions held. Use float64, rescale the "
-        "problem, or ask for less accuracy."
+        "Progress stopped before the optimality conditions held. Rescale the problem, or ask "
+        "for less accuracy."
     ),
     Status.INFEASIBLE: (
         "No point was found that meets the constraints. Relax them, or shrink the uncertainty."
@@ -52,11 +49,68 @@ _MESSAGES = {
         "where the functions are finite."
     ),
     Status.INVALID_INPUT: (
-        "A parameter is out of range. If `curvature_exceeded` is true, raise `curvature`. "
-        "Otherwise it was traced, such as a negative radius or crossed bounds: call once outside "
-        "`jit` to get an error that names it."
+        "A traced parameter is out of range, such as a negative radius or crossed bounds. Call "
+        "once outside `jit` to get an error that names it."
     ),
 }
+
+
+class Cause(enum.IntEnum):
+    """What a convex solve knows of why it failed. The first four follow `Verdict.errors`."""
+
+    ROWS, COLUMNS, CENTRALITY, VALUE, SCENARIO = range(1, 6)
+    DATA, START, OBJECTIVE = range(6, 9)
+    SMOOTHING, LIMITS, QUADRATIC, PROBABILITIES = range(9, 13)
+
+    @staticmethod
+    def status_of(fault: Int32[Array, "..."]) -> Int32[Array, "..."]:
+        """That of a fault in the input."""
+        nonfinite = fault < int(Cause.SMOOTHING)
+        return first_status((nonfinite, Status.NONFINITE), otherwise=Status.INVALID_INPUT)
+
+    @property
+    def message(self) -> str:
+        """The cause, and what to do about it."""
+        return _CAUSES[self]
+
+
+_CAUSES = {
+    Cause.ROWS: (
+        "The constraints were not met to the tolerance, and no proof was found that they cannot "
+        "be. They may be barely infeasible or nearly dependent: relax or remove the doubtful ones."
+    ),
+    Cause.COLUMNS: (
+        "The multipliers do not balance the objective's gradient. The objective may be barely "
+        "unbounded, or approach its least value without reaching it: bound the variables."
+    ),
+    Cause.CENTRALITY: (
+        "The central path was not reached at this `eps`. Choose one that is below the objective's "
+        "size, and above its rounding error."
+    ),
+    Cause.VALUE: (
+        "The value is not certain to the tolerance, as when its terms or the constraints' cancel. "
+        "Measure the variables from a point near the solution, or lower a large `eps`."
+    ),
+    Cause.SCENARIO: (
+        "A scenario that the risk gives little weight has no certain cost at the x that was found. "
+        "`jd.scenario_costs` shows which."
+    ),
+    Cause.DATA: "A cost, a matrix or a right-hand side holds NaN or infinity. Mend that entry.",
+    Cause.START: "An inequality is NaN or +inf at `y0`. Start where they are all finite.",
+    Cause.OBJECTIVE: (
+        "The objective or its derivatives are not finite at any point that was tried. Start inside "
+        "its domain, or add inequalities that lead there."
+    ),
+    Cause.SMOOTHING: "`eps` or `mu` is negative or not finite, or `eps` is 0. Mend it.",
+    Cause.LIMITS: "A bound or a range is NaN, or a lower limit is above its upper. Mend it.",
+    Cause.QUADRATIC: "`quadratic` has a negative eigenvalue. Pass a positive semidefinite one.",
+    Cause.PROBABILITIES: "`probs` or a number in the risk is out of range. Mend it.",
+}
+
+
+def first_cause(*cases: tuple[Bool[ArrayLike, "..."], Cause]) -> Int32[Array, "..."]:
+    """The cause of the first case whose condition holds, or 0."""
+    return first_status(*((held, jnp.int32(c)) for held, c in cases), otherwise=jnp.int32(0))
 
 
 def first_status(
@@ -77,12 +131,3 @@ def has_no_solution(status: Int32[Array, "..."]) -> Bool[Array, "..."]:
 
 class ConvergenceWarning(UserWarning):
     """A solver returned without success. Under `jit` only the status says so."""
-
-
-def warn_unless_success(name: str, status: Int32[Array, "..."]) -> None:
-    """Warn at the line that called the public function `name`, if the status is known by now."""
-    known = concrete(status)
-    if known is not None and known.any():
-        failure = Status(int(known.max()))
-        message = f"{name} ended with {failure.name}. {failure.message}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)

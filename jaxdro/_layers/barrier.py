@@ -1,6 +1,5 @@
 """The barrier-regularised solution of any smooth convex program."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float, PyTree
+from jax.tree_util import Partial
+from jaxtyping import Array, Bool, Float, Int32, PyTree
 
 from jaxdro._core.arrays import Scalar
 from jaxdro._core.checks import (
@@ -31,11 +31,14 @@ from jaxdro._core.functions import (
 )
 from jaxdro._core.precision import cast_floats, result_dtype, working_dtype
 from jaxdro._core.sharding import automatically_sharded
-from jaxdro._layers.central_path import BarrierProblem, BarrierSolution, central_point
-from jaxdro._numerics.interior_point.smooth_form import SmoothForm, smooth_form
+from jaxdro._core.status import Cause, first_cause
+from jaxdro._layers.central_path import ConvexProblem, central_point
+from jaxdro._layers.program_data import all_finite
+from jaxdro._layers.recourse import BarrierSolution, barrier_solution
+from jaxdro._numerics.convex.smooth import SmoothProgram, smooth_program
 
 
-class _Smooth(BarrierProblem):
+class _Smooth(ConvexProblem):
     """f and g are traced apart, so that a NaN slope of f cannot reach the derivatives of g."""
 
     objective: Traced
@@ -45,21 +48,19 @@ class _Smooth(BarrierProblem):
     b: Float[Array, " l"]
     y0: Float[Array, " n"]
 
-    def evaluate(self, y: Float[Array, " n"]) -> tuple[Scalar, Array, Array]:
-        # An infinite bound becomes the constant −1, whose log barrier is zero.
+    def functions(self, ridge: Scalar, y: Float[Array, " n"]) -> tuple[Scalar, Float[Array, " m"]]:
         constraints = jnp.where(self.present, self.inequalities(y), -1)
-        return self.objective(y), self.b - self.matrix @ y, constraints
+        return self.objective(y) + ridge * (y @ y) / 2, constraints
 
-    def __call__(self, y: Float[Array, " n"]) -> tuple[Scalar, Float[Array, " m"]]:
-        objective, _, constraints = self.evaluate(y)
-        return objective + self.eps * self.mu * (y @ y) / 2, constraints
+    def program(self, ridge: Scalar) -> SmoothProgram:
+        functions = Partial(_Smooth.functions, self, ridge)
+        return smooth_program(functions, self.present, self.matrix, self.b, self.y0)
 
-    def program(self) -> SmoothForm:
-        return smooth_form(self, self.matrix, self.b, self.y0, self.eps)
-
-    def faults(self, program: SmoothForm) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
-        data = self.matrix, self.b, self.y0, program.first
-        return jnp.bool(False), ~jnp.all(jnp.stack([jnp.all(jnp.isfinite(x)) for x in data]))
+    def fault(self) -> Int32[Array, ""]:
+        return first_cause(
+            (~all_finite((self.matrix, self.b, self.y0)), Cause.DATA),
+            (~all_finite(self.functions(self.eps, self.y0)[1]), Cause.START),
+        )
 
 
 def barrier_solve(
@@ -87,7 +88,7 @@ def barrier_solve(
         A: The equalities' matrix, which acts on the flattened y. Rows may be redundant.
         b: Their right-hand side.
         eps: The barrier weight. With mu = 0, `value` is within eps per inequality of the optimum.
-        mu: The Tikhonov weight. Make it positive if the set of optimal y can be unbounded.
+        mu: The Tikhonov weight. It changes the problem, and no problem needs it to be solved.
         args: Further arguments of both functions.
 
     >>> result = jd.barrier_solve(
@@ -154,13 +155,8 @@ def _barrier_solve(
     present = constraints(flat) != -jnp.inf
     eps, mu, matrix, b = (x.astype(working) for x in (eps, mu, matrix, b))
     flat = jax.lax.stop_gradient(flat)
-    result = central_point(
+    found = central_point(
         _Smooth(eps, mu, trace(scalar, flat), constraints, present, matrix, b, flat)
     )
-    result = dataclasses.replace(
-        result,
-        y=unravel(result.y),
-        ineq_multipliers=jnp.where(present, result.ineq_multipliers, 0),
-        gap=result.gap - jax.lax.stop_gradient(eps) * jnp.sum(~present),
-    )
-    return cast_floats(result, dtype)
+    eq = found.eq[len(flat) + len(present) :]
+    return cast_floats(barrier_solution(found, unravel(found.x), eq, found.dual), dtype)

@@ -1,154 +1,284 @@
-"""What `barrier_solve` and `recourse` share: a point of the central path, and its derivatives.
+"""What the convex layers share: an optimum or a point of the central path, and its derivatives.
 
-For min f(y), Ay = b, g(y) ≤ 0, the point (y, λ, z) at ε is the saddle point of
+With multipliers λ of the fixed entries and duals z of the sides, the point at ε is the saddle of
 
-    S = f + εμ‖y‖²/2 − λᵀ(Ay − b) + zᵀg + ε·Σ (1 + log(z/ε)),
+    S = f + εμ‖x‖²/2 − λᵀ(entries − limits) − zᵀ·slacks + ε·Σ (1 + log(z/ε)),
 
 and S there is w^ε. So Danskin's formula gives the derivative of w^ε, and the Hessian of S, which
 is the solver's Newton system, gives that of the point. Then v^ε = w^ε − ε·φ with
-φ = μ‖y‖²/2 + Σ log(z/ε). Differentiating f(y) directly would cancel badly at small ε.
+φ = μ‖x‖²/2 + Σ log(z/ε). Differentiating f(x) directly would cancel badly at small ε.
+At ε = 0 the inactive sides are left out of S.
 """
 
 import abc
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Int32
 
-from jaxdro._core.arrays import Scalar
+from jaxdro._core.arrays import Scalar, join, select
 from jaxdro._core.checks import FINITE_NONNEGATIVE, POSITIVE
 from jaxdro._core.result import Result
-from jaxdro._core.status import Status, first_status
+from jaxdro._core.status import Cause, Status, first_status
 from jaxdro._layers.primitive import Primitive, Tangents
+from jaxdro._numerics.control import fori_loop
+from jaxdro._numerics.convex.interior_point import Outcome, solve_program
+from jaxdro._numerics.convex.newton import newton_system
+from jaxdro._numerics.convex.optimality import Residuals, Verdict, accuracy, examine
+from jaxdro._numerics.convex.program import Columns, Entries, Point, Program, Sides
+from jaxdro._numerics.convex.scales import Scales, measure
 from jaxdro._numerics.derivatives import push, push_by_gradient
-from jaxdro._numerics.interior_point.method import solve_program
-from jaxdro._numerics.interior_point.program import Point, Program, Residuals
 
-Unknowns = tuple[Float[Array, " n"], Float[Array, " l"], Float[Array, " m"]]
-
-
-class BarrierSolution(Result):
-    """The result of `barrier_solve` and `recourse`.
-
-    Attributes:
-        y: The minimiser of the objective plus eps times the barrier and Tikhonov terms.
-        value: v^ε, the plain objective at `y`. It falls to the optimum as eps does.
-        barrier_value: w^ε, the objective with those terms. Its gradient needs no linear solve.
-        eq_multipliers: The derivative of w^ε in the equalities' right-hand side.
-        ineq_multipliers: eps over each inequality's slack.
-        gap: A bound on how far `value` is above the optimum when mu is 0: eps for each
-            inequality, plus the effect of the residuals.
-    """
-
-    y: Any
-    value: Float[Array, "*batch"]
-    barrier_value: Float[Array, "*batch"]
-    eq_multipliers: Float[Array, "*batch l"]
-    ineq_multipliers: Float[Array, "*batch m"]
-    gap: Float[Array, "*batch"]
+Unknowns = tuple[Columns, Entries, Sides]
+"""x, λ and z."""
 
 
-class BarrierProblem(eqx.Module):
+class _Findings(NamedTuple):
+    """What has no derivative, and is kept where there is no solution."""
+
+    verdict: Verdict
+    cause: Int32[Array, ""]
+    certificate: Entries
+    slack: Sides
+
+
+class Optimum(Result):
+    """One program's solution. `multipliers` is what `eq` and `dual` come to for each entry."""
+
+    x: Columns
+    eq: Entries
+    dual: Sides
+    multipliers: Entries
+    value: Scalar
+    barrier_value: Scalar
+    gap: Scalar
+    findings: _Findings
+
+
+class ConvexProblem(eqx.Module):
     """A convex program with its smoothing parameters."""
 
     eps: Scalar
     mu: Scalar
 
-    def warm_start(self) -> Point | None:
-        """A point to start near."""
-        return None
+    @property
+    def may_be_smooth(self) -> bool:
+        """Whether eps may be above 0."""
+        return True
+
+    @property
+    def may_be_exact(self) -> bool:
+        """Whether eps may be 0."""
+        return False
+
+    @property
+    def polishes(self) -> bool:
+        """Whether an optimum is put on its active set, or is left where the path ended."""
+        return False
+
+    def scales(self, program: Any) -> Scales:
+        """The program's natural sizes."""
+        return measure(program)
+
+    def settings(self) -> dict[str, Any]:
+        """Further arguments of `solve_program`."""
+        return {}
 
     @abc.abstractmethod
-    def evaluate(self, y: Float[Array, " n"]) -> tuple[Scalar, Array, Array]:
-        """f(y), b − Ay and g(y)."""
+    def program(self, ridge: Scalar) -> Program:
+        """The program, with ridge·‖x‖²/2 in its objective."""
 
     @abc.abstractmethod
-    def program(self) -> Program:
-        """The program for the interior-point method, with the Tikhonov term in its objective."""
-
-    @abc.abstractmethod
-    def faults(self, program: Any) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
-        """Whether a parameter is out of range, and whether the data is not finite."""
+    def fault(self) -> Int32[Array, ""]:
+        """The `Cause` that makes the data unfit, or 0."""
 
 
-def _decision(point: Point) -> Float[Array, " n"]:
-    return point.slack if point.y is None else point.y
+class _Path(NamedTuple):
+    """Where the Newton system is taken. `products` are barrier weights that eps does not give."""
+
+    point: Point
+    scales: Scales
+    active: Bool[Array, "*scenarios sides"]
+    products: Sides
+    level: Scalar
 
 
-def _penalty(problem: BarrierProblem, unknowns: Unknowns) -> Scalar:
-    y, _, z = unknowns
-    return problem.eps * (problem.mu * (y @ y) / 2 + jnp.sum(jnp.log(z / problem.eps)))
+def _program(problem: ConvexProblem) -> Program:
+    return problem.program(problem.eps * problem.mu)
 
 
-def _saddle(problem: BarrierProblem, unknowns: Unknowns) -> Scalar:
-    y, eq, z = unknowns
-    objective, missing, constraints = problem.evaluate(y)
-    constant = len(z) * problem.eps
-    return objective + eq @ missing + z @ constraints + _penalty(problem, unknowns) + constant
+def _penalty(problem: ConvexProblem, path: _Path, unknowns: Unknowns) -> Scalar:
+    (x, _, z), eps = unknowns, problem.eps
+    counted = path.active & (eps > 0)
+    logs = jnp.log(jnp.where(counted, z, 1) / jnp.where(counted, eps, 1))
+    return eps * (problem.mu * jnp.sum(x**2) / 2 + jnp.sum(_program(problem).side_weights * logs))
 
 
-def _solve(problem: BarrierProblem) -> tuple[BarrierSolution, tuple]:
-    program = problem.program()
-    point, status, steps, gap = solve_program(program, problem.eps, warm=problem.warm_start())
-    invalid, nonfinite = problem.faults(program)
-    invalid |= ~(POSITIVE.holds(problem.eps) & FINITE_NONNEGATIVE.holds(problem.mu))
-    y = _decision(point)
-    value = problem.evaluate(y)[0]
-    status = first_status(
-        (invalid, Status.INVALID_INPUT),
-        (nonfinite | (~jnp.isfinite(value) & (status < Status.INFEASIBLE)), Status.NONFINITE),
-        otherwise=status,
-    )
-    barrier_value = value + _penalty(problem, (y, point.eq, point.dual))
-    result = BarrierSolution(status, steps, y, value, barrier_value, point.eq, point.dual, gap)
-    return result, (program, point, program.factor(point, program.examine(point), in_loop=False))
+def _multipliers(problem: ConvexProblem, path: _Path, unknowns: Unknowns) -> Entries:
+    limits, (_, eq, z) = _program(problem).limits, unknowns
+    return jnp.where(limits.fixed, eq, 0) + limits.collect(jnp.where(path.active, z, 0), -1)
 
 
-def _unknowns(result: BarrierSolution) -> Unknowns:
-    return result.y, result.eq_multipliers, result.ineq_multipliers
+def _saddle(problem: ConvexProblem, path: _Path, unknowns: Unknowns) -> Scalar:
+    (x, eq, z), program, active = unknowns, problem.program(0 * problem.eps), path.active
+    limits = program.limits
+    on_x, on_rows = limits.split(_multipliers(problem, path, unknowns))
+    # Of two equal limits, the one that is pressed on gets the derivative.
+    level = jnp.where(limits.fixed, jnp.where(eq > 0, limits.lower, limits.upper), -eq / 2)
+    logs = path.products * jnp.log(jnp.where(path.products > 0, z, 1))
+    sides = jnp.where(active, z * limits.offsets + problem.eps * program.side_weights, -(z**2) / 2)
+    total = program.lagrangian(x, on_rows) - jnp.sum(on_x * x) + jnp.sum(eq * level)
+    return total + jnp.sum(sides + logs) + _penalty(problem, path, unknowns)
 
 
-def _danskin(problem: BarrierProblem, result: BarrierSolution, _: tuple, tangent: Any) -> Tangents:
-    slope = push_by_gradient(lambda moved: _saddle(moved, _unknowns(result)), problem, tangent)
-    return {"barrier_value": slope}
+def _newton(
+    problem: ConvexProblem, path: _Path, unknowns: Unknowns
+) -> tuple[Callable[[ConvexProblem], Array], Callable[[Array], Unknowns]]:
+    """The gradient of S, as a function of the problem, and the solve with its Hessian."""
+    # One array, because JAX cannot transpose a linear solve if a block of its input is constant.
+    flat, widths = join(*unknowns), [part.shape[-1] for part in unknowns]
 
+    def split(flat: Array) -> Any:
+        return tuple(jnp.split(flat, [widths[0], widths[0] + widths[1]], -1))
 
-def _implicit(
-    problem: BarrierProblem, result: BarrierSolution, state: tuple, tangent: Any
-) -> Tangents:
-    program, point, factors = state
-    unknowns = _unknowns(result)
-    # One vector, because JAX cannot transpose a linear solve if a block of its input is constant.
-    flat, split = ravel_pytree(unknowns)
+    def conditions(moved: ConvexProblem, at: Array = flat) -> Array:
+        return jax.grad(lambda at: _saddle(moved, path, split(at)))(at)
 
-    def conditions(moved: BarrierProblem, at: Array) -> Array:
-        return jax.grad(lambda x: _saddle(moved, split(x)))(at)
+    program, point = _program(lax.stop_gradient(problem)), path.point
+    limits, local = program.limits, program.at(point)
+    terms = examine(program, path.scales, point, local, path.level).terms
+    direction = newton_system(program, path.scales, point, local, terms, path.level, None)
+    fixed_x, fixed_rows = limits.split(limits.fixed)
 
-    def solve(_: object, rhs: Array) -> Array:
-        stationarity, equality, slack = split(rhs)
-        residuals = Residuals(-stationarity, -equality, jnp.zeros_like(slack))
-        step = program.direction(point, factors, residuals, -point.dual * slack, refine=True)
-        return jnp.concatenate([_decision(step), step.eq, step.dual])
-
-    drift = push(lambda moved: conditions(moved, flat), problem, tangent)
-    d_unknowns = split(
-        lax.custom_linear_solve(
-            lambda step: push(lambda x: conditions(problem, x), flat, step),
-            -drift,
-            solve,
-            symmetric=True,
+    def roughly(rhs: Array) -> Array:
+        """A fixed variable's step and multiplier come from successive rounds."""
+        force, missing, side = split(rhs)
+        x_missing, rows_missing = limits.split(missing)
+        residuals = Residuals(
+            jnp.where(fixed_x, 0, -force),
+            jnp.where(fixed_rows, -rows_missing, 0),
+            jnp.where(path.active, side, 0),
         )
+        step = direction(residuals, jnp.zeros_like(side), 0)
+        return join(
+            jnp.where(fixed_x, -x_missing, step.x),
+            jnp.where(limits.fixed, join(-force, step.eq), -missing),
+            jnp.where(path.active, step.dual, -side),
+        )
+
+    may_fix = limits.above[0] < min(limits.above[1], limits.columns)
+    rounds = 2 + (flat.dtype != jnp.float64) + 2 * (may_fix or problem.polishes)
+
+    def refined(product: Callable[[Array], Array], rhs: Array) -> Array:
+        return fori_loop(0, rounds, lambda _, x: x + roughly(rhs - product(x)), 0 * rhs)
+
+    def product(step: Array) -> Array:
+        return push(lambda at: conditions(problem, at), flat, step)
+
+    return conditions, lambda rhs: split(
+        lax.custom_linear_solve(product, rhs, refined, symmetric=True)
     )
-    d_penalty = push(lambda both: _penalty(*both), (problem, unknowns), (tangent, d_unknowns))
-    d_value = _danskin(problem, result, state, tangent)["barrier_value"] - d_penalty
-    names = "y", "eq_multipliers", "ineq_multipliers"
-    return {"value": d_value, **dict(zip(names, d_unknowns, strict=True))}
 
 
-central_point: Primitive[BarrierProblem, BarrierSolution] = Primitive(
+def _unknowns(program: Program, point: Point) -> Unknowns:
+    return point.x, jnp.where(program.limits.fixed, program.all_multipliers(point), 0), point.dual
+
+
+def _path(problem: ConvexProblem, program: Program, scales: Scales, outcome: Outcome) -> _Path:
+    point, present, exact = outcome.point, program.limits.present, problem.eps == 0
+    products = point.slack * point.dual
+    level = jnp.sum(products) / jnp.maximum(jnp.sum(program.side_weights), 1)
+    if not problem.polishes:
+        return _Path(point, scales, present, products * problem.may_be_exact, level)
+    # Nearer still to the active set, so that refinement converges where slack and dual both vanish.
+    active, shrink = present & (outcome.active | ~exact), jnp.finfo(level.dtype).eps ** 0.3
+    nearer = point._replace(
+        slack=point.slack * jnp.where(active & exact, shrink, 1),
+        dual=point.dual * jnp.where(active, 1, shrink),
+    )
+    return _Path(nearer, scales, active, 0 * products, level)
+
+
+def _polish(problem: ConvexProblem, program: Program, path: _Path, outcome: Outcome) -> Outcome:
+    """Solve the KKT equations of the active set, and keep the result if the check prefers it."""
+    limits, (x, eq, z) = program.limits, _unknowns(program, outcome.point)
+    unknowns = x, eq, jnp.where(path.active, z, 0)
+    conditions, solve = _newton(problem, path, unknowns)
+    x, eq, z = jax.tree.map(jnp.subtract, unknowns, solve(conditions(problem)))
+    pressed = limits.collect(path.active.astype(x.dtype), -1)
+    bound = limits.split(jnp.where(pressed > 0, limits.lower, limits.upper))[0]
+    x = jnp.where(limits.split(pressed)[0] == 0, limits.clip(x), bound)
+    point = Point(
+        x, limits.split(eq)[1], outcome.point.slack, jnp.where(path.active, jnp.maximum(z, 0), 0)
+    )
+    local = program.at(point)
+    slack = jnp.maximum(limits.slack(join(x, local.rows)), 0)
+    point = point._replace(slack=jnp.where(path.active, 0, slack))
+    verdict = examine(program, path.scales, point, local, problem.eps).verdict
+    better = verdict.error <= jnp.maximum(outcome.verdict.error, accuracy(x.dtype).target)
+    better &= verdict.optimal & (problem.eps == 0) & (outcome.status < Status.INFEASIBLE)
+    polished = outcome._replace(point=point, status=jnp.int32(Status.SUCCESS), verdict=verdict)
+    return select(better, polished, outcome)
+
+
+def unmet_condition(verdict: Verdict) -> Int32[Array, ""]:
+    """The `Cause` of a verdict that is no success."""
+    return (Cause.ROWS + jnp.argmax(verdict.errors)).astype(jnp.int32)
+
+
+def _solve(problem: ConvexProblem) -> tuple[Optimum, _Path]:
+    program = _program(problem)
+    scales = problem.scales(program)
+    outcome = solve_program(program, problem.eps, scales=scales, **problem.settings())
+    path = _path(problem, program, scales, outcome)
+    if problem.polishes:
+        outcome = _polish(problem, program, path, outcome)
+    unknowns, plain = _unknowns(program, outcome.point), problem.program(0 * problem.eps)
+    value = plain.at(outcome.point).value
+    allowed = FINITE_NONNEGATIVE if problem.may_be_exact else POSITIVE
+    valid = allowed.holds(problem.eps) & FINITE_NONNEGATIVE.holds(problem.mu)
+    fault = jnp.where(valid, problem.fault(), Cause.SMOOTHING)
+    undefined = ~jnp.isfinite(value) & (outcome.status < Status.INFEASIBLE)
+    fault = jnp.where((fault == 0) & undefined, Cause.OBJECTIVE, fault).astype(jnp.int32)
+    status = first_status((fault > 0, Cause.status_of(fault)), otherwise=outcome.status)
+    stopped = (status == Status.STALLED) | (status == Status.MAX_STEPS)
+    cause = jnp.where(stopped, unmet_condition(outcome.verdict), fault)
+    result = Optimum(
+        status,
+        outcome.steps,
+        *unknowns,
+        unknowns[1] + program.limits.collect(unknowns[2], -1),
+        value,
+        value + _penalty(problem, path, unknowns),
+        jnp.where(stopped, jnp.inf, outcome.verdict.gap),
+        _Findings(outcome.verdict, cause, outcome.certificate, outcome.point.slack),
+    )
+    return result, path
+
+
+def _danskin(problem: ConvexProblem, result: Optimum, path: _Path, tangent: Any) -> Tangents:
+    unknowns = result.x, result.eq, result.dual
+    slope = push_by_gradient(lambda moved: _saddle(moved, path, unknowns), problem, tangent)
+    return {"barrier_value": slope} | ({} if problem.may_be_smooth else {"value": slope})
+
+
+def _implicit(problem: ConvexProblem, result: Optimum, path: _Path, tangent: Any) -> Tangents:
+    unknowns = result.x, result.eq, result.dual
+    conditions, solve = _newton(problem, path, unknowns)
+    d_unknowns = solve(-push(conditions, problem, tangent))
+    both, d_both = (problem, unknowns), (tangent, d_unknowns)
+    d_penalty = push(lambda both: _penalty(both[0], path, both[1]), both, d_both)
+    return {
+        "value": _danskin(problem, result, path, tangent)["barrier_value"] - d_penalty,
+        "multipliers": _multipliers(lax.stop_gradient(problem), path, d_unknowns),
+        **dict(zip(("x", "eq", "dual"), d_unknowns, strict=True)),
+    }
+
+
+central_point: Primitive[ConvexProblem, Optimum] = Primitive(
     _solve, implicit=_implicit, danskin=_danskin
 )

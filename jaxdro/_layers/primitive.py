@@ -105,7 +105,7 @@ class Primitive(Generic[Problem, Solved]):
     def _tangents(
         self, problem: Problem, result: Solved, state: PyTree, d_problem: Problem, wanted: set[str]
     ) -> Tangents:
-        failed = has_no_solution(result.status)
+        failed = ~result.success
 
         def unless_failed(tangents: PyTree) -> PyTree:
             return jax.tree.map(lambda t: jnp.where(failed, 0, t), tangents)
@@ -155,7 +155,7 @@ class Primitive(Generic[Problem, Solved]):
         (gradient,) = jax.linear_transpose(linear, varied)(seeds)
         # A failure that is masked out adds zero; one that is used must not pass for a zero slope.
         used = jnp.any(jnp.array([jnp.any(abs(seed) > 0) for seed in jax.tree.leaves(seeds)]))
-        spoiled = has_no_solution(result.status) & used
+        spoiled = ~result.success & used
 
         def spoil(slope: Array) -> Array:
             shards = tuple(varying_axes(spoiled) - varying_axes(slope))

@@ -1,74 +1,133 @@
-"""The barrier-regularised linear or quadratic program in standard form."""
+"""The barrier-regularised linear or quadratic program whose rows have senses."""
 
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float, Int32
 
-from jaxdro._core.arrays import Scalar
-from jaxdro._core.checks import (
-    FINITE_NONNEGATIVE,
-    POSITIVE,
-    Leaf,
-    Numbers,
-    concrete,
-    parameter,
-    real_array,
-)
-from jaxdro._core.matrices import compact_matrix, is_psd, require_psd, symmetric_part
+from jaxdro._core.arrays import Scalar, Vector, join
+from jaxdro._core.checks import FINITE_NONNEGATIVE, POSITIVE, Numbers, parameter, real_array
+from jaxdro._core.matrices import symmetric_part
 from jaxdro._core.precision import cast_floats, result_dtype, working_dtype
+from jaxdro._core.result import ExplainedResult
 from jaxdro._core.sharding import automatically_sharded
-from jaxdro._layers.central_path import BarrierProblem, BarrierSolution, central_point
+from jaxdro._layers import program_data as checks
+from jaxdro._layers.central_path import ConvexProblem, Optimum, central_point
 from jaxdro._layers.primitive import map_batch
-from jaxdro._numerics.interior_point.program import Point
-from jaxdro._numerics.interior_point.standard_form import (
-    Quadratic,
-    StandardForm,
-    analyse_rows,
-    apply_quadratic,
-)
+from jaxdro._layers.program_data import Bounds
+from jaxdro._numerics.convex.program import Limits, Point
+from jaxdro._numerics.convex.quadratic import QuadraticProgram
+from jaxdro._numerics.normal_equations import Quadratic
 
 
-class Recourse(BarrierProblem):
-    """One program. `quadratic` may be None only if mu is 0."""
+class BarrierSolution(ExplainedResult):
+    """The result of `barrier_solve` and `recourse`.
 
-    q: Float[Array, " n"]
+    Attributes:
+        y: The minimiser of the objective plus eps times the barrier and Tikhonov terms.
+        value: v^ε, the plain objective at `y`. It falls to the optimum as eps does.
+        barrier_value: w^ε, the objective with those terms. Its gradient needs no linear solve.
+        eq_multipliers: The derivative of w^ε in the right-hand side, b or h.
+        ineq_multipliers: eps over each inequality's slack. For `recourse` there is one for each
+            variable: that of its lower bound less that of its upper.
+        gap: A bound on the distance of `value` from the optimum when mu is 0: eps for each
+            inequality, plus the effect of the residuals. It is inf if the solve stopped short.
+    """
+
+    y: Any
+    value: Float[Array, "*batch"]
+    barrier_value: Float[Array, "*batch"]
+    eq_multipliers: Float[Array, "*batch l"]
+    ineq_multipliers: Float[Array, "*batch m"]
+    gap: Float[Array, "*batch"]
+
+
+def barrier_solution(found: Optimum, y: Any, eq: Array, ineq: Array) -> BarrierSolution:
+    """The public form of a result."""
+    fields = found.status, found.steps, y, found.value, found.barrier_value, eq, ineq, found.gap
+    return BarrierSolution(*fields, _cause=found.findings.cause)
+
+
+def span(widths: Sequence[int], used: Sequence[bool]) -> tuple[int, int]:
+    """The shortest span of entries that holds the used ones of these consecutive blocks."""
+    ends = np.cumsum([0, *widths]).tolist()
+    blocks = [index for index, width in enumerate(widths) if used[index] and width]
+    return (ends[blocks[0]], ends[blocks[-1] + 1]) if blocks else (0, 0)
+
+
+def row_sides(senses: str, ranged: bool) -> tuple[bool, bool]:
+    """Whether some row may have a lower side, and whether some may have an upper one."""
+    return "G" in senses or (ranged and "L" in senses), "L" in senses or (ranged and "G" in senses)
+
+
+class Recourse(ConvexProblem):
+    """One program. `quadratic` may be None only if mu is 0. If `exact`, eps is 0."""
+
+    q: Vector
     matrix: Float[Array, "m n"]
     h: Float[Array, " m"]
     quadratic: Quadratic
+    ranges: Float[Array, " m"] | None
+    bounds: tuple[Vector | None, Vector | None]
+    senses: str = eqx.field(static=True)
     warm: Point | None = None
+    exact: bool = eqx.field(static=True, default=False)
 
-    def warm_start(self) -> Point | None:
+    @property
+    def may_be_smooth(self) -> bool:
+        """Unless `exact`."""
+        return not self.exact
+
+    @property
+    def may_be_exact(self) -> bool:
+        """If `exact`."""
+        return self.exact
+
+    def settings(self) -> dict[str, Any]:
         """The solution of a nearby program."""
-        return self.warm
+        return {"warm": self.warm}
 
-    def evaluate(self, y: Float[Array, " n"]) -> tuple[Scalar, Array, Array]:
-        """The objective, h − Wy and −y."""
-        return (self.q + apply_quadratic(self.quadratic, y) / 2) @ y, self.h - self.matrix @ y, -y
+    def limits(self) -> Limits:
+        """Those of one program."""
+        rows, columns = self.matrix.shape[-2:]
+        by_side = zip(
+            self.bounds,
+            (-jnp.inf, jnp.inf),
+            checks.row_limits(self.h, self.senses, self.ranges),
+            row_sides(self.senses, self.ranges is not None),
+            strict=True,
+        )
+        (lower, below), (upper, above) = (
+            (
+                join(jnp.full(columns, none, self.q.dtype) if bound is None else bound, limit),
+                span((columns, rows), (bound is not None, sided)),
+            )
+            for bound, none, limit, sided in by_side
+        )
+        return Limits(lower, upper, columns, below, above)
 
-    def program(self) -> StandardForm:
-        """The program in standard form."""
-        quadratic, ridge = self.quadratic, self.eps * self.mu * jnp.ones_like(self.q)
-        if quadratic is not None:
-            quadratic += jnp.diag(ridge) if quadratic.ndim == 2 else ridge
-        rows = analyse_rows(self.matrix)
-        return StandardForm(jnp.bool(False), self.q, self.matrix, self.h, quadratic, rows)
+    def program(self, ridge: Scalar) -> QuadraticProgram:
+        """For the normal equations."""
+        quadratic = checks.with_ridge(self.quadratic, ridge)
+        return QuadraticProgram(self.limits(), self.q, quadratic, self.matrix, None)
 
-    def faults(self, program: StandardForm) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
-        """An indefinite quadratic term, and data that is not finite."""
-        data = jax.tree.leaves((self.q, self.matrix, self.h, self.quadratic))
-        finite = jnp.all(jnp.stack([jnp.all(jnp.isfinite(array)) for array in data]))
-        convex = jnp.bool(True) if self.quadratic is None else is_psd(self.quadratic)
-        return finite & ~convex, ~finite
+    def fault(self) -> Int32[Array, ""]:
+        """h may be infinite on the side that leaves its row idle."""
+        limits = self.limits()
+        idle = (self.h == jnp.inf) & np.equal(list(self.senses), "L") if self.senses else False
+        idle |= (self.h == -jnp.inf) & np.equal(list(self.senses), "G") if self.senses else False
+        data = self.q, self.matrix, jnp.where(idle, 0, self.h)
+        return checks.data_fault(data, self.quadratic, (limits.lower, limits.upper))
 
-
-def checked_quadratic(quadratic: Numbers | None, size: int) -> Leaf | None:
-    """The quadratic term as a diagonal of shape (size,), or as matrices (..., size, size)."""
-    if quadratic is None:
-        return None
-    quadratic = compact_matrix("quadratic", quadratic, size)
-    require_psd("quadratic", quadratic)
-    return quadratic if quadratic.ndim else quadratic * np.ones(size, quadratic.dtype)
+    def solve(self, chunk_size: int | None = None) -> Optimum:
+        """Solve a batch, whose axes come before each leaf's own."""
+        ranks = [0, 0, 1, 2, 1] + ([] if self.quadratic is None else [min(self.quadratic.ndim, 2)])
+        ranks += [1] * len(jax.tree.leaves((self.ranges, self.bounds, self.warm)))
+        return map_batch(central_point, self, ranks, chunk_size=chunk_size)
 
 
 def recourse(
@@ -79,20 +138,26 @@ def recourse(
     eps: Numbers,
     mu: Numbers = 0.0,
     quadratic: Numbers | None = None,
+    senses: Sequence[str] | None = None,
+    ranges: Numbers | None = None,
+    bounds: Bounds | None = None,
 ) -> BarrierSolution:
     """Minimise qᵀy + ½yᵀQy − eps·Σ log y + eps·mu·‖y‖²/2 subject to Wy = h.
 
     As eps falls to 0 this tends to the program with y ≥ 0. For eps > 0 its solution is smooth in
     all the data. Leading axes of the arguments broadcast into a batch, and a W without them is
-    shared, which is faster.
+    shared, which is faster. With `senses` or `bounds`, the barrier has a term for each inequality.
 
     Args:
         q: The linear cost, of shape (..., n).
         W: The constraint matrix, of shape (..., m, n). Rows may be redundant.
         h: The right-hand side, of shape (..., m).
-        eps: The barrier weight. With mu = 0, `value` is within n·eps of the optimum.
-        mu: The Tikhonov weight. Make it positive if the set of optimal y can be unbounded.
+        eps: The barrier weight. With mu = 0, `value` is within eps per inequality of the optimum.
+        mu: The Tikhonov weight. It changes the problem, and no problem needs it to be solved.
         quadratic: Q, positive semidefinite: a multiple of I, a diagonal, or (..., n, n).
+        senses: For the rows, a string of "E" (=), "L" (≤) and "G" (≥), or one letter for all.
+        ranges: Widths that give L and G rows a second side: h − width ≤ Wy, or Wy ≤ h + width.
+        bounds: (lower, upper) in place of y ≥ 0. None or ±inf is no bound.
 
     >>> print(f"{jd.recourse([0.0, 1.0], [[1.0, 1.0]], [1.0], eps=0.1).y[0]:.4f}")
     0.9099
@@ -100,37 +165,28 @@ def recourse(
     q, W, h = real_array("q", q), real_array("W", W), real_array("h", h)
     if W.ndim < 2 or W.shape[-1] == 0:
         raise ValueError(f"`W` has shape {W.shape}, expected (..., m, n) with n at least 1.")
-    for name, array, size, side in (("q", q, W.shape[-1], "column"), ("h", h, W.shape[-2], "row")):
-        if array.shape[-1:] != (size,):
-            raise ValueError(
-                f"`{name}` has shape {array.shape}, expected (..., {size}): one entry for each "
-                f"{side} of `W`, which has shape {W.shape}."
-            )
+    rows, columns = W.shape[-2:]
+    checks.require_entries("q", q, columns, f"column of `W`, which has shape {W.shape}")
+    checks.require_entries("h", h, rows, f"row of `W`, which has shape {W.shape}")
     eps, mu = parameter("eps", eps, POSITIVE), parameter("mu", mu, FINITE_NONNEGATIVE)
-    quadratic = checked_quadratic(quadratic, W.shape[-1])
-    batches = {"q": q.shape[:-1], "W": W.shape[:-2], "h": h.shape[:-1], "eps": eps.shape}
-    batches |= {"mu": mu.shape, "quadratic": () if quadratic is None else quadratic.shape[:-2]}
-    try:
-        np.broadcast_shapes(*batches.values())
-    except ValueError:
-        given = ", ".join(f"`{name}` {shape}" for name, shape in batches.items() if shape)
-        raise ValueError(f"The batch shapes do not broadcast: {given}.") from None
-    known_mu = concrete(mu)
-    if quadratic is None and (known_mu is None or np.any(known_mu != 0)):
-        quadratic = np.zeros(W.shape[-1])
-    return _recourse(eps, mu, q, W, h, quadratic)
+    quadratic = checks.needs_ridge(checks.checked_quadratic(quadratic, columns), mu, columns)
+    widths = checks.checked_ranges("ranges", ranges, rows)
+    lower, upper = checks.checked_bounds("bounds", (0, None) if bounds is None else bounds, columns)
+    checks.require_batches(
+        {"q": (q, 1), "W": (W, 2), "h": (h, 1), "eps": (eps, 0), "mu": (mu, 0)}
+        | {"quadratic": (quadratic, 2), "ranges": (widths, 1)}
+        | {"bounds[0]": (lower, 1), "bounds[1]": (upper, 1)}
+    )
+    letters = checks.checked_senses("senses", senses, rows)
+    return _recourse(eps, mu, q, W, h, quadratic, widths, (lower, upper), senses=letters)
 
 
-@jax.jit
+@jax.jit(static_argnames="senses")
 @automatically_sharded
-def _recourse(
-    eps: Array, mu: Array, q: Array, matrix: Array, h: Array, quadratic: Array | None
-) -> BarrierSolution:
-    dtype = result_dtype(q, matrix, h)
-    ranks = [0, 0, 1, 2, 1]
-    if quadratic is not None:
-        ranks.append(min(quadratic.ndim, 2))
-        quadratic = symmetric_part(quadratic)
-    problem = Recourse(eps, mu, q, matrix, h, quadratic)
-    problem = jax.tree.map(lambda leaf: leaf.astype(working_dtype(dtype)), problem)
-    return cast_floats(map_batch(central_point, problem, ranks), dtype)
+def _recourse(*data: Any, senses: str) -> BarrierSolution:
+    dtype = result_dtype(*data[2:5])
+    *plain, quadratic, ranges, bounds = jax.tree.map(lambda x: x.astype(working_dtype(dtype)), data)
+    quadratic = None if quadratic is None else symmetric_part(quadratic)
+    found = Recourse(*plain, quadratic, ranges, bounds, senses).solve()
+    ineq, eq = jnp.split(found.multipliers, [found.x.shape[-1]], -1)
+    return cast_floats(barrier_solution(found, found.x, eq, ineq), dtype)

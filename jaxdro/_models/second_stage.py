@@ -1,9 +1,7 @@
-"""The second stage in standard form, and its smoothed costs as a layer."""
+"""The second stage as a batch of recourse problems, and its smoothed costs as a layer."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from jaxdro._core.arrays import Scalar
@@ -16,76 +14,26 @@ from jaxdro._core.checks import (
     parameter,
     real_array,
 )
-from jaxdro._core.matrices import symmetric_part
 from jaxdro._core.precision import cast_floats, result_dtype, working_dtype
 from jaxdro._core.sharding import automatically_sharded
 from jaxdro._core.status import has_no_solution
-from jaxdro._layers.central_path import BarrierSolution, central_point
-from jaxdro._layers.primitive import map_batch, nan_unless_success
+from jaxdro._layers.primitive import nan_unless_success
 from jaxdro._layers.recourse import Recourse
-from jaxdro._models.stage_layout import pad_last
-from jaxdro._models.two_stage import TwoStage, faults, require_two_stage
-from jaxdro._numerics.interior_point.program import Point
-from jaxdro._numerics.interior_point.standard_form import Quadratic, apply_quadratic
+from jaxdro._models.two_stage import TwoStage, as_minimisation, fault, require_two_stage
 
 
-class SecondStage(eqx.Module):
-    """Costs constant + min qᵀy + ½yᵀQy subject to matrix·y = h − coupling·x and y ≥ 0.
-
-    What is random has a leading scenario axis. `split` marks the parts of free variables. No
-    more than `chunk_size` scenarios are factored at a time.
-    """
-
-    constant: Float[Array, "*scenarios"]
-    q: Float[Array, "*scenarios n"]
-    matrix: Float[Array, "*scenarios m n"]
-    coupling: Float[Array, "*scenarios m k"]
-    h: Float[Array, "*scenarios m"]
-    quadratic: Quadratic
-    split: Array | None
-    chunk_size: int | None = eqx.field(static=True, default=None)
-
-    def solve(
-        self, rhs: Array, eps: Scalar, mu: Scalar | None = None, warm: Point | None = None
-    ) -> BarrierSolution:
-        """Every scenario's point of the central path, for these right-hand sides."""
-        quadratic = self.quadratic
-        if self.split is not None or mu is not None:
-            # The barrier would push both parts of a free variable to infinity.
-            split = jnp.zeros(self.q.shape[-1], bool) if self.split is None else self.split
-            ridge = split * eps / (1 + jnp.mean(self.h**2))
-            dense = quadratic is not None and quadratic.ndim == 2
-            quadratic = (jnp.diag(ridge) if dense else ridge) + (
-                0 if quadratic is None else quadratic
-            )
-        mu = jnp.zeros_like(eps) if mu is None else mu
-        problem = Recourse(eps, mu, self.q, self.matrix, rhs, quadratic, warm)
-        ranks = [0, 0, 1, 2, 1] + ([] if quadratic is None else [quadratic.ndim])
-        ranks += [1] * len(jax.tree.leaves(warm))
-        return map_batch(central_point, problem, ranks, chunk_size=self.chunk_size)
-
-
-def second_stage(problem: TwoStage, chunk_size: int | None = None) -> SecondStage:
-    """The standard form, as a minimisation. Its x is still the original one."""
-    layout, q = problem._layouts[1], -problem.q if problem.maximize else problem.q
-    quadratic = None if problem.quadratic is None else symmetric_part(problem.quadratic)
-    shift = layout.shift(problem.y_bounds)
-    pull = apply_quadratic(quadratic, shift)
-    if quadratic is not None and quadratic.ndim == 2:
-        quadratic = layout.widen(layout.widen(quadratic).T)
-    elif quadratic is not None:
-        # At the optimum one part of a free variable is 0, so their product can be left out.
-        quadratic = pad_last(quadratic[np.array(layout.columns)], layout.slacks)
-    return SecondStage(
-        constant=(q + pull / 2) @ shift,
-        q=layout.widen(q + pull),
-        matrix=layout.matrix(problem.W),
-        coupling=pad_last(problem.T.mT, layout.added_rows).mT,
-        h=layout.rhs(problem.h - problem.W @ shift, problem.y_ranges, problem.y_bounds),
-        quadratic=quadratic,
-        split=jnp.asarray(layout.is_split()) if layout.is_split().any() else None,
-        chunk_size=chunk_size,
-    )
+def second_stage(
+    problem: TwoStage, rhs: Array, eps: Scalar | None, mu: Scalar | None = None
+) -> Recourse:
+    """The scenarios of a minimisation, for the right-hand sides h − Tx. Exact if eps is None."""
+    p, sides, zero = problem, problem._sides[1], jnp.zeros_like(problem.offset)
+    quadratic = p.quadratic
+    if mu is not None and quadratic is None:
+        quadratic = jnp.zeros(p.W.shape[-1], zero.dtype)
+    lower, upper = (x if used else None for x, used in zip(p.y_bounds, sides.bounds, strict=True))
+    smoothing = (zero if x is None else x for x in (eps, mu))
+    data = p.q, p.W, rhs, quadratic, p.y_ranges if sides.ranged else None, (lower, upper)
+    return Recourse(*smoothing, *data, p.y_senses, exact=eps is None)  # type: ignore[call-arg]
 
 
 def scenario_costs(
@@ -128,10 +76,10 @@ def _scenario_costs(
     dtype = result_dtype(x)
     problem, x, eps, mu = cast_floats((problem, x.astype(dtype), eps, mu), working_dtype(dtype))
     with jax.default_matmul_precision("highest"):
-        stage = second_stage(problem, chunk_size)
-        result = stage.solve(stage.h - stage.coupling @ x, eps, mu)
-    settled = (result.success | has_no_solution(result.status)) & ~faults(problem)[0]
-    costs = nan_unless_success(stage.constant + result.value, settled)
+        stage = second_stage(as_minimisation(problem), problem.h - problem.T @ x, eps, mu)
+        result = stage.solve(chunk_size)
+    settled = (result.success | has_no_solution(result.status)) & (fault(problem) == 0)
+    costs = nan_unless_success(result.value, settled)
     return jnp.broadcast_to(-costs if problem.maximize else costs, problem.scenario_count).astype(
         dtype
     )

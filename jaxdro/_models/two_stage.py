@@ -1,30 +1,35 @@
 """The statement of a two-stage stochastic program."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float, Int32
 
 from jaxdro._core.checks import (
-    NONNEGATIVE,
     Leaf,
     Numbers,
     Parameter,
     concrete,
     parameter,
     require_broadcasts_to,
-    require_pair,
 )
-from jaxdro._core.matrices import is_psd
+from jaxdro._core.matrices import symmetric_part
 from jaxdro._core.precision import result_dtype
 from jaxdro._core.result import Readable
-from jaxdro._layers.recourse import checked_quadratic
+from jaxdro._core.status import Cause, first_cause
+from jaxdro._layers import program_data as checks
+from jaxdro._layers.program_data import Bounds
 from jaxdro._layers.reweighting.functions import require_weights
-from jaxdro._models.stage_layout import Layout, layout_of
 
-Bounds = tuple[Numbers | None, Numbers | None]
+
+class Sides(NamedTuple):
+    """Whether a stage may have a finite lower and upper bound, and a finite range."""
+
+    bounds: tuple[bool, bool]
+    ranged: bool
 
 
 def _require_shape(name: str, array: Leaf, core: tuple[int, ...], random: bool, why: str) -> None:
@@ -46,31 +51,21 @@ def _stage(
     senses: Sequence[str] | None,
     ranges: Numbers | None,
     bounds: Bounds | None,
-) -> tuple[str, Leaf, tuple[Leaf, Leaf]]:
+) -> tuple[str, Leaf, tuple[Leaf, Leaf], Sides]:
     """One stage's senses, ranges and bounds, checked and spelled out."""
-    letters = "E" if senses is None else "".join(map(str, senses)).upper()
-    letters = letters * rows if len(letters) == 1 else letters
-    if len(letters) != rows or set(letters) - set("ELG"):
-        raise ValueError(
-            f'`{name}_senses` must be one of "E", "L" and "G", or one for each of the '
-            f"{rows} rows, got {senses!r:.80}."
-        )
-    widths = _vector(f"{name}_ranges", ranges, np.inf, rows, "the rows")
-    NONNEGATIVE.require(f"{name}_ranges", widths)
-    bounds = (0.0, None) if bounds is None else bounds
-    require_pair(f"{name}_bounds", bounds)
-    lower = _vector(f"{name}_bounds", bounds[0], -np.inf, size, name)
-    upper = _vector(f"{name}_bounds", bounds[1], np.inf, size, name)
-    low, high = concrete(lower), concrete(upper)
-    if (
-        low is not None
-        and high is not None
-        and not np.all((low <= high) & (low < np.inf) & (high > -np.inf))
-    ):
-        raise ValueError(
-            f"`{name}_bounds` are crossed or NaN: each lower bound must be at most its upper."
-        )
-    return letters, widths, (lower, upper)
+    letters = checks.checked_senses(f"{name}_senses", senses, rows)
+    widths = checks.checked_ranges(f"{name}_ranges", ranges, rows)
+    widths = _vector(f"{name}_ranges", widths, np.inf, rows, "the rows")
+    given = checks.checked_bounds(f"{name}_bounds", (0, None) if bounds is None else bounds, size)
+    lower = _vector(f"{name}_bounds", given[0], -np.inf, size, name)
+    upper = _vector(f"{name}_bounds", given[1], np.inf, size, name)
+    ranged = (known := concrete(widths)) is None or bool(np.isfinite(known).any())
+    return (
+        letters,
+        widths,
+        (lower, upper),
+        Sides((given[0] is not None, given[1] is not None), ranged),
+    )
 
 
 class TwoStage(Readable):
@@ -85,8 +80,7 @@ class TwoStage(Readable):
         x_senses: For the rows of A, a string of "E" (=), "L" (≤) and "G" (≥), or one letter for
             all.
         x_ranges: Widths that give L and G rows a second side: b − width ≤ Ax, or Ax ≤ b + width.
-        x_bounds: (lower, upper) in place of x ≥ 0. None or ±inf is no bound. A traced bound must
-            be finite.
+        x_bounds: (lower, upper) in place of x ≥ 0. None or ±inf is no bound.
         y_senses: As `x_senses`, for the rows of Tx + Wy. Likewise `y_ranges` and `y_bounds`.
         offset: A constant of the objective.
         maximize: Whether c, q and offset are profits. Values are then reported as profits, and a
@@ -119,7 +113,7 @@ class TwoStage(Readable):
     y_senses: str = eqx.field(static=True)
     maximize: bool = eqx.field(static=True)
     names: tuple[str, ...] | None = eqx.field(static=True)
-    _layouts: tuple[Layout, Layout] = eqx.field(static=True)
+    _sides: tuple[Sides, Sides] = eqx.field(static=True)
 
     def __init__(
         self,
@@ -170,21 +164,18 @@ class TwoStage(Readable):
             raise ValueError(
                 f"The data must agree on a positive number of scenarios, got {counts}."
             )
-        self.quadratic = checked_quadratic(quadratic, second)
+        self.quadratic = checks.checked_quadratic(quadratic, second)
         if self.quadratic is not None and (maximize or self.quadratic.ndim > 2):
             raise ValueError(
                 "`quadratic` must be one matrix for all scenarios, without `maximize`."
             )
-        self.x_senses, self.x_ranges, self.x_bounds = _stage(
+        self.x_senses, self.x_ranges, self.x_bounds, x_sides = _stage(
             "x", self.b.size, first, x_senses, x_ranges, x_bounds
         )
-        self.y_senses, self.y_ranges, self.y_bounds = _stage(
+        self.y_senses, self.y_ranges, self.y_bounds, y_sides = _stage(
             "y", rows, second, y_senses, y_ranges, y_bounds
         )
-        self._layouts = (
-            layout_of(self.x_senses, self.x_ranges, self.x_bounds),
-            layout_of(self.y_senses, self.y_ranges, self.y_bounds),
-        )
+        self._sides = x_sides, y_sides
         self.offset, self.maximize = parameter("offset", offset), bool(maximize)
         _require_shape("offset", self.offset, (), False, "a number")
         self.names = None if names is None else tuple(map(str, names))
@@ -228,15 +219,22 @@ def probabilities(problem: TwoStage) -> Float[Array, " scenarios"]:
     return problem.probs / jnp.sum(problem.probs)
 
 
-def faults(problem: TwoStage) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
-    """Whether a traced parameter is out of range, and whether the data is not finite."""
+def as_minimisation(problem: TwoStage) -> TwoStage:
+    """The problem with costs for profits and a symmetric Q. `maximize` still says what it was."""
+    if problem.maximize:
+        return eqx.tree_at(lambda p: (p.c, p.q, p.offset), problem, replace_fn=jnp.negative)
+    if problem.quadratic is None:
+        return problem
+    return eqx.tree_at(lambda p: p.quadratic, problem, replace_fn=symmetric_part)
+
+
+def fault(problem: TwoStage) -> Int32[Array, ""]:
+    """The `Cause`, if the data is not finite or a traced parameter is out of range."""
     p = problem
-    data = [p.c, p.q, p.W, p.T, p.h, p.A, p.b, p.offset, p.probs, p.quadratic]
-    finite = [jnp.all(jnp.isfinite(array)) for array in data if array is not None]
-    valid = [jnp.all(low <= high) for low, high in (p.x_bounds, p.y_bounds)]
-    valid += [jnp.all(p.x_ranges >= 0), jnp.all(p.y_ranges >= 0)]
-    if p.probs is not None:
-        valid.append(~jnp.any(p.probs < 0) & jnp.any(p.probs != 0))
-    if p.quadratic is not None:
-        valid.append(is_psd(p.quadratic))
-    return ~jnp.all(jnp.stack(valid)), ~jnp.all(jnp.stack(finite))
+    data = p.c, p.q, p.W, p.T, p.h, p.A, p.b, p.offset, p.probs
+    ranges = (
+        (jnp.zeros_like(widths), jnp.minimum(widths, 1)) for widths in (p.x_ranges, p.y_ranges)
+    )
+    found = checks.data_fault(data, p.quadratic, p.x_bounds, p.y_bounds, *ranges)
+    unfit = p.probs is not None and jnp.any(p.probs < 0) | ~jnp.any(p.probs != 0)
+    return jnp.where(found > 0, found, first_cause((unfit, Cause.PROBABILITIES)))

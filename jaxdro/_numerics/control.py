@@ -7,7 +7,9 @@ counter that starts at a constant 0 would, so the whole state is made to vary al
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import jax.numpy as jnp
 from jax import lax
+from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, PyTree
 
 from jaxdro._core.sharding import manual_axes, on_mesh, vary, varying_axes
@@ -33,11 +35,26 @@ def while_loop(
     return _alike(lambda cast: lax.while_loop(going, lambda s: cast(step(s)), cast(start)), start)
 
 
-def fori_loop(first: int, end: int, step: Callable[[Array, State], State], start: State) -> State:
+def fori_loop(
+    first: int, end: Array | int, step: Callable[[Array, State], State], start: State
+) -> State:
     """`lax.fori_loop`."""
     return _alike(
         lambda cast: lax.fori_loop(first, end, lambda i, s: cast(step(i, s)), cast(start)), start
     )
+
+
+@custom_vmap
+def any_member(flags: Array) -> Bool[Array, ""]:
+    """Whether any flag is set, in any member of a `vmap`.
+
+    A loop or a branch on this is one for the whole batch: nothing is selected member by member, and
+    a branch that no member needs is skipped.
+    """
+    return jnp.any(flags)
+
+
+any_member.def_vmap(lambda _, batched, flags: (any_member(flags), False))
 
 
 def only_if(needed: Array, compute: Callable[[Array], State], x: Array, otherwise: State) -> State:

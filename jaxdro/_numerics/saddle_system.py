@@ -59,10 +59,11 @@ def factor_saddle(
     e: Float[Array, " l"],
     inequalities: Float[Array, "m n"],
     d: Float[Array, " m"],
+    roundings: Array | int = 0,
 ) -> SaddleFactors:
-    """Factor the system."""
+    """Factor the system, with so many machine epsilons added to the equilibrated e."""
     corner, border, diagonal = hessian, equalities, e
-    if len(d) <= _MOST_INEQUALITIES_KEPT:
+    if len(d) <= max(_MOST_INEQUALITIES_KEPT, 4 * len(hessian)):
         border, diagonal = jnp.concatenate([equalities, inequalities]), jnp.concatenate([e, d])
     else:
         corner = hessian + (inequalities.T / d) @ inequalities
@@ -73,7 +74,10 @@ def factor_saddle(
         return scale * lax.rsqrt(jnp.where(sizes > 0, sizes, 1))
 
     scale = fori_loop(0, 4, sweep, jnp.ones(len(matrix), matrix.dtype))
-    lu, pivots = lu_factor(matrix * scale[:, None] * scale)
+    shift = jnp.pad(
+        jnp.full_like(e, roundings * jnp.finfo(e.dtype).eps), (len(hessian), len(border) - len(e))
+    )
+    lu, pivots = lu_factor(matrix * scale[:, None] * scale - jnp.diag(shift))
     # An exactly singular system gets a very long step instead of NaN.
     lu += jnp.diag(jnp.where(jnp.diag(lu) == 0, jnp.finfo(lu.dtype).eps, 0))
     return SaddleFactors(hessian, equalities, e, inequalities, d, scale, (lu, pivots))

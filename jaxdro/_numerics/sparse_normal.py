@@ -103,7 +103,7 @@ def _plan(pattern_bytes: bytes, kept_bytes: bytes) -> Elimination:
 
 
 class SparseFactors(eqx.Module):
-    """W·diag(weights)·Wᵀ + diag(penalty) as L·D·Lᵀ over the levels; `root` factors the core."""
+    """W·diag(weights)·Wᵀ + diag(softness) as L·D·Lᵀ over the levels; `root` factors the core."""
 
     values: Float[Array, "entries 1"]
     curvature: Float[Array, "n batch"]
@@ -115,7 +115,7 @@ class SparseFactors(eqx.Module):
     def solve(
         self, force: Float[Array, "batch n"], rhs: Float[Array, "batch m"]
     ) -> tuple[Float[Array, "batch n"], Float[Array, "batch m"]]:
-        """Δy and Δλ with Δy/curvature − Wᵀ·Δλ = force and W·Δy + penalty·Δλ = rhs."""
+        """Δy and Δλ with Δy/curvature − Wᵀ·Δλ = force and W·Δy + softness·Δλ = rhs."""
         (rows, columns), force = self.plan.entries, force.T
         x = rhs.T.at[rows].add(-self.values * (self.curvature * force)[columns])
         steps = list(zip(self.plan.levels, self.pivots, self.multipliers, strict=True))
@@ -133,7 +133,7 @@ def factor_sparse(
     plan: Elimination,
     matrix: Float[Array, "m n"],
     weights: Float[Array, "batch n"],
-    penalty: Float[Array, "#batch m"],
+    softness: Float[Array, "#batch m"],
 ) -> SparseFactors:
     """Factor each program's normal equations, regularised like the dense ones."""
     (rows, columns), places, size = plan.entries, plan.places, len(matrix)
@@ -143,7 +143,7 @@ def factor_sparse(
     stored = stored.at[places[rows[first], rows[second]]].add(
         (1 + share) * values[first] * values[second] * weights[columns[first]]
     )
-    stored = stored.at[:size].add(penalty.T)
+    stored = stored.at[:size].add(softness.T)
     pivots, multipliers = [], []
     for level in plan.levels:
         entries = stored[places[level.rows, level.pivots[level.owners]]]

@@ -24,8 +24,9 @@ from jaxdro._core.checks import (
 )
 from jaxdro._core.functions import Traced
 from jaxdro._core.precision import cast_floats, working_dtype
+from jaxdro._core.result import warn_unless_success
 from jaxdro._core.sharding import automatically_sharded
-from jaxdro._core.status import Status, warn_unless_success
+from jaxdro._core.status import Status
 from jaxdro._layers.local_minimum import (
     MOST_DENSE,
     Minimum,
@@ -290,5 +291,5 @@ def homotopy(
         raise TypeError(f"`solver` must be jd.Homotopy(...) or None, got {solver!r:.80}.")
     statement = state_problem(objective, x0, constraints, equalities, bounds, args)
     solution = _solve_smoothed(solver or Homotopy(), statement, bool(progress))
-    warn_unless_success("homotopy", solution.status)
+    warn_unless_success("homotopy", solution)
     return solution

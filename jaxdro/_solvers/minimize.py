@@ -7,7 +7,7 @@ from typing import Any
 from jaxtyping import PyTree
 
 from jaxdro._core.functions import require_signature
-from jaxdro._core.status import warn_unless_success
+from jaxdro._core.result import warn_unless_success
 from jaxdro._models.uncertainty import Uncertainty, require_uncertainty
 from jaxdro._solvers.bilevel.solver import SequentialBilevel
 from jaxdro._solvers.derivative_free.solver import DerivativeFree
@@ -82,5 +82,5 @@ def minimize(
         require_signature("objective", objective, "x, xi, *args", 2 + len(args))
         statement = dataclasses.replace(statement, args=tuple(args))
     solution = solver.solve(statement, uncertainty, bool(progress))
-    warn_unless_success("minimize", solution.status)
+    warn_unless_success("minimize", solution)
     return solution

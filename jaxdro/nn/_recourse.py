@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import equinox as eqx
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxdro._core.checks import (
@@ -14,9 +15,9 @@ from jaxdro._core.checks import (
     real_array,
 )
 from jaxdro._core.precision import cast_floats, result_dtype, working_dtype
-from jaxdro._layers.central_path import BarrierSolution
 from jaxdro._layers.primitive import nan_unless_success
-from jaxdro._layers.recourse import recourse
+from jaxdro._layers.program_data import Bounds, checked_bounds, checked_ranges, checked_senses
+from jaxdro._layers.recourse import BarrierSolution, recourse
 from jaxdro.nn._module import Choices, Module
 from jaxdro.nn._settings import Fixed, Schedule, Setting, current
 
@@ -27,7 +28,8 @@ class Recourse(Module):
     Each of q and h is given either here, and then stays fixed, or in every call.
 
     Args:
-        W: The constraint matrix. It and `quadratic` are as for `jd.recourse`, and stay fixed.
+        W: The constraint matrix. It, `quadratic`, `senses`, `ranges` and `bounds` are as for
+            `jd.recourse`, and stay fixed.
         eps: The barrier weight: a number or a schedule.
         mu: The Tikhonov weight, likewise.
         learn: "eps", "mu" or both, to train them. They stay positive.
@@ -43,6 +45,10 @@ class Recourse(Module):
     _quadratic: Fixed | None
     _eps: Setting
     _mu: Setting
+    # Last, and without leaves when not given, so that saved modules keep their format.
+    _ranges: Fixed | None
+    _bounds: tuple[Fixed | None, Fixed | None] | None
+    _senses: str | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -53,6 +59,9 @@ class Recourse(Module):
         eps: Numbers | Schedule,
         mu: Numbers | Schedule = 0.0,
         quadratic: Numbers | None = None,
+        senses: Sequence[str] | None = None,
+        ranges: Numbers | None = None,
+        bounds: Bounds | None = None,
         learn: str | Sequence[str] = (),
     ) -> None:
         if q is not None and h is not None:
@@ -64,6 +73,19 @@ class Recourse(Module):
             None if value is None else Fixed(name, parameter(name, value, FINITE))
             for name, value in (("q", q), ("h", h), ("quadratic", quadratic))
         )
+        if len(self._W.shape) < 2:
+            raise ValueError(f"`W` has shape {self._W.shape}, expected (..., m, n).")
+        rows, columns = self._W.shape[-2:]
+        self._senses = None if senses is None else checked_senses("senses", senses, rows)
+        widths = checked_ranges("ranges", ranges, rows)
+        self._ranges, self._bounds = None if widths is None else Fixed("ranges", widths), None
+        if bounds is not None:
+            checked_bounds("bounds", bounds, columns)
+            lower, upper = (
+                None if side is None else Fixed("bounds", parameter("bounds", side))
+                for side in bounds
+            )
+            self._bounds = lower, upper
 
     @property
     def eps(self) -> Leaf:
@@ -88,7 +110,10 @@ class Recourse(Module):
         dtype = result_dtype(*given.values())
         data = current({"q": self._q, "W": self._W, "h": self._h}) | given
         data = cast_floats(data, working_dtype(dtype))
-        solution = recourse(**data, eps=self.eps, mu=self.mu, quadratic=current(self._quadratic))
+        data |= current(
+            {"quadratic": self._quadratic, "ranges": self._ranges, "bounds": self._bounds}
+        )
+        solution = recourse(**data, eps=self.eps, mu=self.mu, senses=self._senses)
         return cast_floats(solution, dtype)
 
     def __call__(

@@ -23,6 +23,7 @@ def central(**problem):
     return common | problem, {"y": [0.5], "z": [1.0], "eq": [], "value": 0.5}
 
 
+POSITIVE = {"factor": [[0.0]], "soft": 0.0, "normals": [[-1.0]], "bends": [[0.0]], "limits": [0.0]}
 BALL = {"hessian": [[0.0]], "gradient": [-1.0], "radius": 1.0}
 BETWEEN = {"curvature": np.diag([2.0, -2.0]), "lower": [0.0, 0.0], "upper": [1.0, 1.0]}
 CASES = {
@@ -58,9 +59,8 @@ CASES = {
         {"cov": np.diag(P[::-1]), "value": np.log(16 / 3) / np.log(3)},
     ),
     "recourse": central(),
-    "barrier_solve": central(
-        factor=[[0.0]], soft=0.0, normals=[[-1.0]], bends=[[0.0]], limits=[0.0]
-    ),
+    "barrier_solve": central(**POSITIVE),
+    "solve_qp": (central(**POSITIVE, eps=0.0)[0], {"y": [0.0], "z": [1.0], "eq": [], "value": 0.0}),
 }
 
 

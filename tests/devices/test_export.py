@@ -35,6 +35,7 @@ LAYERS |= {
         jd.worst_case_covariance(jnp.diag(x), 0, 1, smoothing=t) for t in (None, 1)
     ],
     "recourse": lambda x: jd.recourse(x, ONES, [1], eps=0.1),
+    "solve_qp": lambda x: jd.solve_qp(x, quadratic=1.0, G=ONES, h=[1], bounds=(0, None)),
     "barrier_solve": lambda x: jd.barrier_solve(
         lambda y: x @ y, 0 * x, inequalities=lambda y: y @ y - 1, eps=0.1
     ),

@@ -41,3 +41,32 @@ def test_a_cancelling_objective_and_pinned_entries_still_succeed(dtype):
     for found in (smooth, jd.recourse(q, matrix, h, eps=1e-3)):
         assert found.success
         np.testing.assert_allclose(found.y, [0, 0, 1, 1], atol=1e-3)
+
+
+@pytest.mark.parametrize(("dtype", "eps"), [(np.float32, 1e-4), (np.float64, 1e-8)])
+@pytest.mark.parametrize("unit", [1e-4, 1, 1e4])
+def test_a_free_variable_split_in_two_needs_no_tikhonov_term(dtype, eps, unit):
+    """min |u − 2| + u/2 with u = y₀ − y₁, whose value 1 has the slope 1/2 in the 2."""
+    q, matrix = np.array([0.5, -0.5, 1, 1], dtype), np.array([[1, -1, 1, -1]], dtype)
+
+    def value(h):
+        return jd.recourse(q, matrix, h, eps=eps * unit).value
+
+    found, slope = jax.value_and_grad(value)(np.array([2 * unit], dtype))
+    np.testing.assert_allclose([found / unit, slope[0]], [1, 0.5], atol=20 * eps)
+
+
+def test_a_layer_that_stops_short_has_no_finite_derivative():
+    """The value is 1, as the difference of two numbers that float32 holds only to within 8."""
+
+    def solve(h):
+        q, matrix = np.array([1, -1], np.float32), np.array([[1, -1]], np.float32)
+        found = jd.recourse(q, matrix, h, eps=1e-3, bounds=(1e8, 2e8))
+        return found.value + found.y[0], found
+
+    slope, found = jax.grad(solve, has_aux=True)(np.ones(1, np.float32))
+    assert found.status == jd.Status.STALLED
+    assert np.isnan(slope).all()
+    assert found.gap == np.inf
+    assert "cancel" in found.message
+    assert "float64" in found.message

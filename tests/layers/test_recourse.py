@@ -124,6 +124,29 @@ def test_quadratic_and_tikhonov_terms_agree_with_cvxpy(dense, rng):
     assert result.y @ result.y / 4 <= y.value @ y.value / 4 + N
 
 
+def test_senses_ranges_and_bounds_equal_slack_columns_written_out(rng):
+    q, W, h = rng.normal(size=4), rng.normal(size=(3, 4)), rng.normal(size=3) / 4
+    bounds = [-1, -2, -1, -np.inf], [1, 2, np.inf, 3]
+    options = {"senses": "LGE", "ranges": [2, np.inf, 0], "bounds": bounds, "quadratic": 0.1}
+    found = jd.recourse(q, W, h, eps=0.05, **options)
+    y = cp.Variable(4)
+    rows = h[0] - W[0] @ y, W[0] @ y - h[0] + 2, W[1] @ y - h[1]
+    slacks = cp.hstack([*rows, y[:3] - bounds[0][:3], 1 - y[0], 2 - y[1], 3 - y[3]])
+    cost = q @ y + 0.05 * cp.sum_squares(y) - 0.05 * cp.sum(cp.log(slacks))
+    least = cp.Problem(cp.Minimize(cost), [W[2] @ y == h[2]]).solve()
+    assert float(found.barrier_value) == pytest.approx(least, abs=1e-6)
+    np.testing.assert_allclose(found.y, y.value, atol=1e-3)
+    np.testing.assert_allclose(found.eq_multipliers @ W + found.ineq_multipliers, q + 0.1 * found.y)
+    layer = jd.nn.Recourse(W, h=h, eps=0.05, **options)
+    np.testing.assert_allclose(layer(q), found.y, rtol=1e-9)
+
+    def total(h, ranges, upper):
+        own = jd.recourse(q, W, h, eps=0.05, senses="LGE", ranges=ranges, bounds=(-1, upper))
+        return own.value + jnp.sum(jnp.sin(own.y)) + own.eq_multipliers[0]
+
+    assert_derivatives(total, h, np.full(3, 2.0), np.ones(4), order=1)
+
+
 def test_every_output_to_second_order():
     def total(q, W, h, root, eps, mu):
         result = jd.recourse(q, W, h, eps=eps, mu=mu, quadratic=jnp.outer(root, root))
@@ -180,6 +203,9 @@ def test_bad_members_fail_alone():
         ({"W": [1, 1]}, "`W` has shape"),
         ({"q": np.ones((3, 2)), "h": np.ones((4, 1))}, "batch shapes"),
         ({"eps": 0}, "`eps`"),
+        ({"senses": "LG"}, "`senses`"),
+        ({"senses": "L", "ranges": -1}, "`ranges`"),
+        ({"bounds": (1, 0)}, "`bounds`"),
         ({"mu": -1}, "`mu`"),
         ({"quadratic": [1, -1]}, "`quadratic`"),
         ({"quadratic": [[1, 2], [2, 1]]}, "`quadratic`"),

@@ -10,8 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxdro._core.arrays import Scalar, Vector, largest, positive_or
-from jaxdro._numerics.interior_point.dense_qp import DenseQP
-from jaxdro._numerics.interior_point.method import solve_program
+from jaxdro._numerics.convex.subproblem import solve_inequalities
 from jaxdro._numerics.sqp import curvature
 from jaxdro._numerics.sqp.problem import Evaluation, SmoothProblem
 
@@ -119,32 +118,24 @@ def _constrained(
         model, stiffness = curvature.convexify(raw, damping, every_normal, active)
 
     # The unknowns are the step, in units of the extent, and the violation that it leaves.
-    sides = jnp.concatenate([normals, -normals[split:], jnp.zeros((1, len(x)), x.dtype)])
-    matrix = jnp.pad(sides, ((0, 0), (0, 1)), constant_values=-1)
-    offset = jnp.concatenate([offsets, -offsets[split:], jnp.zeros(1, x.dtype)])
+    matrix = jnp.pad(
+        jnp.concatenate([normals, -normals[split:]]), ((0, 0), (0, 1)), constant_values=-1
+    )
+    lower, upper = jnp.full_like(x, -jnp.inf), None
     if problem.bounds is not None:
-        reach = jnp.concatenate([problem.bounds[0] - x, x - problem.bounds[1]]) / jnp.tile(
-            extent, 2
-        )
-        identity = jnp.eye(len(x), len(x) + 1, dtype=x.dtype)
-        walls = jnp.concatenate([-identity, identity]) * (reach > -jnp.inf)[:, None]
-        matrix = jnp.concatenate([matrix, walls])
-        offset = jnp.concatenate([offset, jnp.where(reach > -jnp.inf, reach, -1)])
+        lower, upper = ((bound - x) / extent for bound in problem.bounds)
+        upper = jnp.append(upper, jnp.inf)
     price = 1e6 if x.dtype == jnp.float64 else 1e3
-    program = DenseQP(
-        jnp.bool(False),
+    found, held, z = solve_inequalities(
         jnp.append(gradient / force, price),
         jnp.pad(model / force, (0, 1)),
         matrix,
-        offset,
+        jnp.append(-offsets, offsets[split:]),
+        (jnp.append(lower, 0), upper),
     )
-    solution = solve_program(program, jnp.zeros_like(force)).point
-    step, z = solution.y[:-1], solution.dual * force
-    multipliers = z[:count].at[split:].add(-z[count : len(sides) - 1])
-    bound_force = jnp.zeros_like(x)
-    if problem.bounds is not None:
-        below, above = jnp.split(z[len(sides) :] * (reach > -jnp.inf), 2)
-        bound_force = (above - below) / extent
+    step, z = found.point.x[:-1], z * force
+    multipliers = z[:count].at[split:].add(-z[count:])
+    bound_force = -held[:-1] * force / extent
 
     needed = 1.5 * jnp.sum(jnp.abs(multipliers)) + 1e-3 * force
     multipliers += stiffness[:count] * (normals @ step)
@@ -157,5 +148,5 @@ def _constrained(
         force=force,
         penalty=jnp.maximum(needed, jnp.sqrt(needed) * jnp.sqrt(last.penalty)),
         leftover=largest(problem.violations(offsets + normals @ step)),
-        elastic=solution.dual[len(sides) - 1] < 1e-3 * price,
+        elastic=held[-1] < 1e-3 * price,
     )

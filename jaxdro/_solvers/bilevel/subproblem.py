@@ -13,16 +13,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
+from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
 from jaxdro._core.arrays import Scalar, largest, positive_or, select
 from jaxdro._core.status import Status
 from jaxdro._core.threads import in_turn
 from jaxdro._numerics.control import while_loop
+from jaxdro._numerics.convex.smooth import smooth_program
+from jaxdro._numerics.convex.subproblem import solve_inequalities, solve_scaled
 from jaxdro._numerics.derivatives import safe_divide
-from jaxdro._numerics.interior_point.dense_qp import DenseQP
-from jaxdro._numerics.interior_point.method import solve_program
-from jaxdro._numerics.interior_point.smooth_form import smooth_form
 from jaxdro._numerics.sqp.curvature import convexify
 from jaxdro._solvers.bilevel.problem import Expansion, MinMax, Unknowns
 
@@ -126,11 +126,9 @@ def solve_subproblem(
             ) + price * spare, jnp.concatenate(rows)
 
         rows = jax.jacfwd(stationarity)(y0)
-        program = smooth_form(
-            jax.tree_util.Partial(functions), rows, by_w.ravel(), y0, 1e-12 * start[3]
-        )
-        found = solve_program(program, 0 * caution)
-        return unravel(found.point.y), found.point.dual, found.status == Status.SUCCESS
+        present = jnp.ones(jax.eval_shape(functions, y0)[1].shape, bool)
+        found = solve_scaled(smooth_program(Partial(functions), present, rows, by_w.ravel(), y0))
+        return unravel(found.point.x), found.point.dual, found.status == Status.SUCCESS
 
     # Convexifying makes convergence linear. So near a solution the added curvature is cancelled at
     # a guess of the exact step: first the step itself, and then the limit that the two point to.
@@ -160,10 +158,8 @@ def solve_subproblem(
     def lower_problem(
         slope: Array, matrix: Array, normals: Array, limits: Array
     ) -> tuple[Array, Array]:
-        found = solve_program(
-            DenseQP(jnp.bool(False), -slope, matrix, normals, limits), 0 * caution
-        )
-        return found.point.y, found.point.dual
+        found, _, multipliers = solve_inequalities(-slope, matrix, normals, -limits)
+        return found.point.x, multipliers
 
     dw, lower = jax.vmap(lower_problem)(by_w + mixed @ u, definite, here.normals, here.limits)
     forces = jnp.einsum("kpq,kp->kq", vectors, here.lower_forces(at) / size[:, None])

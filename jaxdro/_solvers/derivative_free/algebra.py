@@ -1,8 +1,4 @@
-"""The models, subproblem (P) and χ. Sets are padded to fixed sizes, so each compiles once.
-
-A saved log is used only by a run that retraces it to the last bit. So any change to these numbers,
-even in when the interior-point method stops, costs users the evaluations that they have saved.
-"""
+"""The models, subproblem (P) and χ. Sets are padded to fixed sizes, so each compiles once."""
 
 from collections.abc import Callable
 from typing import Any
@@ -15,9 +11,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxdro._core.arrays import select
 from jaxdro._models.regions import Region
+from jaxdro._numerics.convex.subproblem import solve_inequalities
 from jaxdro._numerics.derivatives import safe_divide
-from jaxdro._numerics.interior_point.dense_qp import DenseQP
-from jaxdro._numerics.interior_point.method import solve_program
 
 _CLIMBS = 30
 
@@ -97,20 +92,15 @@ def solve_subproblem(
     size = jnp.where(size > 0, size, 1)
     # No model moves by more than `size`, so a greater gap is as good as any.
     capped = jnp.minimum(gaps, 3 * size)
-    sides = jnp.eye(n, n + 1)
-    program = DenseQP(
-        relaxed=jnp.bool(False),
-        gradient=jnp.zeros(n + 1).at[n].set(1),
-        hessian=jnp.pad(hessian / size, (0, 1)),
-        matrix=jnp.vstack(
-            [jnp.column_stack([gradients / size, -jnp.ones_like(gaps)]), -sides, sides]
-        ),
-        offset=-jnp.append(capped / size, room),
-        may_pair=False,
+    found, _, dual = solve_inequalities(
+        jnp.zeros(n + 1).at[n].set(1),
+        jnp.pad(hessian / size, (0, 1)),
+        jnp.column_stack([gradients / size, -jnp.ones_like(gaps)]),
+        capped / size,
+        (jnp.append(-room[0], -jnp.inf), jnp.append(room[1], jnp.inf)),
     )
-    primal, _, _, dual = solve_program(program, jnp.zeros(())).point
-    step = jnp.clip(primal[:n], -room[0], room[1])
-    weights = jnp.where(gaps < 3 * size, dual[: len(gaps)], 0)
+    step = jnp.clip(found.point.x[:n], -room[0], room[1])
+    weights = jnp.where(gaps < 3 * size, dual, 0)
     weights /= jnp.sum(weights)
     slope = weights @ gradients
     decrease = jnp.min(capped - gradients @ step) - step @ hessian @ step / 2

@@ -14,8 +14,7 @@ from jaxdro._core.status import Status
 from jaxdro._layers.primitive import nan_unless_success
 from jaxdro._models.regions import CONVEX
 from jaxdro._models.uncertainty import Finite, Uncertainty, require_kind
-from jaxdro._numerics.interior_point.dense_qp import DenseQP
-from jaxdro._numerics.interior_point.method import solve_program
+from jaxdro._numerics.convex.subproblem import solve_inequalities
 from jaxdro._solvers.outer_approximation.search import domain_of
 from jaxdro._solvers.statement import Statement, state_problem
 
@@ -37,16 +36,12 @@ def theta(
             jnp.pad(normals / lengths[:, None], ((0, 0), (0, 1))),
         ]
     )
-    # No step is long enough for a row with more room than this to bind.
-    offset = jnp.append(
-        (values - jnp.max(values)) / unit / unit, -jnp.maximum(room, 0) / lengths / unit
+    slack = jnp.append(
+        (jnp.max(values) - values) / unit / unit, jnp.maximum(room, 0) / lengths / unit
     )
-    offset = jnp.maximum(offset, -10.0 * matrix.shape[1])
     level = jnp.zeros(matrix.shape[1], unit.dtype).at[-1].set(1)
-    found = solve_program(
-        DenseQP(jnp.bool(False), level, jnp.diag(1 - level), matrix, offset), 0 * unit
-    )
-    step, least = found.point.y[:-1], found.point.y[-1]
+    found = solve_inequalities(level, 1 - level, matrix, slack)[0]
+    step, least = found.point.x[:-1], found.point.x[-1]
     return nan_unless_success(
         jnp.minimum(least + step @ step / 2, 0) * unit**2, found.status == Status.SUCCESS
     )

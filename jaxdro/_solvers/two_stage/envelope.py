@@ -22,11 +22,15 @@ from jaxdro._layers.reweighting.interface import Ambiguity
 from jaxdro._layers.reweighting.penalties import Penalty
 from jaxdro._layers.reweighting.phi import PhiDivergence
 from jaxdro._layers.reweighting.polyhedral import L1, CVaR, LInf
-from jaxdro._numerics.derivatives import clip_rounding
 
 Weights = Float[Array, " scenarios"]
 Distance = Callable[[Array, Array, Array], Array]
 """(π, the nominal π, w) -> φ, entry by entry. It and its slope vanish at the nominal π."""
+
+
+# The least barrier weight, as a share of the uniform probability: of a scenario that keeps about
+# its probability, and of one that a set may give any.
+RARE, _REACHED = 1e-4, 1e-2
 
 
 class Envelope(eqx.Module):
@@ -42,12 +46,25 @@ class Envelope(eqx.Module):
     price: Scalar | None = None
     distance: Distance | None = eqx.field(static=True, default=None)
 
-    def in_units(self, cost_unit: Scalar) -> "Envelope":
-        """The same, for costs that are measured in this unit."""
-        if self.price is None:
+    def resolvable(self, cost: Scalar) -> "Envelope":
+        """The nominal probabilities instead, if rounding hides how far the worst ones are."""
+        if self.nominal is None:
             return self
-        price = jnp.minimum(self.price / cost_unit, _slight(self.weights) ** -0.8)
-        return dataclasses.replace(self, price=price)
+        rounding = jnp.finfo(cost.dtype).eps
+        if self.radius is not None:
+            hidden = self.radius < rounding
+        else:
+            hidden = self.price * rounding**0.5 > cost
+        parts = self.base, self.caps, self.masses, self.radius, self.price
+        nominal = jnp.where(self.caps[:, 0] > 0, self.nominal, 0)
+        stand_ins = nominal, 0, 0, 1, cost
+        base, caps, masses, radius, price = (
+            None if part is None else jnp.where(hidden, other, part)
+            for part, other in zip(parts, stand_ins, strict=True)
+        )
+        return dataclasses.replace(
+            self, base=base, caps=caps, masses=masses, radius=radius, price=price
+        )
 
 
 def _slight(array: Array) -> float:
@@ -55,25 +72,22 @@ def _slight(array: Array) -> float:
     return 1e-9 if array.dtype == jnp.float64 else 1e-5
 
 
-def _reference(probs: Weights) -> tuple[Weights, Weights]:
-    """Weights that give a rare scenario its say in the barrier, and probs in their units."""
-    weights = lax.stop_gradient(jnp.maximum(probs, 0.01 / len(probs)))
-    return weights, clip_rounding(probs / weights, _slight(probs), jnp.inf)
+def barrier_weights(probs: Weights, least: Array | float) -> tuple[Weights, Weights]:
+    """Weights of at least least/count, which give a rare scenario its say; probs in their units."""
+    weights = lax.stop_gradient(jnp.maximum(probs, least / len(probs)))
+    return weights, probs / weights
 
 
 def _boxes(weights: Weights, base: Weights, *parts: tuple[Weights, Scalar]) -> Envelope:
-    """From (caps, mass) pairs, loosened slightly so that each has an interior."""
+    """From (caps, mass) pairs."""
     caps, masses = (jnp.stack(column, -1) for column in zip(*parts, strict=True))
-    masses = clip_rounding(masses, _slight(weights), jnp.inf)
-    caps = clip_rounding(caps * (1 + _slight(weights)), 2 * _slight(weights), jnp.inf)
     return Envelope(weights, base, caps, masses, jnp.minimum(masses, 0.9 * caps))
 
 
 def nominal_envelope(probs: Weights) -> Envelope:
     """The probabilities themselves. Each scenario is then solved to the same relative accuracy."""
     none = jnp.zeros((len(probs), 0), probs.dtype)
-    weights = lax.stop_gradient(jnp.maximum(probs, _slight(probs) / len(probs)))
-    return Envelope(weights, clip_rounding(probs / weights, 1, 1), none, none[0], none)
+    return Envelope(*barrier_weights(probs, RARE), none, none[0], none)
 
 
 @functools.singledispatch
@@ -89,36 +103,33 @@ def has_envelope(risk: Ambiguity) -> bool:
 
 @envelope_of.register
 def _cvar(risk: CVaR, probs: Weights) -> Envelope:
-    # No scenario gains more than a factor of 1/tail, so a rare one needs no more say than that.
-    least = _slight(probs) * jnp.maximum(risk.tail, 0.01) / len(probs)
-    weights = lax.stop_gradient(jnp.maximum(probs, least))
-    nominal, rest = clip_rounding(probs / weights, 1, 1), 1 - risk.mean_weight
+    (weights, nominal), rest = barrier_weights(probs, RARE), 1 - risk.mean_weight
     return _boxes(weights, risk.mean_weight * nominal, (rest * nominal / risk.tail, rest))
 
 
 @envelope_of.register
 def _l1(risk: L1, probs: Weights) -> Envelope:
-    (weights, nominal), moved = _reference(probs), jnp.minimum(risk.radius / 2, 1)
+    (weights, nominal), moved = barrier_weights(probs, _REACHED), jnp.minimum(risk.radius / 2, 1)
     return _boxes(weights, 0 * nominal, (2 * moved / weights, moved), (nominal, 1 - moved))
 
 
 @envelope_of.register
 def _linf(risk: LInf, probs: Weights) -> Envelope:
-    (weights, _), radius = _reference(probs), jnp.minimum(risk.radius, 1)
+    (weights, _), radius = barrier_weights(probs, _REACHED), jnp.minimum(risk.radius, 1)
     fall = jnp.minimum(probs, radius)
     return _boxes(weights, (probs - fall) / weights, ((fall + radius) / weights, jnp.sum(fall)))
 
 
 def _ball(kind: type[Ambiguity], probs: Weights, radius: Scalar) -> Envelope:
-    (weights, _), slight = _reference(probs), _slight(probs)
+    (weights, _), slight = barrier_weights(probs, _REACHED), _slight(probs)
     nominal, caps = probs / weights, 2 / weights
-    radius = jnp.clip(radius, slight**1.5, 1 / slight)
+    radius = jnp.minimum(radius, 1 / slight)
     if kind.reaches_zero_weight:
         start = jnp.maximum(nominal, jnp.minimum(radius, 0.1))
     else:
-        # A divergence would multiply even a slight probability, so a cap holds it down.
-        start = nominal = jnp.where(probs > 0, jnp.maximum(nominal, slight**3), slight)
-        caps = jnp.where(probs > 0, caps, 2 * slight)
+        # A cap of 0 takes a scenario out of the distance too.
+        start = nominal = jnp.where(probs > 0, jnp.maximum(nominal, slight**3), 1)
+        caps = jnp.where(probs > 0, caps, 0)
     parts = caps[:, None], jnp.ones(1, probs.dtype), start[:, None]
     return Envelope(weights, 0 * probs, *parts, nominal, radius, distance=_distance(kind))
 

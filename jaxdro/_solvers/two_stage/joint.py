@@ -2,264 +2,267 @@
 
 With the set in the form of `envelope`, the worst case is, by duality, the least
 
-    Σ w·base·cost + Σₖ (massₖ·levelₖ + Σ w·capₖ·excessₖ) + the terms of the distance's price,
+    Σ w·base·cost + Σₖ (massₖ·levelₖ + Σ w·capₖ·excessₖ) + price·(radius + Σ w·(π·φ′(π) − φ(π))),
 
-where cost − levelₖ − excessₖ − price·φ′(π) + roomₖ = 0 has the multiplier πₖ. For CVaR this is the
-smoothing paper's (39). Multipliers of a scenario are divided by its weight w.
+where levelₖ + excessₖ + price·φ′(π) − cost ≥ 0 has the multiplier w·πₖ. For CVaR this is the
+smoothing paper's (39).
 """
 
+import dataclasses
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float
 
-from jaxdro._core.arrays import Scalar, largest
-from jaxdro._numerics.interior_point.program import (
-    Assessment,
+from jaxdro._core.arrays import Vector, join, positive_or
+from jaxdro._layers.program_data import row_limits
+from jaxdro._layers.recourse import row_sides, span
+from jaxdro._models.two_stage import TwoStage
+from jaxdro._numerics.convex.program import (
+    Columns,
+    Entries,
+    Limits,
     Local,
     Point,
     Program,
-    Residuals,
-    accuracy,
+    Rows,
+    Solve,
 )
+from jaxdro._numerics.convex.quadratic import Curvature
+from jaxdro._numerics.convex.scales import START_SIZES, Scales, equilibrate
+from jaxdro._numerics.derivatives import safe_divide
+from jaxdro._numerics.normal_equations import Care
 from jaxdro._numerics.sparse_normal import Elimination
-from jaxdro._solvers.two_stage.blocks import Blocks, times
-from jaxdro._solvers.two_stage.envelope import Envelope
-from jaxdro._solvers.two_stage.schur import RiskRows, SchurSystem, Unknowns, factor_schur
+from jaxdro._solvers.two_stage.envelope import Envelope, nominal_envelope
+from jaxdro._solvers.two_stage.layout import Layout
+from jaxdro._solvers.two_stage.matrices import Hessian, Jacobian, times
+from jaxdro._solvers.two_stage.scenarios import ScenarioSystems
+from jaxdro._solvers.two_stage.schur import factor_schur
+
+# Further than this from the nominal π, a nudge would spoil more than it mends.
+_NEAR_NOMINAL = 0.3
 
 
-class Signed(NamedTuple):
-    """The variables that are at least 0, or their multipliers. That of `room` is π."""
+class _Derivatives(NamedTuple):
+    """The costs' gradients, φ′, each scenario's probability, and its rows' multipliers."""
 
-    x: Float[Array, " n"]
-    y: Float[Array, "scenarios n"]
-    excess: Float[Array, "scenarios parts"]
-    room: Float[Array, "scenarios parts"]
-    price: Float[Array, " #1"]
+    gradients: Float[Array, "#scenarios n"]
+    by_price: Float[Array, "scenarios #1"]
+    probs: Float[Array, "scenarios 1"]
+    prices: Float[Array, "scenarios m"]
 
 
 class JointProgram(Program):
-    """A point has the levels as `y`, and the multipliers of both stages' rows as `eq`."""
+    """Build it with `joint_program`. `problem` is a minimisation with a symmetric Q."""
 
-    blocks: Blocks
+    problem: TwoStage
     risk: Envelope
+    layout: Layout = eqx.field(static=True)
     plan: Elimination | None = eqx.field(static=True)
+    chunk_size: int | None = eqx.field(static=True)
 
     @property
     def is_linear(self) -> bool:
         """Whether costs and risk both are."""
-        return self.blocks.second.quadratic is None and self.risk.distance is None
+        return self.problem.quadratic is None and self.risk.distance is None
+
+    @property
+    def has_curved_rows(self) -> bool:
+        """The risk's rows hold the costs."""
+        return not self.is_linear and self.layout.parts > 0
 
     @property
     def correctors(self) -> int:
         """Among many scenarios there is always one that blocks the step."""
-        return max(int(math.log10(len(self.risk.weights)) * 2) - 3, 0)
+        return max(int(math.log10(self.layout.scenarios) * 2) - 3, 0)
 
-    def caution(self, local: Local) -> Scalar | float:
-        """Needed where a row is curved."""
-        if self.is_linear or self.risk.masses.size == 0:
-            return 0.0
-        return jnp.minimum(jnp.maximum(local.assessment.primal, local.assessment.dual), 0.2)
+    @property
+    def refines(self) -> bool:
+        """The normal equations rarely need it in float64."""
+        return self.problem.c.dtype != jnp.float64
 
-    def total(self, entries: PyTree) -> Scalar:
+    @property
+    def weights(self) -> Entries:
         """A scenario's entries count with its weight."""
-        by_scenario = sum(jnp.sum(part, 1) for part in (entries.y, entries.excess, entries.room))
-        return jnp.sum(entries.x) + jnp.sum(entries.price) + self.risk.weights @ by_scenario
+        w, layout = self.risk.weights[:, None], self.layout
+        first, rows = (jnp.ones(size, w.dtype) for size in (layout.first, layout.first_rows))
+        return join(layout.pack_variables(w, w, first, 1), layout.pack_rows(w, rows, w, 1))
 
-    def cost_weights(self, point: Point) -> Float[Array, " scenarios"]:
-        """Each scenario's probability over its weight."""
-        return self.risk.base + jnp.sum(point.dual.room, 1)
+    def origin(self) -> tuple[Columns, Rows]:
+        """Zeros, and probabilities inside the set."""
+        start, zero = self.risk.weights[:, None] * self.risk.start, 0 * self.problem.offset
+        rows = self.layout.pack_rows(start, jnp.zeros_like(self.problem.b), zero)
+        return jnp.full((self.layout.scenarios, self.limits.columns), zero), rows
 
-    def start(self, target: Scalar) -> Point:
-        """Equal products. Variables a tenth of the right-hand side took the fewest steps."""
-        blocks, risk, count = self.blocks, self.risk, len(self.risk.weights)
-        stage = blocks.second
-        size = (1 + jnp.maximum(largest(blocks.b), largest(stage.h))) / 10
-        slope = jnp.maximum(largest(blocks.c), largest(stage.q))
-        y = jnp.full((count, stage.q.shape[-1]), size)
-        product = jnp.maximum(size * (1 + jnp.maximum(slope, largest(blocks.bend(y[:1])))), target)
-        spare = jnp.zeros(0, size.dtype) if risk.radius is None else risk.radius[None]
-        duals = risk.caps - risk.start, risk.start, jnp.minimum(spare, jnp.sqrt(spare))
-        slack = Signed(jnp.full_like(blocks.c, size), y, *(product / dual for dual in duals))
-        level = (
-            risk.weights
-            @ (blocks.costs(y)[:, None] + slack.room - slack.excess)
-            / jnp.sum(risk.weights)
-        )
-        # Not a constant, which XLA would spend seconds folding for a million scenarios.
-        eq = jnp.zeros_like(blocks.b), jnp.full((count, stage.h.shape[-1]), 0 * size)
-        return Point(level, eq, slack, jax.tree.map(lambda s: product / s, slack))
+    def units(self, local: Local) -> tuple[Entries, Columns]:
+        """From the greatest entries of any scenario. Only for a program without risk."""
+        p, layout = self.problem, self.layout
+        coupling, matrix = (m if m.ndim == 2 else jnp.max(jnp.abs(m), 0) for m in (p.T, p.W))
+        whole = jnp.concatenate([jnp.pad(p.A, ((0, 0), (0, layout.y))), join(coupling, matrix)])
+        ends = [layout.first, layout.first + layout.y, whole.shape[1] + layout.first_rows]
+        x, y, first, second = jnp.split(equilibrate(whole), ends)
+        units = layout.pack_variables(y, y[:0], x, 1), layout.pack_rows(y[:0], first, second, 1)
+        bend = local.derivatives.probs * Curvature(p.quadratic).diagonal()
+        return join(*units), layout.pack_variables(bend, y[:0], 0 * x)
 
-    def _distance(self, point: Point) -> tuple[Array, Array, Array]:
-        """φ and its two derivatives, with a last axis of length 1, or 0 if there is no distance."""
+    def without_objective(self, dropped: Bool[Array, ""]) -> Self:
+        """Zero costs. The risk's rows can always be met."""
+
+        def costs(p: TwoStage) -> list[Array]:
+            return [x for x in (p.c, p.q, p.offset, p.quadratic) if x is not None]
+
+        problem = eqx.tree_at(costs, self.problem, replace_fn=lambda x: jnp.where(dropped, 0, x))
+        return dataclasses.replace(self, problem=problem)
+
+    def costs(self, y: Float[Array, "scenarios n"]) -> Float[Array, " scenarios"]:
+        """Each scenario's."""
+        return jnp.sum((self.problem.q + Curvature(self.problem.quadratic) @ y / 2) * y, 1)
+
+    def probs(self, multipliers: Rows) -> Float[Array, " scenarios"]:
+        """The worst probabilities."""
+        return self.risk.weights * self.risk.base + jnp.sum(self.layout.rows(multipliers).risk, 1)
+
+    def _distance(self, multipliers: Rows) -> tuple[Array, ...]:
+        """π, φ and its two derivatives, with a last axis of length 1, or 0 without a distance."""
         risk, distance = self.risk, self.risk.distance
+        ratios = self.layout.rows(multipliers).risk / risk.weights[:, None]
         if distance is None or risk.nominal is None:
-            return (point.dual.room[:, :0],) * 3
-        arguments = point.dual.room[:, 0], risk.nominal, risk.weights
-        slope = jax.grad(distance)
-        return tuple(jax.vmap(f)(*arguments)[:, None] for f in (distance, slope, jax.grad(slope)))  # type: ignore[return-value]
+            return (ratios[:, :0],) * 4
+        slope, arguments = jax.grad(distance), (ratios[:, 0], risk.nominal, risk.weights)
+        found = (jax.vmap(f)(*arguments)[:, None] for f in (distance, slope, jax.grad(slope)))
+        return ratios, *(jnp.where(risk.caps > 0, part, 0) for part in found)
 
-    def _price(self, point: Point) -> Float[Array, " #1"]:
-        """That of the distance: an unknown if there is a radius, and otherwise given."""
-        return point.slack.price if self.risk.price is None else self.risk.price[None]
-
-    def charge(self, point: Point) -> Scalar:
-        """What a given price takes off the worst mean."""
-        if self.risk.price is None:
-            return jnp.zeros_like(self.blocks.cost_unit)
-        return self.risk.price * (self.risk.weights @ self._distance(point)[0][:, 0])
-
-    def lagrangian(self, point: Point) -> Scalar:
-        """Its terms that depend on the data, in the problem's own units."""
-        blocks, risk, w = self.blocks, self.risk, self.risk.weights
-        level, (nu, eq), slack, _ = point
-        _, (first, second), _ = self.examine(point).residuals
-        total = blocks.c @ slack.x + (w * self.cost_weights(point)) @ blocks.costs(slack.y)
-        total += nu @ first + w @ jnp.sum(eq * second, 1) - self.charge(point)
-        total += risk.masses @ level + w @ jnp.sum(risk.caps * slack.excess, 1)
-        if risk.radius is not None:
-            total += slack.price @ (risk.radius - w @ self._distance(point)[0])
-        return blocks.constant + blocks.cost_unit * total
-
-    def examine(self, point: Point) -> Local:
-        """The residuals. Those of a scenario are measured against its own terms."""
-        blocks, risk, stage, w = self.blocks, self.risk, self.blocks.second, self.risk.weights
-        level, (nu, eq), slack, dual = point
-        limits, live = accuracy(w.dtype), 1 - self.relaxed.astype(w.dtype)
-        bent, costs = live * blocks.bend(slack.y), live * blocks.costs(slack.y)
-        gradient, share = live * stage.q + bent, self.cost_weights(point)[:, None]
-        distance, slope, _ = self._distance(point)
-        x_prices = nu @ blocks.matrix + blocks.price(w[:, None] * eq)
-        y_prices = times(stage.matrix.mT, eq)
-        images = blocks.matrix @ slack.x, blocks.couple(slack.x) + times(stage.matrix, slack.y)
-        missing = blocks.b - images[0], stage.h - images[1]
-        forces = Signed(
-            x=live * blocks.c - x_prices - dual.x,
-            y=share * gradient - y_prices - dual.y,
-            excess=risk.caps - dual.room - dual.excess,
-            room=risk.masses - w @ dual.room,
-            price=dual.price if risk.radius is None else risk.radius - w @ distance - dual.price,
+    def evaluate(self, x: Columns, multipliers: Rows) -> Local:
+        """The risk's rows depend on their own multipliers, which are the probabilities."""
+        p, risk, layout, w = self.problem, self.risk, self.layout, self.risk.weights[:, None]
+        (y, excess, first), curvature = layout.variables(x), Curvature(p.quadratic)
+        ratios, distance, slope, bend = self._distance(multipliers)
+        conjugate = jnp.sum(w * (ratios * slope - distance), 0)
+        price = first[len(p.c) + layout.parts :] if risk.price is None else risk.price[None]
+        has_price = risk.radius is not None
+        by_price = slope if has_price else slope[:, :0]
+        first_slope = join(p.c, risk.masses, conjugate + risk.radius if has_price else price[:0])
+        bent, base = curvature @ y, w * risk.base[:, None]
+        gradients = jnp.atleast_2d(p.q if p.quadratic is None else p.q + bent)
+        probs, prices = self.probs(multipliers)[:, None], layout.rows(multipliers).second
+        at = _Derivatives(gradients, by_price, probs, prices)
+        value = p.offset + first_slope @ first + jnp.sum(base[:, 0] * self.costs(y))
+        value += jnp.sum(w * risk.caps * excess)
+        intercept = jnp.sum(bent * y, 1, keepdims=True) / 2
+        if risk.price is not None:
+            value, intercept = value + price @ conjugate, intercept + price * slope
+        no_rows = jnp.zeros_like(p.b), jnp.zeros_like(p.offset)
+        intercept = layout.pack_rows(intercept[:, : layout.parts and 1], *no_rows)
+        terms = probs * (jnp.abs(p.q) + abs(curvature) @ jnp.abs(y))
+        softness = jnp.sum(price * bend / w, 1, keepdims=True)[:, : layout.parts and 1]
+        return Local(
+            value,
+            layout.pack_variables(base * gradients, w * risk.caps, first_slope),
+            layout.pack_variables(terms, w * risk.caps, jnp.abs(first_slope)),
+            self._jacobian(at) @ x + intercept,
+            intercept=intercept,
+            softness=layout.pack_rows(softness, *no_rows),
+            derivatives=at,
         )
-        equality = missing[0] - (1 - live) * nu, missing[1] - (1 - live) * eq
-        charge = (slope @ self._price(point))[:, None]
-        rows = costs[:, None] - level - slack.excess - charge + slack.room
 
-        def worst(residual: Array, *terms: Array) -> Scalar:
-            size = sum(jnp.max(jnp.abs(term), -1, initial=0, keepdims=True) for term in terms)
-            return largest(residual / (1 + size))
+    def _jacobian(self, at: _Derivatives) -> Jacobian:
+        p = self.problem
+        return Jacobian(p.A, p.T, p.W, -at.gradients, at.by_price, self.layout)
 
-        cost_size = jnp.abs(costs[:, None]) + jnp.abs(level) + slack.excess + slack.room
-        primal = [
-            worst(equality[0], slack.x),
-            worst(equality[1], slack.y, slack.x),
-            largest(rows / (1 + cost_size)),
-        ]
-        duals = [
-            worst(forces.x, dual.x, nu, blocks.c),
-            worst(forces.y, dual.y, eq, share * gradient),
-        ]
-        duals += [
-            largest(forces.excess / risk.caps),
-            largest(forces.room),
-            largest(forces.price / (1 + w @ distance)),
-        ]
-        drift = nu @ equality[0] + w @ (jnp.sum(eq * equality[1], 1) - jnp.sum(dual.room * rows, 1))
-        tilt = slack.x @ forces.x + level @ forces.room + slack.price @ forces.price
-        tilt += w @ (jnp.sum(slack.y * forces.y, 1) + jnp.sum(slack.excess * forces.excess, 1))
+    def matrices(self, local: Local) -> tuple[Jacobian, Hessian]:
+        """As products."""
+        hessian = Hessian(Curvature(self.problem.quadratic), local.derivatives.probs, self.layout.y)
+        return self._jacobian(local.derivatives), hessian
 
-        # The certificates of `StandardForm`, for the extensive form.
-        rhs_size = 1 + jnp.maximum(largest(blocks.b), largest(stage.h))
-        proof = blocks.b @ nu + w @ jnp.sum(stage.h * eq, 1)
-        leak = jnp.sum(jnp.maximum(x_prices, 0)) + w @ jnp.max(y_prices, 1, initial=0)
-        infeasible = proof > self.horizon(w.dtype) * rhs_size * leak
-        infeasible &= proof > limits.accept_primal * (
-            largest(nu) + w @ jnp.max(jnp.abs(eq), 1, initial=0)
-        )
-        above = risk.masses @ level + w @ jnp.sum(
-            risk.caps * jnp.maximum(costs[:, None] - level, 0), 1
-        )
-        above = jnp.minimum(above, jnp.sum(risk.masses) * jnp.max(costs))
-        descent = -(blocks.c @ slack.x + (w * risk.base) @ costs + above)
-        bending = (largest(images[0]) + largest(images[1]) + largest(bent) + rhs_size) * (
-            1 + largest(stage.q)
-        )
-        assessment = Assessment(
-            primal=jnp.max(jnp.stack(primal)),
-            dual=jnp.max(jnp.stack(duals)),
-            value_error=jnp.abs(drift) + jnp.abs(tilt),
-            value_scale=jnp.abs(blocks.c @ slack.x) + (w * share[:, 0]) @ jnp.abs(costs) + 1e-2,
-            feasible=jnp.maximum(*map(largest, missing)) <= limits.accept_primal,
-            infeasible=infeasible,
-            unbounded=descent > limits.horizon / 100 * bending,
-        )
-        return Local(Residuals(forces, equality, rows), assessment, gradient - y_prices / share)
+    def factor(self, local: Local, stiffness: Columns, softness: Rows, careful: Care) -> Solve:
+        """Eliminate the excess, and solve through the Schur complement on the first stage."""
+        p, layout, at = self.problem, self.layout, local.derivatives
+        stiff, soft = layout.variables(stiffness), layout.rows(softness)
+        systems = ScenarioSystems(
+            (p.W, p.T), p.quadratic, stiff.y, soft.second, at.probs[:, 0],
+            self.plan, self.chunk_size, careful,
+        )  # fmt: skip
+        prices = at.prices / positive_or(at.probs, 1)
+        reduced = at.gradients - times(p.W.mT, prices)
+        risk = reduced, prices, at.by_price, soft.risk + 1 / stiff.excess
+        system = factor_schur(p.A, systems, stiff.first, soft.first, risk if layout.parts else None)
 
-    def factor(self, point: Point, local: Local, *, in_loop: bool) -> SchurSystem:
-        """A slight proximal term keeps free variables and unbounded faces from running off."""
-        _, (_, eq), slack, dual = point
-        w, share = self.risk.weights, self.cost_weights(point)
-        proximal, rows = (1e-10 if w.dtype == jnp.float64 else 1e-5), None
-        parts = self.risk.masses.size
-        if parts:
-            _, slope, curvature = self._distance(point)
-            levels = jnp.broadcast_to(jnp.eye(parts, dtype=w.dtype), (len(w), parts, parts))
-            ease = (
-                slack.excess / dual.excess
-                + slack.room / dual.room
-                + (curvature @ self._price(point))[:, None]
+        def solve(force: Columns, rhs: Rows) -> tuple[Columns, Rows]:
+            pull, lack = layout.variables(force), layout.rows(rhs)
+            cost = pull.excess / stiff.excess - lack.risk
+            dx, d_first, dy, d_second, d_eta = system.solve(
+                pull.first, lack.first, pull.y, lack.second, cost
             )
-            slopes = -jnp.concatenate(
-                [levels, slope[:, None, : len(slack.price)].repeat(parts, 1)], 2
-            )
-            rows = RiskRows(local.derivatives, eq / share[:, None], slopes, ease)
-        free = jnp.full(parts, proximal**2, w.dtype)
-        return factor_schur(
-            self.blocks,
-            w,
-            jnp.concatenate([dual.x / slack.x + proximal, free, dual.price / slack.price]),
-            dual.y / slack.y + proximal,
-            jnp.where(self.relaxed, 0, share),
-            self.relaxed.astype(w.dtype),
-            rows,
-            self.plan,
-            in_loop=in_loop,
-        )
+            step = layout.pack_variables(dy, (pull.excess - d_eta) / stiff.excess, dx)
+            return step, layout.pack_rows(-d_eta, d_first, d_second)
 
-    def direction(
-        self,
-        point: Point,
-        factors: SchurSystem,
-        residuals: Residuals,
-        centring: Signed,
-        *,
-        refine: bool,
-    ) -> Point:
-        """Eliminate the multipliers of the signs, and the excess and the room."""
-        slack, dual, (forces, equality, rows) = point.slack, point.dual, residuals
-        excess_drift = (centring.excess - slack.excess * forces.excess) / dual.excess
-        rhs = Unknowns(
-            x=jnp.concatenate(
-                [
-                    centring.x / slack.x - forces.x,
-                    -forces.room,
-                    centring.price / slack.price - forces.price,
-                ]
-            ),
-            b=equality[0],
-            y=centring.y / slack.y - forces.y,
-            h=equality[1],
-            cost=excess_drift - rows - centring.room / dual.room,
+        return solve
+
+    def shorten(self, point: Point, local: Local, moved: Point) -> tuple[Point, float]:
+        """Keep the step, but nudge π until price·φ′(π) is what its linear model promised.
+
+        In a small ball the price is huge, and the product would otherwise never catch up.
+        """
+        if self.risk.radius is None or self.risk.nominal is None:
+            return moved, 1.0
+        before, after = (self.limits.split(p.multipliers(self.limits))[1] for p in (point, moved))
+        price, w = self.layout.variables(moved.x).first[-1], self.risk.weights[:, None]
+        ratios, _, slope, bend = self._distance(after)
+        promised = price * local.derivatives.by_price + (local.softness * (after - before))[:, :1]
+        nudge = safe_divide(promised - price * slope, price * bend)
+        reach = _NEAR_NOMINAL * jnp.maximum(ratios, 1)
+        small_ball = jnp.all((jnp.abs(ratios - self.risk.nominal[:, None]) < reach) | (slope == 0))
+        useful = small_ball & (jnp.abs(nudge) < reach) & (jnp.abs(slope) < bend * reach)
+        nudge = jnp.where(useful, w * jnp.maximum(nudge, -ratios / 2), 0)
+        place = self.limits.columns - self.limits.below[0]
+        return moved._replace(dual=moved.dual.at[:, place : place + 1].add(nudge)), 1.0
+
+    def scales(self, found: Scales) -> Scales:
+        """From those of the mean, with the risk's entries in units of cost and probability."""
+        risk, layout, w = self.risk, self.layout, self.risk.weights[:, None]
+        if not layout.parts:
+            return found
+        mean = joint_program(self.problem, nominal_envelope(risk.weights), None, None)
+        variables, rows = mean.limits.split(found.size)
+        (y, _, x), (_, first, second) = mean.layout.variables(variables), mean.layout.rows(rows)
+        # So large that the duals start where the risk's own columns are balanced.
+        cost = START_SIZES * found.cost
+        radius: Vector = x[:0] if risk.radius is None else risk.radius[None]
+        extras = cost / join(jnp.ones_like(risk.masses), jnp.minimum(radius, jnp.sqrt(radius)))
+        excess = cost / jnp.maximum(risk.caps - risk.start, 1)
+        size = join(
+            layout.pack_variables(y, excess, join(x, extras), 1),
+            layout.pack_rows(found.cost + 0 * w, first, second, 1),
         )
-        step = factors.solve(self.blocks, self.risk.weights, rhs, refine=refine)
-        dx, d_level, d_price = jnp.split(step.x, [len(slack.x), len(slack.x) + len(point.y)])
-        d_excess = excess_drift - slack.excess / dual.excess * step.cost
-        d_room = (centring.room + slack.room * step.cost) / dual.room
-        d_slack = Signed(dx, step.y, d_excess, d_room, d_price)
-        d_dual = jax.tree.map(
-            lambda aim, s, z, ds: (aim - z * ds) / s, centring, slack, dual, d_slack
+        return found._replace(size=size, price=found.cost * self.weights / size)
+
+
+def joint_program(
+    problem: TwoStage, risk: Envelope, plan: Elimination | None, chunk_size: int | None
+) -> JointProgram:
+    """The program, with the limits of all its entries."""
+    p, parts, prices = problem, len(risk.masses), int(risk.radius is not None)
+    sizes = len(p.c) + parts + prices, len(p.b), p.W.shape[-2]
+    layout = Layout(p.scenario_count, p.W.shape[-1], parts, *sizes)
+    first, second = row_limits(p.b, p.x_senses, p.x_ranges), row_limits(p.h, p.y_senses, p.y_ranges)
+
+    def side(index: int, none: float, own: float) -> tuple[Array, tuple[int, int]]:
+        extras = jnp.array([none] * parts + [own] * prices, p.c.dtype)
+        risky = jnp.asarray(own, p.c.dtype)
+        variables = layout.pack_variables(p.y_bounds[index], risky, join(p.x_bounds[index], extras))
+        rows = layout.pack_rows(risky, first[index], second[index], none)
+        x_side, y_side = (stage.bounds[index] for stage in p._sides)
+        x_rows, y_rows = (
+            row_sides(senses, stage.ranged)[index]
+            for senses, stage in zip((p.x_senses, p.y_senses), p._sides, strict=True)
         )
-        d_dual = d_dual._replace(excess=forces.excess + step.cost, room=-step.cost)
-        return Point(d_level, (step.b, step.h), d_slack, d_dual)
+        lower = index == 0
+        used = y_side, lower, x_side or (lower and prices > 0), lower, x_rows, y_rows
+        return join(variables, rows), span(layout.widths, used)
+
+    (lower, below), (upper, above) = side(0, -jnp.inf, 0.0), side(1, jnp.inf, jnp.inf)
+    limits = Limits(lower, upper, sum(layout.widths[:3]), below, above)
+    return JointProgram(limits, problem, risk, layout, plan, chunk_size)

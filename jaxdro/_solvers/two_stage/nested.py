@@ -1,5 +1,6 @@
 """The smoothing paper's nested scheme: a homotopy in x over barrier-smoothed scenario costs."""
 
+import dataclasses
 from collections.abc import Callable
 
 import equinox as eqx
@@ -10,9 +11,9 @@ from jaxtyping import Array, Float
 from jaxdro._core.arrays import Scalar, Vector
 from jaxdro._core.functions import Traced, trace
 from jaxdro._layers.primitive import nan_unless_success
-from jaxdro._models.second_stage import SecondStage, second_stage
+from jaxdro._models.second_stage import second_stage
 from jaxdro._models.two_stage import TwoStage
-from jaxdro._numerics.interior_point.program import Point
+from jaxdro._numerics.convex.program import Point
 from jaxdro._solvers.homotopy import Homotopy, Run
 from jaxdro._solvers.statement import FlatProblem
 
@@ -24,14 +25,15 @@ def _first_stage_rows(
     problem: TwoStage,
 ) -> tuple[Callable[[Vector], Array], Callable[[Vector], Array]]:
     """The inequalities and the equalities in x."""
-    layout = problem._layouts[0]
-    slack, ranged = np.array(layout.slack_rows, int), np.array(layout.ranged, int)
-    signs = np.zeros(len(problem.x_senses), problem.b.dtype)
-    signs[slack] = layout.slack_signs
+    letters = np.array(list(problem.x_senses), str)
+    signs = ((letters == "L") * 1 - (letters == "G")).astype(problem.b.dtype)
+    slack = np.flatnonzero(signs)
+    ranged = slack if problem._sides[0].ranged else slack[:0]
 
     def inequalities(x: Vector) -> Array:
         over = signs * (problem.A @ x - problem.b)
-        return jnp.append(over[slack], -over[ranged] - problem.x_ranges[ranged])
+        widths = problem.x_ranges[ranged]
+        return jnp.append(over[slack], jnp.where(widths < jnp.inf, -over[ranged] - widths, -1))
 
     return inequalities, lambda x: (problem.A @ x - problem.b)[np.flatnonzero(signs == 0)]
 
@@ -39,17 +41,21 @@ def _first_stage_rows(
 class _Smoothed(eqx.Module):
     """The objective over barrier-smoothed costs, and the first stage's inequalities."""
 
-    stage: SecondStage
+    problem: TwoStage
     objective: Traced
     inequalities: Traced
     scale: Scalar
+    chunk_size: int | None = eqx.field(static=True)
 
     def __call__(self, x: Vector, t: Scalar, scales: Array, warm: Point) -> tuple:
-        stage, error = self.stage, t * self.scale
-        found = stage.solve(stage.h - stage.coupling @ x, error / stage.q.shape[-1], warm=warm)
-        costs = nan_unless_success(stage.constant + found.barrier_value, found.success)
+        problem, error = self.problem, t * self.scale
+        stage = second_stage(
+            problem, problem.h - problem.T @ x, error / max(warm.slack.shape[1], 1)
+        )
+        found = dataclasses.replace(stage, warm=warm).solve(self.chunk_size)
+        costs = nan_unless_success(found.barrier_value, found.success)
         values = jnp.append(self.objective(costs, x, error), self.inequalities(x))
-        warm = Point(None, found.eq_multipliers, found.y, found.ineq_multipliers)
+        warm = Point(found.x, found.eq[:, found.x.shape[1] :], found.findings.slack, found.dual)
         return values, self.scale, scales, warm
 
 
@@ -68,17 +74,16 @@ def solve_nested(
 
     Also returns the gap of a convex problem: the two smoothings' bounds and Newton's decrement.
     """
-    stage, count = second_stage(problem, chunk_size), problem.scenario_count
+    count, (rows, columns) = problem.scenario_count, problem.W.shape[-2:]
     inequalities, equalities = (trace(side, x0) for side in _first_stage_rows(problem))
     counts = inequalities.output_size(), equalities.output_size()
     flat = FlatProblem(inequalities, inequalities, equalities, x0, problem.x_bounds, counts)
     traced = trace(objective, jnp.zeros(count, x0.dtype), x0, scale)
-    rows, columns = stage.matrix.shape[-2:]
-    cold = Point(
-        None, *(jnp.full((count, size), jnp.nan, x0.dtype) for size in (rows, columns, columns))
-    )
+    sides = second_stage(problem, jnp.zeros(rows, x0.dtype), scale).limits().present.size
+    sizes = columns, rows, sides, sides
+    cold = Point(*(jnp.full((count, size), jnp.nan, x0.dtype) for size in sizes))
     schedule = 0.1 ** np.arange(2, 8 if x0.dtype == jnp.float64 else 5)
     solver = Homotopy(schedule=schedule, hessian="exact", max_steps=500)
-    smoothed = _Smoothed(stage, traced, inequalities, scale)
+    smoothed = _Smoothed(problem, traced, inequalities, scale, chunk_size)
     run = solver._run(flat, smoothed, jnp.ones(1, x0.dtype), progress, cold)
     return run, 2 * float(schedule[-1]) * scale + run.end.plan.decrement

@@ -10,19 +10,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from jaxdro._core.arrays import Scalar
 from jaxdro._core.threads import after
-from jaxdro._models.second_stage import SecondStage
-from jaxdro._numerics import normal_equations as normal
 from jaxdro._numerics.control import fori_loop
-from jaxdro._numerics.interior_point.standard_form import Factors, factor_normal
+from jaxdro._numerics.normal_equations import Care, Factors, Quadratic, factor_normal, solve_lower
 from jaxdro._numerics.sparse_normal import Elimination, SparseFactors, factor_sparse
-
-
-def empty_row_shift(matrix: Array, reach: Array | float) -> Array:
-    """Keeps a row without entries, which constrains x alone or nothing, from being singular."""
-    share = normal.regularisation(matrix.shape[-2], matrix.dtype)
-    return jnp.where(jnp.any(matrix != 0, -1), 0, jnp.where(reach > 0, share * reach, 1))
 
 
 class _Own(NamedTuple):
@@ -30,89 +21,81 @@ class _Own(NamedTuple):
 
     matrix: Array | None
     coupling: Array | None
-    barrier: Array
-    cost_weight: Array
+    stiffness: Array
+    softness: Array
+    prob: Array
 
 
 class ScenarioSystems(eqx.Module):
-    """H·Δy − Wᵀ·Δλ = force and W·Δy + penalty·Δλ = rhs, with H = cost_weight·Q + diag(barrier)."""
+    """H·Δy − Wᵀ·Δλ = force and W·Δy + softness·Δλ = rhs, with H = prob·Q + diag(stiffness).
 
-    stage: SecondStage
-    barrier: Float[Array, "scenarios n"]
-    cost_weights: Float[Array, " scenarios"]
-    x_give: Float[Array, " k"]
-    penalty: Scalar
+    `matrices` are W and T. No more than `chunk_size` scenarios are factored at a time.
+    """
+
+    matrices: tuple[Array, Array]
+    quadratic: Quadratic
+    stiffness: Float[Array, "scenarios n"]
+    softness: Float[Array, "scenarios m"]
+    probs: Float[Array, " scenarios"]
     plan: Elimination | None = eqx.field(static=True)
-    in_loop: bool = eqx.field(static=True)
+    chunk_size: int | None = eqx.field(static=True)
+    careful: Care
     kept: Factors | SparseFactors | None = None
 
     def _own(self) -> _Own:
-        matrix, coupling = (
-            m if m.ndim == 3 else None for m in (self.stage.matrix, self.stage.coupling)
-        )
-        return _Own(matrix, coupling, self.barrier, self.cost_weights)
+        matrix, coupling = (m if m.ndim == 3 else None for m in self.matrices)
+        return _Own(matrix, coupling, self.stiffness, self.softness, self.probs)
 
     def _matrices(self, own: _Own) -> tuple[Array, Array]:
         return (
-            self.stage.matrix if own.matrix is None else own.matrix,
-            self.stage.coupling if own.coupling is None else own.coupling,
+            self.matrices[0] if own.matrix is None else own.matrix,
+            self.matrices[1] if own.coupling is None else own.coupling,
         )
 
-    def _penalty(self, own: _Own) -> Array:
-        matrix, coupling = self._matrices(own)
-        return self.penalty + empty_row_shift(matrix, coupling**2 @ self.x_give)
-
     def _factor(self, own: _Own) -> Factors | SparseFactors:
-        quadratic = self.stage.quadratic
+        quadratic = self.quadratic
         if self.plan is not None:
-            bend = 0 if quadratic is None else own.cost_weight[:, None] * quadratic
-            penalty = jnp.atleast_2d(self._penalty(own))
-            return factor_sparse(self.plan, self.stage.matrix, 1 / (own.barrier + bend), penalty)
+            bend = 0 if quadratic is None else own.prob[:, None] * quadratic
+            return factor_sparse(
+                self.plan, self.matrices[0], 1 / (own.stiffness + bend), own.softness
+            )
 
         def one(own: _Own) -> Factors:
+            bend = None if quadratic is None else own.prob * quadratic
             matrix = self._matrices(own)[0]
-            return factor_normal(
-                matrix,
-                None if quadratic is None else own.cost_weight * quadratic,
-                own.barrier,
-                self._penalty(own),
-                jnp.zeros(len(matrix), bool),
-                in_loop=self.in_loop,
-            )
+            return factor_normal(matrix, bend, own.stiffness, own.softness, self.careful)
 
         return jax.vmap(one)(own)
 
     def _chunk_size(self) -> int | None:
-        """Outside the loop are the derivatives, which are transposed whole."""
-        size = self.stage.chunk_size
-        return size if self.in_loop and size is not None and size < len(self.barrier) else None
+        size = self.chunk_size
+        return size if size is not None and size < len(self.probs) else None
 
-    def factor(self, weights: Float[Array, " scenarios"]) -> tuple[Self, Float[Array, "k k"]]:
-        """The systems ready to solve, and Σ w·Tᵀ·(W·H⁻¹·Wᵀ)⁻¹·T."""
+    def factor(self) -> tuple[Self, Float[Array, "k k"]]:
+        """The systems ready to solve, and Σ Tᵀ·(W·H⁻¹·Wᵀ + softness)⁻¹·T."""
 
-        def complement(own: _Own, weights: Array) -> tuple[Factors | SparseFactors, Array]:
+        def complement(own: _Own, counted: Array | bool) -> tuple[Factors | SparseFactors, Array]:
             factors, coupling = self._factor(own), self._matrices(own)[1]
             if self.plan is not None:  # T is 0 outside the core.
                 coupling = coupling[..., self.plan.core, :]
             axes = 0, None if own.coupling is None else 0
-            rows = jax.vmap(normal.solve_lower, axes)(factors.root, coupling)
-            rows *= jnp.sqrt(weights)[:, None, None]
+            rows = jax.vmap(solve_lower, axes)(factors.root, coupling) * counted
             return factors, jnp.einsum("smi,smj->ij", rows, rows)
 
         if (size := self._chunk_size()) is None:
-            kept, total = complement(self._own(), weights)
+            kept, total = complement(self._own(), True)
             return dataclasses.replace(self, kept=kept), total
 
         def add(total: Array, take: Callable, first: Array, fresh: Array) -> Array:
-            return total + complement(take(self._own()), take(weights) * fresh)[1]
+            return total + complement(take(self._own()), fresh[:, None, None])[1]
 
-        start = jnp.zeros_like(weights, shape=(len(self.x_give),) * 2)
-        return self, _fold_chunks(add, start, len(weights), size)
+        start = jnp.zeros_like(self.probs, shape=(self.matrices[1].shape[-1],) * 2)
+        return self, _fold_chunks(add, start, len(self.probs), size)
 
     def after(self, earlier: Array) -> Self:
         """The same systems, whose solves wait for `earlier`."""
         if self.kept is None:
-            return dataclasses.replace(self, barrier=after(earlier, self.barrier))
+            return dataclasses.replace(self, stiffness=after(earlier, self.stiffness))
         kept = dataclasses.replace(self.kept, curvature=after(earlier, self.kept.curvature))
         return dataclasses.replace(self, kept=kept)
 

@@ -10,40 +10,48 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.tree_util import Partial
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int32
 
 from jaxdro._core.arrays import Scalar
 from jaxdro._core.checks import concrete
 from jaxdro._core.functions import call_traced
 from jaxdro._core.precision import cast_floats, working_dtype
 from jaxdro._core.progress import finish_progress, report_progress
-from jaxdro._core.result import Result
+from jaxdro._core.result import ExplainedResult, warn_unless_success
 from jaxdro._core.sharding import automatically_sharded
-from jaxdro._core.status import Status, first_status, warn_unless_success
+from jaxdro._core.status import Cause, Status, first_cause, first_status
 from jaxdro._core.threads import after
+from jaxdro._layers.central_path import ConvexProblem, Optimum, central_point
 from jaxdro._layers.primitive import blank_failure
+from jaxdro._layers.program_data import row_limits
 from jaxdro._layers.reweighting.functions import require_ambiguity, worst_case
 from jaxdro._layers.reweighting.interface import Ambiguity
 from jaxdro._layers.reweighting.smoothed import smoothed_mean
-from jaxdro._models.second_stage import checked_chunk
-from jaxdro._models.two_stage import TwoStage, data_dtype, faults, probabilities, require_two_stage
+from jaxdro._models.second_stage import checked_chunk, second_stage
+from jaxdro._models.two_stage import (
+    TwoStage,
+    as_minimisation,
+    data_dtype,
+    fault,
+    probabilities,
+    require_two_stage,
+)
+from jaxdro._numerics.convex.scales import Scales, measure
 from jaxdro._numerics.derivatives import freeze_if, with_slope_of
-from jaxdro._numerics.interior_point.method import Outcome, solve_program
-from jaxdro._numerics.interior_point.program import Point, accuracy
 from jaxdro._numerics.sparse_normal import Elimination, plan_elimination
-from jaxdro._solvers.two_stage.blocks import Blocks, scaled_blocks, times
-from jaxdro._solvers.two_stage.derivatives import follow_saddle
-from jaxdro._solvers.two_stage.envelope import envelope_of, has_envelope, nominal_envelope
-from jaxdro._solvers.two_stage.joint import JointProgram
+from jaxdro._solvers.two_stage.envelope import RARE, envelope_of, has_envelope, nominal_envelope
+from jaxdro._solvers.two_stage.joint import JointProgram, joint_program
+from jaxdro._solvers.two_stage.matrices import times
 from jaxdro._solvers.two_stage.nested import solve_nested
 
 Risk = Ambiguity | Callable[[Array, Array], Any] | None
 
 _MAX_STEPS = 300
+# The barrier weight, in units of a typical cost, of the point that the nested scheme starts from.
+_WELL_INSIDE = 1e-2
 
 
-class TwoStageSolution(Result):
+class TwoStageSolution(ExplainedResult):
     """The result of `solve_two_stage`.
 
     Attributes:
@@ -64,11 +72,49 @@ class TwoStageSolution(Result):
 
 
 class _Settings(eqx.Module):
-    """How to solve. `plan` is for sparse normal equations."""
+    """How to solve. `plan` is for sparse normal equations, and `rare` says if a probability may be."""
 
     plan: Elimination | None = eqx.field(static=True)
     chunk_size: int | None = eqx.field(static=True)
     progress: bool = eqx.field(static=True)
+    rare: bool = eqx.field(static=True)
+
+
+class _Joint(ConvexProblem):
+    """Both stages and a risk with an envelope. eps is 0 unless `inside`."""
+
+    problem: TwoStage
+    risk: Ambiguity | None
+    options: _Settings
+    mean_scales: Scales
+    inside: bool = eqx.field(static=True, default=False)
+
+    @property
+    def may_be_smooth(self) -> bool:
+        return self.inside
+
+    @property
+    def may_be_exact(self) -> bool:
+        return not self.inside
+
+    def scales(self, program: JointProgram) -> Scales:
+        return program.scales(self.mean_scales)
+
+    def settings(self) -> dict[str, Any]:
+        def report(steps: Array, error: Scalar) -> None:
+            report_progress("two-stage", steps, error=error)
+
+        shown = self.options.progress and not self.inside
+        return {"max_steps": _MAX_STEPS, "report": report if shown else None}
+
+    def program(self, ridge: Scalar) -> JointProgram:
+        probs = probabilities(self.problem)
+        envelope = nominal_envelope(probs) if self.risk is None else envelope_of(self.risk, probs)
+        envelope = envelope.resolvable(self.mean_scales.cost)
+        return joint_program(self.problem, envelope, self.options.plan, self.options.chunk_size)
+
+    def fault(self) -> Int32[Array, ""]:
+        return jnp.int32(0)
 
 
 def solve_two_stage(
@@ -94,10 +140,11 @@ def solve_two_stage(
         risk.require_single()  # type: ignore[union-attr]
     if isinstance(risk, Ambiguity):
         risk.require_size(problem.scenario_count)
-    solution = _solve(
-        problem, risk, _Settings(_plan(problem), checked_chunk(chunk_size), bool(progress))
-    )
-    warn_unless_success("solve_two_stage", solution.status)
+    probs = np.ones(1) if problem.probs is None else concrete(problem.probs)
+    rare = probs is None or not probs.min() >= RARE * probs.mean()
+    settings = _Settings(_plan(problem), checked_chunk(chunk_size), bool(progress), rare)
+    solution = _solve(problem, risk, settings)
+    warn_unless_success("solve_two_stage", solution)
     return solution
 
 
@@ -107,42 +154,24 @@ def _plan(problem: TwoStage) -> Elimination | None:
     dense_costs = problem.quadratic is not None and problem.quadratic.ndim == 2
     if matrix is None or dense_costs or data_dtype(problem) != np.float64:
         return None
-    pattern, rows = problem._layouts[1].matrix_pattern(matrix), len(matrix)
-    coupled = np.arange(len(pattern)) < rows
+    coupled = np.ones(len(matrix), bool)
     if coupling is not None:
-        coupled[:rows] = np.any(coupling, -1).reshape(-1, rows).any(0)
-    return plan_elimination(pattern, coupled)
+        coupled = np.any(coupling, -1).reshape(-1, len(matrix)).any(0) if len(matrix) else coupled
+    return plan_elimination(matrix != 0, coupled)
 
 
-def _run(program: JointProgram, target: float, progress: bool) -> Outcome:
-    def report(steps: Array, error: Scalar) -> None:
-        report_progress("two-stage", steps, error=error)
-
-    level = jnp.asarray(target, program.blocks.c.dtype)
-    outcome = solve_program(
-        program, level, max_steps=_MAX_STEPS, report=report if progress else None
-    )
-    if progress:
-        finish_progress("two-stage", outcome.steps)
-    return outcome
-
-
-def _least_costs(blocks: Blocks, rhs: Array, size: Scalar, status: Array) -> tuple[Array, Array]:
-    """Each scenario solved by itself, since under a risk some count for nothing in the whole."""
-    share = 1e-10 if size.dtype == jnp.float64 else 1e-5
-    stage = dataclasses.replace(blocks.second, matrix=after(rhs, blocks.second.matrix))
-    found = stage.solve(rhs, share * size / blocks.second.q.shape[-1])
-    stalled = (status == Status.SUCCESS) & ~jnp.all(found.success)
-    return blocks.second.constant + found.value, first_status(
-        (stalled, Status.STALLED), otherwise=status
-    )
+def _least_costs(problem: TwoStage, rhs: Array, settings: _Settings) -> tuple[Array, Array]:
+    """Each scenario solved by itself, since some count for nothing in the whole; and success."""
+    stage = second_stage(problem, rhs, None)
+    found = dataclasses.replace(stage, matrix=after(rhs, problem.W)).solve(settings.chunk_size)
+    return jnp.broadcast_to(found.value, problem.scenario_count), jnp.all(found.success)
 
 
 @eqx.filter_jit
 @automatically_sharded
 def _solve(problem: TwoStage, risk: Risk, settings: _Settings) -> TwoStageSolution:
     dtype = data_dtype(problem)
-    problem = cast_floats(problem, working_dtype(dtype))
+    problem = as_minimisation(cast_floats(problem, working_dtype(dtype)))
     if isinstance(risk, Ambiguity):
         risk = cast_floats(risk, problem.c.dtype)
     with jax.default_matmul_precision("highest"):
@@ -150,25 +179,18 @@ def _solve(problem: TwoStage, risk: Risk, settings: _Settings) -> TwoStageSoluti
             solution = _solve_jointly(problem, risk, settings)
         else:
             solution = _solve_nested(problem, risk, settings)
-    invalid, nonfinite = faults(problem)
+    cause = fault(problem)
     if isinstance(risk, Ambiguity):
-        invalid |= ~risk.is_valid()
-    status = first_status(
-        (nonfinite, Status.NONFINITE), (invalid, Status.INVALID_INPUT), otherwise=solution.status
-    )
-    solution = dataclasses.replace(solution, status=status)
+        cause = jnp.where(cause > 0, cause, first_cause((~risk.is_valid(), Cause.PROBABILITIES)))
+    status = first_status((cause > 0, Cause.status_of(cause)), otherwise=solution.status)
+    cause = jnp.where(cause > 0, cause, solution._cause)
+    solution = dataclasses.replace(solution, status=status, _cause=cause)
     solution = with_slope_of(blank_failure(solution), solution)
     if problem.maximize:
         solution = dataclasses.replace(
             solution, value=-solution.value, scenario_costs=-solution.scenario_costs
         )
     return cast_floats(solution, dtype)
-
-
-def _program(problem: TwoStage, risk: Ambiguity | None, settings: _Settings) -> JointProgram:
-    blocks, probs = scaled_blocks(problem, settings.chunk_size), probabilities(problem)
-    envelope = nominal_envelope(probs) if risk is None else envelope_of(risk, probs)
-    return JointProgram(jnp.bool(False), blocks, envelope.in_units(blocks.cost_unit), settings.plan)
 
 
 def _objective(
@@ -187,73 +209,79 @@ def _objective(
         )
         if later.shape:
             raise ValueError(f"`risk` returned shape {later.shape}, expected a scalar.")
-    return sign * (problem.c @ x + problem.offset) + later
+    return problem.c @ x + problem.offset + later
 
 
-def _decision(problem: TwoStage, blocks: Blocks, point: Point) -> Array:
-    return problem._layouts[0].restore(point.slack.x * blocks.x_unit, problem.x_bounds)
+def _joint(problem: TwoStage, risk: Ambiguity | None, settings: _Settings) -> _Joint:
+    fixed, zero = lax.stop_gradient(problem), jnp.zeros_like(problem.offset)
+    mean = joint_program(fixed, nominal_envelope(probabilities(fixed)), None, None)
+    return _Joint(zero, zero, problem, risk, settings, measure(mean))
 
 
-def _size(problem: TwoStage, blocks: Blocks, point: Point) -> Scalar:
-    """That of the objective's terms, in the blocks' units."""
-    later = probabilities(problem) @ jnp.abs(blocks.costs(point.slack.y))
-    return lax.stop_gradient(later + jnp.abs(blocks.c @ point.slack.x) + 1e-2)
+def _decisions(program: JointProgram, found: Optimum) -> tuple[Array, Array]:
+    y, _, first = program.layout.variables(found.x)
+    return first[: len(program.problem.c)], y
 
 
 def _solve_jointly(
     problem: TwoStage, risk: Ambiguity | None, settings: _Settings
 ) -> TwoStageSolution:
-    build = Partial(_program, problem, risk, settings)
-    point, status, steps, gap = _run(lax.stop_gradient(build)(), 0.0, settings.progress)
-    saddle = follow_saddle(build, point, status == Status.SUCCESS)
-    problem, risk = freeze_if(~saddle.success, (problem, risk))
-    program, point = _program(problem, risk, settings), saddle.point
-    blocks, unit = program.blocks, program.blocks.cost_unit
-    x, size = _decision(problem, blocks, point), _size(problem, blocks, point)
-    found = costs = blocks.costs(point.slack.y)
-    if risk is not None:
-        rhs = with_slope_of(
-            times(blocks.second.matrix, point.slack.y),
-            jnp.broadcast_to(blocks.second.h - blocks.couple(point.slack.x), point.eq[1].shape),
-        )
-        found, status = _least_costs(blocks, rhs, size, status)
-    value = lax.stop_gradient(_objective(problem, risk, unit * found, x))
-    worst = program.risk.weights * program.cost_weights(point)
-    lagrangian = blocks.c @ point.slack.x + worst @ costs - program.charge(point)
-    gap = lax.stop_gradient(unit * gap + jnp.abs(value - blocks.constant - unit * lagrangian))
-    certified = gap <= 10 * accuracy(gap.dtype).accept * unit * size
-    status = first_status(
-        ((status == Status.SUCCESS) & ~certified, Status.STALLED), otherwise=status
+    joint = _joint(problem, risk, settings)
+    found = central_point(joint)
+    if settings.progress:
+        finish_progress("two-stage", found.steps)
+    problem, risk = freeze_if(~found.success, (problem, risk))
+    program = dataclasses.replace(joint, problem=problem, risk=risk).program(joint.eps)
+    (x, y), solved = _decisions(program, found), jnp.bool(True)
+    costs = program.costs(y)
+    if risk is not None or settings.rare:
+        # x is feasible only to the tolerance, so each row is moved to where y meets it.
+        rhs, reached = problem.h - problem.T @ x, times(problem.W, y)
+        missed = reached - jnp.clip(reached, *row_limits(rhs, problem.y_senses, problem.y_ranges))
+        costs, solved = _least_costs(problem, rhs + lax.stop_gradient(missed), settings)
+    value = lax.stop_gradient(_objective(problem, risk, costs, x))
+    verdict = found.findings.verdict.widened(lax.stop_gradient(jnp.abs(value - found.value)))
+    doubt = first_cause((~solved, Cause.SCENARIO), (~verdict.optimal, Cause.VALUE))
+    status = first_status((found.success & (doubt > 0), Status.STALLED), otherwise=found.status)
+    return TwoStageSolution(
+        status,
+        found.steps,
+        x,
+        with_slope_of(jnp.where(solved, value, lax.stop_gradient(found.value)), found.value),
+        jnp.where(status == Status.SUCCESS, verdict.gap, jnp.inf),
+        costs,
+        program.probs(program.limits.split(found.multipliers)[1]),
+        problem.names,
+        _cause=jnp.where(found.success, doubt, found.findings.cause),
     )
-    value = with_slope_of(value, saddle.value)
-    return TwoStageSolution(status, steps, x, value, gap, unit * found, worst, problem.names)
 
 
 def _solve_nested(problem: TwoStage, risk: Risk, settings: _Settings) -> TwoStageSolution:
-    fixed = lax.stop_gradient(problem)
-    program = _program(fixed, None, settings)
-    # Only a point well inside is wanted, to start from.
-    point, status, steps, _ = _run(program, 1e-2, False)
-    unit, size = program.blocks.cost_unit, _size(fixed, program.blocks, point)
+    mean = _joint(lax.stop_gradient(problem), None, settings)
+    program, eps = mean.program(mean.eps), _WELL_INSIDE * mean.mean_scales.cost
+    start = central_point(dataclasses.replace(mean, eps=eps, inside=True))
+    x0, y0 = _decisions(program, start)
+    scale = probabilities(mean.problem) @ jnp.abs(program.costs(y0)) + jnp.abs(mean.problem.c @ x0)
     (end, _, minimum), gap = solve_nested(
         problem,
         functools.partial(_objective, problem, risk),
-        _decision(fixed, program.blocks, point),
-        unit * size,
+        x0,
+        scale + eps,
         settings.progress,
         settings.chunk_size,
     )
-    status = jnp.where(status == Status.INFEASIBLE, status, end.status)
     problem, x = freeze_if(~minimum.success, problem), minimum.x
-    blocks, layout = scaled_blocks(problem, settings.chunk_size), problem._layouts[0]
-    shifted = layout.select(x - layout.shift(problem.x_bounds))
-    parts = jnp.where(shifted > 0, shifted, 0)
-    rhs = blocks.second.h - blocks.couple(parts / blocks.x_unit[: len(shifted)])
-    found, status = _least_costs(blocks, rhs, size, status)
-    costs, worst = jnp.broadcast_to(unit * found, problem.scenario_count), None
-    value = with_slope_of(_objective(problem, risk, costs, x), minimum.value)
+    costs, solved = _least_costs(problem, problem.h - problem.T @ x, settings)
+    doubt = first_cause(((end.status == Status.SUCCESS) & ~solved, Cause.SCENARIO))
+    status = first_status(
+        (start.status == Status.INFEASIBLE, start.status),
+        (doubt > 0, Status.STALLED),
+        otherwise=end.status,
+    )
+    value, worst = with_slope_of(_objective(problem, risk, costs, x), minimum.value), None
     if isinstance(risk, Ambiguity):
         worst = worst_case(costs, risk, weights=probabilities(problem)).probs
     else:
         gap = jnp.full_like(value, jnp.nan)
-    return TwoStageSolution(status, steps + end.steps, x, value, gap, costs, worst, problem.names)
+    fields = x, value, gap, costs, worst, problem.names
+    return TwoStageSolution(status, start.steps + end.steps, *fields, _cause=doubt)

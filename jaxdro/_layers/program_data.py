@@ -1,0 +1,132 @@
+"""Checks of what the linear and quadratic layers are given, before tracing and under it."""
+
+from collections.abc import Mapping, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int32, PyTree
+
+from jaxdro._core.checks import NONNEGATIVE, Leaf, Numbers, concrete, parameter, require_pair
+from jaxdro._core.matrices import compact_matrix, is_psd, require_psd
+from jaxdro._core.status import Cause, first_cause
+from jaxdro._numerics.normal_equations import Quadratic
+
+Bounds = tuple[Numbers | None, Numbers | None]
+
+
+def checked_quadratic(quadratic: Numbers | None, size: int) -> Leaf | None:
+    """The quadratic term as a diagonal of shape (size,), or as matrices (..., size, size)."""
+    if quadratic is None:
+        return None
+    quadratic = compact_matrix("quadratic", quadratic, size)
+    require_psd("quadratic", quadratic)
+    return quadratic if quadratic.ndim else quadratic * np.ones(size, quadratic.dtype)
+
+
+def needs_ridge(quadratic: Leaf | None, mu: Leaf, size: int) -> Leaf | None:
+    """The quadratic term, or zeros for the Tikhonov term to be added to."""
+    known = concrete(mu)
+    return np.zeros(size) if quadratic is None and (known is None or known.any()) else quadratic
+
+
+def with_ridge(quadratic: Quadratic, ridge: Array) -> Quadratic:
+    """Q + ridge·I. Q is None only if the ridge is 0."""
+    if quadratic is None:
+        return None
+    size = quadratic.shape[-1]
+    return quadratic + (ridge * jnp.eye(size, dtype=ridge.dtype) if quadratic.ndim == 2 else ridge)
+
+
+def _spelled_out(name: str, value: Numbers, size: int) -> Leaf:
+    array = parameter(name, value)
+    if array.shape[-1:] not in ((), (1,), (size,)):
+        raise ValueError(f"`{name}` has shape {array.shape}, expected a number or (..., {size}).")
+    return array + np.zeros(size, array.dtype)
+
+
+def checked_bounds(name: str, bounds: Bounds, size: int) -> tuple[Leaf | None, Leaf | None]:
+    """Each side with a last axis of `size`, or None if it is known to be infinite throughout."""
+    require_pair(name, bounds)
+    sides = [
+        _spelled_out(name, none if side is None else side, size)
+        for side, none in zip(bounds, (-np.inf, np.inf), strict=True)
+    ]
+    low, high = map(concrete, sides)
+    fine = (low is None or np.all(low < np.inf)) and (high is None or np.all(high > -np.inf))
+    if not fine or (low is not None and high is not None and np.any(low > high)):
+        raise ValueError(
+            f"`{name}` are crossed or NaN: each lower bound must be at most its upper."
+        )
+    lower, upper = (
+        None if known is not None and known.ndim == 1 and np.isinf(known).all() else side
+        for side, known in zip(sides, (low, high), strict=True)
+    )
+    return lower, upper
+
+
+def checked_senses(name: str, senses: Sequence[str] | None, rows: int) -> str:
+    """One letter for each row."""
+    letters = "E" if senses is None else "".join(map(str, senses)).upper()
+    letters = letters * rows if len(letters) == 1 else letters
+    if len(letters) != rows or set(letters) - set("ELG"):
+        raise ValueError(
+            f'`{name}` must be one of "E", "L" and "G", or one for each of the {rows} rows, '
+            f"got {senses!r:.80}."
+        )
+    return letters
+
+
+def checked_ranges(name: str, ranges: Numbers | None, rows: int) -> Leaf | None:
+    """The rows' widths."""
+    if ranges is None:
+        return None
+    widths = _spelled_out(name, ranges, rows)
+    NONNEGATIVE.require(name, widths)
+    return widths
+
+
+def row_limits(rhs: Array, senses: str, ranges: Array | None) -> tuple[Array, Array]:
+    """The rows' lower and upper limits."""
+    letters, widths = np.array(list(senses), str), jnp.inf if ranges is None else ranges
+    return (
+        jnp.where(letters == "L", rhs - widths, rhs),
+        jnp.where(letters == "G", rhs + widths, rhs),
+    )
+
+
+def require_entries(name: str, array: Leaf, size: int, of: str) -> None:
+    """Raise `ValueError` unless the last axis has `size` entries, one for each `of`."""
+    if array.shape[-1:] != (size,):
+        raise ValueError(
+            f"`{name}` has shape {array.shape}, expected (..., {size}): one entry for each {of}."
+        )
+
+
+def require_batches(arrays: Mapping[str, tuple[Leaf | None, int]]) -> None:
+    """Raise `ValueError` unless what precedes each array's own rank broadcasts."""
+    batches = {
+        k: x.shape[: max(x.ndim - rank, 0)] for k, (x, rank) in arrays.items() if x is not None
+    }
+    try:
+        np.broadcast_shapes(*batches.values())
+    except ValueError:
+        given = ", ".join(f"`{name}` {shape}" for name, shape in batches.items() if shape)
+        raise ValueError(f"The batch shapes do not broadcast: {given}.") from None
+
+
+def all_finite(data: PyTree) -> Array:
+    """Whether every leaf is."""
+    return jnp.all(jnp.stack([jnp.all(jnp.isfinite(x)) for x in jax.tree.leaves(data)]))
+
+
+def data_fault(
+    data: PyTree, quadratic: Quadratic, *limits: tuple[Array, Array]
+) -> Int32[Array, ""]:
+    """The `Cause`, if `data` is not finite, Q is indefinite, or (lower, upper) pairs are crossed."""
+    ordered = [jnp.all((low <= high) & (low < jnp.inf) & (high > -jnp.inf)) for low, high in limits]
+    return first_cause(
+        (~all_finite((data, quadratic)), Cause.DATA),
+        (~jnp.all(jnp.stack(ordered)), Cause.LIMITS),
+        (quadratic is not None and ~is_psd(quadratic), Cause.QUADRATIC),
+    )

@@ -1,0 +1,1 @@
+"""Convex programs: their statement, the optimality check, and the interior-point method."""

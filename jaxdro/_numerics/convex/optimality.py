@@ -1,0 +1,214 @@
+"""The one check behind SUCCESS, INFEASIBLE and UNBOUNDED of a convex program.
+
+It sees the program in the user's units and a point or a certificate, and not how that was found.
+Each residual is measured against the terms of its own row or column, so passing means that the
+answer is exact for data whose every entry differs by at most the tolerance.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float
+
+from jaxdro._core.arrays import Scalar, join, largest
+from jaxdro._numerics.convex.program import (
+    ROUNDINGS,
+    Columns,
+    Entries,
+    Local,
+    Point,
+    Program,
+    Rows,
+    Sides,
+)
+from jaxdro._numerics.convex.scales import Scales
+from jaxdro._numerics.derivatives import safe_divide
+
+# A variable or multiplier counts for at most so many times its natural size where a larger one
+# would loosen a test. Far along a ray they are huge, and their terms cancel.
+_MOST_SIZES = 3
+# The share of the objective's terms that counts as its size when they cancel.
+_TERMS_SHARE = 0.1
+# Without an interior, residuals times their huge multipliers come to a few times the barrier's gap.
+_BARRIER_GAPS = 4
+# The barrier pushes on every column, and up to this share of its price that push counts as a term.
+_BARRIER_FLOOR = 0.02
+# A value that other solves have found anew may differ by so many tolerances.
+_REVALUED = 10
+# How many times its relative residual a certificate's relative margin must be.
+_MARGIN_RESIDUALS = 100
+
+
+class Accuracy(NamedTuple):
+    """Relative tolerances.
+
+    Attributes:
+        target: An error that no method need improve on.
+        accept: The greatest error of a success.
+        floor: The share of its natural size that stands in for terms which all vanish.
+        certificate: The greatest relative residual of a certificate.
+    """
+
+    target: float
+    accept: float
+    floor: float
+    certificate: float
+
+
+def accuracy(dtype: DTypeLike) -> Accuracy:
+    """The tolerances for a working dtype."""
+    if np.dtype(dtype) == np.float64:
+        return Accuracy(target=1e-10, accept=5e-8, floor=1e-3, certificate=1e-9)
+    return Accuracy(target=4e-6, accept=1e-4, floor=1e-2, certificate=1e-5)
+
+
+class Residuals(NamedTuple):
+    """The Lagrangian's gradient; what the fixed rows lack; each side's distance less its slack."""
+
+    stationarity: Columns
+    equality: Rows
+    side: Sides
+
+
+class Verdict(NamedTuple):
+    """How far a point is from optimal.
+
+    Attributes:
+        errors: The relative errors of the rows, the columns, the centrality and the value.
+        gap: The bound from duality on the value's error.
+        value_scale: The size of the objective.
+        feasible: Whether x meets the constraints, and not merely by being huge.
+    """
+
+    errors: Float[Array, " 4"]
+    gap: Scalar
+    value_scale: Scalar
+    feasible: Bool[Array, ""]
+
+    @property
+    def error(self) -> Scalar:
+        """The greatest of them."""
+        return jnp.max(self.errors)
+
+    @property
+    def optimal(self) -> Bool[Array, ""]:
+        """Whether the point is a success."""
+        return self.error <= accuracy(self.gap.dtype).accept
+
+    def widened(self, distance: Scalar) -> "Verdict":
+        """The verdict on a value that lies so far from the point's own."""
+        errors = self.errors.at[-1].add(
+            jnp.nan_to_num(distance / (_REVALUED * self.value_scale), nan=jnp.inf)
+        )
+        return self._replace(errors=errors, gap=self.gap + distance)
+
+
+class Report(NamedTuple):
+    """The residuals, what each is measured against, and the verdict."""
+
+    residuals: Residuals
+    terms: Residuals
+    verdict: Verdict
+
+
+def examine(program: Program, scales: Scales, point: Point, local: Local, eps: Scalar) -> Report:
+    """Check the KKT conditions, or for eps above 0 those of the central path."""
+    limits, (x, eq, slack, dual), split = program.limits, point, program.limits.split
+    tolerance, rounding = accuracy(x.dtype), jnp.finfo(x.dtype).eps / 2
+    (jacobian, hessian), (on_x, on_rows) = program.matrices(local), split(point.multipliers(limits))
+    fixed_x, fixed_rows = split(limits.fixed)
+    residuals = Residuals(
+        jnp.where(fixed_x, 0, local.gradient - on_rows @ jacobian - on_x),
+        jnp.where(fixed_rows, split(limits.lower)[1] - local.rows, 0),
+        limits.slack(join(x, local.rows)) - slack,
+    )
+    flows = jnp.maximum(abs(jacobian) @ jnp.abs(x), jnp.abs(local.intercept))
+    forces = local.cost_terms + jnp.abs(on_rows) @ abs(jacobian) + split(limits.collect(dual))[0]
+    if program.has_curved_rows:
+        forces = jnp.maximum(forces, abs(hessian) @ jnp.abs(x))
+    own = Residuals(forces, flows, limits.spread(join(jnp.abs(x), flows)) + slack)
+
+    def by_residual(of_columns: Entries, of_rows: Entries) -> Residuals:
+        return Residuals(split(of_columns)[0], split(of_rows)[1], limits.spread(of_rows))
+
+    products, goals = slack * dual, eps * program.side_weights
+    barrier_gap, gap = jnp.sum(goals), jnp.sum(products)
+    modest = jnp.minimum(jnp.abs(x), _MOST_SIZES * split(scales.size)[0])
+    slopes = jnp.minimum(local.cost_terms, jnp.abs(local.gradient) + abs(hessian) @ modest)
+    value_scale = jnp.nan_to_num(jnp.abs(local.value)) + _TERMS_SHARE * jnp.sum(slopes * modest)
+    value_scale += barrier_gap + tolerance.floor * scales.least_cost
+    # If idle numbers have raised the natural sizes, the value found lowers the floor again.
+    floor = tolerance.floor * jnp.minimum(value_scale / scales.cost, 1)
+    floors = floor + jnp.minimum(barrier_gap / scales.cost, _BARRIER_FLOOR), floor, floor
+    if program.has_curved_rows:
+        # A function that is constant and 0 has no barrier, and no data that could differ slightly.
+        sloped = limits.spread(join(jnp.ones_like(x), abs(jacobian) @ jnp.ones_like(x))) > 0
+        floors = *floors[:2], jnp.where(sloped | (eps == 0), floor, 0)
+    natural = by_residual(scales.price, scales.size)
+    terms = Residuals(*(a + share * b for a, share, b in zip(own, floors, natural, strict=True)))
+    missed = join(jnp.abs(residuals.equality), jnp.maximum(-(residuals.side + slack), 0))
+    primal = largest(jnp.where(eps > 0, join(*residuals[1:]), missed) / join(*terms[1:]))
+    stationarity = largest(residuals.stationarity / terms.stationarity)
+
+    # To first order, a residual moves the value by its partner in the Lagrangian.
+    partners, flat = join(jnp.where(fixed_x, 0, x), -eq, dual), join(*residuals)
+    noise = rounding * jnp.sum(local.cost_terms * jnp.abs(x))
+    drift = noise + rounding * jnp.sum(join(*own) * jnp.abs(partners))
+    # On the central path partners may be huge and their effects cancel. The barrier's own gap then
+    # excuses the net effect, but not what the rows' residuals are worth at ordinary prices.
+    usual = jnp.where(eps > 0, join(*by_residual(scales.size, scales.price)), jnp.inf)
+    effects = jnp.abs(flat) * jnp.minimum(jnp.abs(partners), usual)
+    drift += jnp.sum(effects) + jnp.where(eps > 0, jnp.abs(jnp.sum(flat * partners)), 0)
+    reach = value_scale + jnp.sum(slopes * split(scales.size)[0])
+    value_error = jnp.maximum(
+        jnp.where(eps > 0, drift - _BARRIER_GAPS * barrier_gap, drift + gap) / value_scale,
+        (jnp.sum(split(effects)[1]) + noise) / reach,
+    )
+    centrality = largest(safe_divide(products - goals, 2 * goals))
+    centrality = jnp.where(jnp.all((slack >= 0) & (dual >= 0)), centrality, jnp.inf)
+    value_error = jnp.where(jnp.isfinite(local.value), value_error, jnp.inf)
+    errors = jnp.stack([primal, stationarity, centrality, value_error])
+    errors = jnp.where(jnp.isnan(errors), jnp.inf, errors)
+    allowed = jnp.minimum(join(*terms[1:]), _MOST_SIZES * join(*natural[1:]))
+    feasible = jnp.all(missed <= tolerance.accept * allowed)
+    return Report(residuals, terms, Verdict(errors, gap + 2 * drift, value_scale, feasible))
+
+
+def _convincing(
+    residual: Array, terms: Array, margin: Array, floor: Array | float = 0
+) -> Bool[Array, ""]:
+    """Whether the sum of `margin` is clearly above 0. A residual that is rounding counts as 0."""
+    tolerance, error = accuracy(terms.dtype), largest(safe_divide(residual, terms))
+    error = jnp.where(error <= ROUNDINGS * jnp.finfo(terms.dtype).eps, 0, error)
+    needed = jnp.where(error <= tolerance.certificate, _MARGIN_RESIDUALS * error, jnp.inf)
+    needed = jnp.maximum(needed, tolerance.accept)
+    return jnp.sum(margin) > needed * jnp.sum(jnp.abs(margin) + floor)
+
+
+def proves_infeasible(
+    program: Program, scales: Scales, local: Local, multipliers: Entries
+) -> Bool[Array, ""]:
+    """Farkas: the multipliers combine the limits to 0 ≥ margin. Curved rows enter as tangents."""
+    limits, jacobian = program.limits, program.matrices(local)[0]
+    on_x, on_rows = limits.split(multipliers)
+    limit = jnp.where(multipliers > 0, limits.lower, limits.upper)
+    limit -= join(jnp.zeros_like(on_x), jnp.zeros_like(on_rows) + local.intercept)
+    terms = jnp.abs(on_rows) @ abs(jacobian) + jnp.abs(on_x)
+    terms += local.row_bend * limits.split(scales.size)[0]
+    margin = jnp.where(multipliers == 0, 0, multipliers * limit)
+    floor = accuracy(terms.dtype).floor * jnp.abs(multipliers) * scales.size
+    return _convincing(on_rows @ jacobian + on_x, terms, margin, floor)
+
+
+def proves_descent(program: Program, local: Local, ray: Columns) -> Bool[Array, ""]:
+    """Whether f falls along the ray, and no limit or curvature ends that. Not whether x exists."""
+    limits, (jacobian, hessian), size = program.limits, program.matrices(local), jnp.abs(ray)
+    moves = join(ray, jacobian @ ray)
+    blocked = jnp.where(moves > 0, limits.upper < jnp.inf, limits.lower > -jnp.inf)
+    return _convincing(
+        join(jnp.where(blocked, moves, 0), hessian @ ray),
+        join(size, abs(jacobian) @ size, abs(hessian) @ size),
+        -program.far_gradient(local) * ray,
+    )

@@ -1,1 +1,0 @@
-"""One convex primal-dual interior-point method, and the forms of program that it solves."""

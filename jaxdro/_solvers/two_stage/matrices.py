@@ -1,0 +1,71 @@
+"""The Jacobian and the Hessian of the joint program, as products that never form them."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxdro._core.arrays import join, pad_last
+from jaxdro._numerics.convex.quadratic import Curvature
+from jaxdro._solvers.two_stage.layout import Layout
+
+
+def times(matrix: Array, vectors: Float[Array, "scenarios n"]) -> Float[Array, "scenarios m"]:
+    """Each scenario's matrix, which may be shared, times its vector."""
+    return vectors @ matrix.T if matrix.ndim == 2 else jnp.einsum("smn,sn->sm", matrix, vectors)
+
+
+def summed_prices(coupling: Array, prices: Float[Array, "scenarios m"]) -> Float[Array, " k"]:
+    """Σ Tᵀ·prices."""
+    if coupling.ndim == 2:
+        return jnp.sum(prices, 0) @ coupling
+    return jnp.einsum("sm,smk->k", prices, coupling)
+
+
+class Jacobian(eqx.Module):
+    """Of the rows level + excess + price·φ′ − cost, Ax and Tx + Wy.
+
+    Attributes:
+        by_y: The slope of the first of those in y.
+        by_price: Its slope in the price, if there is one.
+    """
+
+    A: Float[Array, "l k"]
+    T: Float[Array, "*scenarios m k"]
+    W: Float[Array, "*scenarios m n"]
+    by_y: Float[Array, "#scenarios n"]
+    by_price: Float[Array, "scenarios #1"]
+    layout: Layout = eqx.field(static=True)
+
+    def __matmul__(self, packed: Array) -> Array:
+        (y, excess, first), size = self.layout.variables(packed), self.A.shape[1]
+        x, levels, price = jnp.split(first, [size, size + self.layout.parts])
+        shared = jnp.sum(self.by_y * y, 1) + jnp.sum(self.by_price * price, 1)
+        risk = levels + excess + shared[:, None]
+        return self.layout.pack_rows(risk, self.A @ x, self.T @ x + times(self.W, y))
+
+    def __rmatmul__(self, packed: Array) -> Array:
+        risk, first, second = self.layout.rows(packed)
+        x, total = first @ self.A + summed_prices(self.T, second), jnp.sum(risk, 1, keepdims=True)
+        y = times(self.W.mT, second)
+        y = y + total * self.by_y if self.layout.parts else y
+        rest = jnp.sum(risk, 0), jnp.sum(total * self.by_price, 0)
+        return self.layout.pack_variables(y, risk, join(x, *rest))
+
+    def __abs__(self) -> "Jacobian":
+        parts = self.A, self.T, self.W, self.by_y, self.by_price
+        return Jacobian(*map(jnp.abs, parts), self.layout)  # type: ignore[call-arg]
+
+
+class Hessian(eqx.Module):
+    """Q times each scenario's probability."""
+
+    curvature: Curvature
+    probs: Float[Array, "scenarios 1"]
+    size: int = eqx.field(static=True)
+
+    def __matmul__(self, packed: Array) -> Array:
+        bent = self.probs * (self.curvature @ packed[:, : self.size])
+        return pad_last(bent, packed.shape[1] - self.size)
+
+    def __abs__(self) -> "Hessian":
+        return Hessian(abs(self.curvature), self.probs, self.size)
