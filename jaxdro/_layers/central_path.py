@@ -11,6 +11,7 @@ At ε = 0 the inactive sides are left out of S.
 """
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -98,8 +99,12 @@ class ConvexProblem(eqx.Module):
 
 
 class _Path(NamedTuple):
-    """Where the Newton system is taken. `products` are barrier weights that eps does not give."""
+    """Where the Newton system is taken. `products` are barrier weights that eps does not give.
 
+    `problem` is a constant, so what a batch shares is still shared in it.
+    """
+
+    problem: ConvexProblem
     point: Point
     scales: Scales
     active: Bool[Array, "*scenarios sides"]
@@ -148,7 +153,7 @@ def _newton(
     def conditions(moved: ConvexProblem, at: Array = flat) -> Array:
         return jax.grad(lambda at: _saddle(moved, path, split(at)))(at)
 
-    program, point = _program(lax.stop_gradient(problem)), path.point
+    program, point = _program(path.problem), path.point
     limits, local = program.limits, program.at(point)
     terms = examine(program, path.scales, point, local, path.level).terms
     direction = newton_system(program, path.scales, point, local, terms, path.level, None)
@@ -173,14 +178,17 @@ def _newton(
     may_fix = limits.above[0] < min(limits.above[1], limits.columns)
     rounds = 2 + (flat.dtype != jnp.float64) + 2 * (may_fix or problem.polishes)
 
-    def refined(product: Callable[[Array], Array], rhs: Array) -> Array:
-        return fori_loop(0, rounds, lambda _, x: x + roughly(rhs - product(x)), 0 * rhs)
-
-    def product(step: Array) -> Array:
+    def product(problem: ConvexProblem, step: Array) -> Array:
         return push(lambda at: conditions(problem, at), flat, step)
 
+    def refined(_: object, rhs: Array) -> Array:
+        return fori_loop(
+            0, rounds, lambda _, x: x + roughly(rhs - product(path.problem, x)), 0 * rhs
+        )
+
+    hessian = functools.partial(product, problem)
     return conditions, lambda rhs: split(
-        lax.custom_linear_solve(product, rhs, refined, symmetric=True)
+        lax.custom_linear_solve(hessian, rhs, refined, symmetric=True)
     )
 
 
@@ -193,14 +201,14 @@ def _path(problem: ConvexProblem, program: Program, scales: Scales, outcome: Out
     products = point.slack * point.dual
     level = jnp.sum(products) / jnp.maximum(jnp.sum(program.side_weights), 1)
     if not problem.polishes:
-        return _Path(point, scales, present, products * problem.may_be_exact, level)
+        return _Path(problem, point, scales, present, products * problem.may_be_exact, level)
     # Nearer still to the active set, so that refinement converges where slack and dual both vanish.
     active, shrink = present & (outcome.active | ~exact), jnp.finfo(level.dtype).eps ** 0.3
     nearer = point._replace(
         slack=point.slack * jnp.where(active & exact, shrink, 1),
         dual=point.dual * jnp.where(active, 1, shrink),
     )
-    return _Path(nearer, scales, active, 0 * products, level)
+    return _Path(problem, nearer, scales, active, 0 * products, level)
 
 
 def _polish(problem: ConvexProblem, program: Program, path: _Path, outcome: Outcome) -> Outcome:
@@ -274,7 +282,7 @@ def _implicit(problem: ConvexProblem, result: Optimum, path: _Path, tangent: Any
     d_penalty = push(lambda both: _penalty(both[0], path, both[1]), both, d_both)
     return {
         "value": _danskin(problem, result, path, tangent)["barrier_value"] - d_penalty,
-        "multipliers": _multipliers(lax.stop_gradient(problem), path, d_unknowns),
+        "multipliers": _multipliers(path.problem, path, d_unknowns),
         **dict(zip(("x", "eq", "dual"), d_unknowns, strict=True)),
     }
 

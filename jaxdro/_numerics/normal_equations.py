@@ -15,6 +15,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float
 
+from jaxdro._core.arrays import join
 from jaxdro._core.threads import after
 from jaxdro._numerics.control import cond, fori_loop
 
@@ -44,34 +45,33 @@ def solve_gram(root: Float[Array, "m m"], rhs: Array) -> Array:
     return solve_lower(root, solve_lower(root, rhs), transposed=True)
 
 
-def normal_root(
-    matrix: Float[Array, "m n"], weights: Float[Array, " n"], shift: Float[Array, " m"]
-) -> Float[Array, "m m"]:
-    """A lower triangle L with L·Lᵀ = matrix·diag(weights)·matrixᵀ + diag(shift)."""
+def _root_by_qr(matrix: Array, weights: Array, softness: Array) -> Float[Array, "m m"]:
+    share = _QR_SHIFT * regularisation(len(softness), matrix.dtype) ** 2
+    shift = jnp.sqrt(softness + share * (matrix**2 @ weights))
+    return jnp.linalg.qr(jnp.concatenate([(matrix * jnp.sqrt(weights)).T, jnp.diag(shift)]), "r").T
+
+
+def _root_by_cholesky(matrix: Array, weights: Array, softness: Array) -> Float[Array, "m m"]:
+    shift = softness + regularisation(len(softness), matrix.dtype) * (matrix**2 @ weights)
     product = (matrix * weights) @ matrix.T + jnp.diag(shift)
     return lax.linalg.cholesky(product, symmetrize_input=False)
 
 
-def _root(matrix: Array, weights: Array, softness: Array, careful: Care) -> Float[Array, "m m"]:
-    """Forming the product squares the condition number. QR does not, which float32 always needs."""
-    share, diagonal = regularisation(len(softness), matrix.dtype), matrix**2 @ weights
+def _root(careful: Care, *data: Array) -> Float[Array, "m m"]:
+    """A lower triangle L with L·Lᵀ = matrix·diag(weights)·matrixᵀ + diag(softness).
 
-    def by_qr() -> Array:
-        shift = softness + _QR_SHIFT * share**2 * diagonal
-        stacked = jnp.concatenate([(matrix * jnp.sqrt(weights)).T, jnp.diag(jnp.sqrt(shift))])
-        return jnp.linalg.qr(stacked, mode="r").T
-
-    if matrix.dtype != jnp.float64:
-        return by_qr()
-    if careful is None:
-        return normal_root(matrix, weights, softness + share * diagonal)
-    return cond(
-        careful, by_qr, lambda: normal_root_in_loop(matrix, weights, softness + share * diagonal)
-    )
+    Forming the product squares the condition number. QR does not, which float32 always needs.
+    """
+    if data[0].dtype != jnp.float64:
+        return _root_by_qr(*data)
+    return _root_by_cholesky(*data) if careful is None else _root_in_loop(careful, *data)
 
 
-normal_root_in_loop = custom_vmap(normal_root)
-solve_gram_in_loop = custom_vmap(solve_gram)
+def _either_root(careful: Array, *data: Array) -> Float[Array, "m m"]:
+    return cond(careful, lambda: _root_by_qr(*data), lambda: _root_by_cholesky(*data))
+
+
+_root_in_loop, _solve_gram_in_loop = custom_vmap(_either_root), custom_vmap(solve_gram)
 
 
 def _pays(batch: int, rows: int) -> bool:
@@ -82,23 +82,25 @@ def _axes(batched: list[bool]) -> list[int | None]:
     return [0 if flag else None for flag in batched]
 
 
-@normal_root_in_loop.def_vmap
-def _normal_roots(
-    batch: int, batched: list[bool], matrix: Array, weights: Array, shift: Array
-) -> tuple[Array, bool]:
-    rows = matrix.shape[-2]
-    if not (_pays(batch, rows) and all(batched[1:])):
-        return jax.vmap(normal_root, _axes(batched))(matrix, weights, shift), True
+@_root_in_loop.def_vmap
+def _roots(batch: int, batched: list[bool], careful: Array, *data: Array) -> tuple[Array, bool]:
+    (matrix, weights, softness), rows = data, data[0].shape[-2]
+    if not (_pays(batch, rows) and all(batched[2:])):
+        return jax.vmap(_either_root, _axes(batched))(careful, *data), True
     first, second = np.triu_indices(rows)
-    diagonal = (first == second)[:, None] & (first[:, None] == np.arange(rows))
-    if batched[0]:
-        packed = jnp.einsum("bik,bjk->ijb", matrix * weights[:, None], matrix)[first, second]
-        packed += diagonal.astype(shift.dtype) @ shift.T
-    else:
+    diagonal = ((first == second)[:, None] & (first[:, None] == np.arange(rows))).astype(float)
+    raised = 1 + regularisation(rows, matrix.dtype) * diagonal.sum(1, keepdims=True)
+
+    def by_cholesky() -> Array:
+        if batched[1]:
+            packed = jnp.einsum("bik,bjk->ijb", matrix * weights[:, None], matrix)[first, second]
+            return _cholesky_across(raised * packed + diagonal @ softness.T, rows)
         # All the matrices as one product.
-        pairs = jnp.concatenate([matrix[first] * matrix[second], diagonal], axis=1)
-        packed = pairs @ jnp.concatenate([weights, shift], axis=1).T
-    return _cholesky_across(packed, rows).transpose(2, 1, 0), True
+        pairs = join(raised * matrix[first] * matrix[second], diagonal)
+        return _cholesky_across(pairs @ join(weights, softness).T, rows)
+
+    by_qr = jax.vmap(_root_by_qr, _axes(batched[1:]))
+    return cond(jnp.any(careful), lambda: by_qr(*data).T, by_cholesky).T, True
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -121,26 +123,35 @@ def _cholesky_across(
     return jnp.where((below >= 0)[..., None], scaled, 0)
 
 
-@solve_gram_in_loop.def_vmap
+@_solve_gram_in_loop.def_vmap
 def _solve_grams(batch: int, batched: list[bool], root: Array, rhs: Array) -> tuple[Array, bool]:
     if not (_pays(batch, root.shape[-1]) and all(batched) and rhs.ndim == 2):
         return jax.vmap(solve_gram, _axes(batched))(root, rhs), True
-    return _substitute_across(root.transpose(2, 1, 0), rhs.T).T, True
+    # A product with a transposed factor would take a slow kernel.
+    return lax.optimization_barrier(_substitute_across(root.T, rhs.T).T), True
+
+
+_line = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
 
 
 @jax.jit
 def _substitute_across(
     columns: Float[Array, "m m batch"], rhs: Float[Array, "m batch"]
 ) -> Float[Array, "m batch"]:
-    rows = rhs.shape[0]
-    index = jnp.arange(rows)[:, None]
+    # XLA lifts this out of a loop of solves, and with it the transposition that came before.
+    rows, inverse = len(rhs), 1 / jnp.diagonal(columns).T
+    unit = jnp.where(np.tri(rows, k=-1, dtype=bool).T[..., None], columns * inverse[:, None], 0)
 
-    def eliminate(j: Array, line: Array, x: Array) -> Array:
-        solved = x[j] / columns[j, j]
-        return jnp.where(index == j, solved, x - line * solved)
+    def sweep(x: Array, axis: int, first: int, way: int) -> Array:
+        def eliminate(count: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            # The solved row is kept apart, so that x can be updated in place.
+            row = first + way * count
+            x = state[0] - _line(unit, row, axis) * state[1]
+            return x, _line(x, row + way, 0)
 
-    x = fori_loop(0, rows, lambda j, x: eliminate(j, columns[j], x), rhs)
-    return fori_loop(1, rows + 1, lambda k, x: eliminate(rows - k, columns[:, rows - k], x), x)
+        return fori_loop(0, rows - 1, eliminate, (x, x[first]))[0]
+
+    return sweep(sweep(rhs, 0, 0, 1) * inverse**2, 1, rows - 1, -1)
 
 
 class Factors(eqx.Module):
@@ -162,7 +173,7 @@ class Factors(eqx.Module):
 
     def solve(self, matrix: Array, force: Array, rhs: Array) -> tuple[Array, Array]:
         """Δx and Δλ."""
-        solve = solve_gram_in_loop if self.in_loop else solve_gram
+        solve = _solve_gram_in_loop if self.in_loop else solve_gram
         d_eq = solve(self.root, rhs - matrix @ self._solve_curvature(force))
         return self._solve_curvature(force + d_eq @ matrix), d_eq
 
@@ -177,9 +188,9 @@ def factor_normal(
     """Factor that system, with H = Q + diag(stiffness)."""
     if quadratic is None or quadratic.ndim == 1:
         weights = 1 / (stiffness if quadratic is None else stiffness + quadratic)
-        return Factors(weights, _root(matrix, weights, softness, careful), careful is not None)
+        return Factors(weights, _root(careful, matrix, weights, softness), careful is not None)
     floor = len(stiffness) * jnp.finfo(matrix.dtype).eps * jnp.diag(quadratic)
     curvature = lax.linalg.cholesky(quadratic + jnp.diag(stiffness + floor), symmetrize_input=False)
     columns = solve_lower(curvature, matrix.T).T
-    root = _root(columns, jnp.ones_like(floor), softness, careful)
+    root = _root(careful, columns, jnp.ones_like(floor), softness)
     return Factors(after(root, curvature), root, False)

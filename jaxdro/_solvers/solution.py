@@ -89,6 +89,13 @@ class Solution(Result):
     value_is_lower_bound: bool | None = None
     record: Evaluations | None = eqx.field(default=None, repr=False)
 
+    def _explanations(self) -> list[tuple[Status, str]]:
+        if self.curvature_exceeded is None or not jnp.any(self.curvature_exceeded):
+            return super()._explanations()
+        remedy = "The functions bend more in xi than `curvature` allows. Raise it."
+        found = super()._explanations()
+        return [(code, remedy if code == Status.INVALID_INPUT else text) for code, text in found]
+
 
 class Found(NamedTuple):
     """A design, its values with the objective's first, and the multipliers of the others."""

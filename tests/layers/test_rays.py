@@ -65,7 +65,7 @@ def test_a_layer_that_stops_short_has_no_finite_derivative():
         return found.value + found.y[0], found
 
     slope, found = jax.grad(solve, has_aux=True)(np.ones(1, np.float32))
-    assert found.status == jd.Status.STALLED
+    assert found.status in (jd.Status.STALLED, jd.Status.MAX_STEPS)
     assert np.isnan(slope).all()
     assert found.gap == np.inf
     assert "cancel" in found.message

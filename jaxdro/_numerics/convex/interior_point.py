@@ -11,32 +11,27 @@ from jaxtyping import Array, Bool, Int32
 from jaxdro._core.arrays import Scalar, join, largest, select
 from jaxdro._core.status import Status, first_status
 from jaxdro._numerics.control import any_member, cond, while_loop
+from jaxdro._numerics.convex.divergence import DIVERGED, RUNNING, certify, growth, receding_sides
 from jaxdro._numerics.convex.newton import barrier_level
-from jaxdro._numerics.convex.optimality import (
-    Report,
-    Residuals,
-    Verdict,
-    accuracy,
-    examine,
-    proves_descent,
-    proves_infeasible,
-)
-from jaxdro._numerics.convex.program import Columns, Entries, Local, Point, Program
+from jaxdro._numerics.convex.optimality import Report, Residuals, Verdict, accuracy, examine
+from jaxdro._numerics.convex.program import Entries, Local, Point, Program
 from jaxdro._numerics.convex.scales import START_SIZES, Scales, measure
-from jaxdro._numerics.convex.step import FULL_LENGTH, Iterate, Plan, dual_growth, take_step
+from jaxdro._numerics.convex.step import FULL_LENGTH, Iterate, Plan, take_step
 from jaxdro._numerics.derivatives import safe_divide
 
-_RUNNING = -1
 # Steps without progress before a run gives up; the step length and the fall in error that count.
 _PATIENCE, _USEFUL_LENGTH, _USEFUL_FALL = 8, 0.02, 0.7
-# Within this factor of eps, Newton's method takes over.
-_NEAR_EPS = 3
-# The careful run turns back up to eps from this multiple of the tolerance, and keeps this share.
-_CAREFUL_FACTOR, _KEPT_SHARE = 30, 0.7
-# How many times its natural size a point must be before it is tried as a certificate.
-_DIVERGED = 1e2
+# The products start at least the first factor above eps. Within the second, Newton's method centres.
+_ABOVE_EPS, _NEAR_EPS = 100, 3
+# The careful run moves the products by this factor a step, and turns back up to eps once its
+# residuals are within so many tolerances. Its perturbation uses this share of the tolerance.
+_CAREFUL_FACTOR, _TURNING_POINT, _KEPT_SHARE = 30, 10, 0.7
+# After a step shorter than this, the direct run pays for the solve that moves τ.
+_BLOCKED_LENGTH = 0.3
+# A residual below this that a whole step does not halve is the solves' own error.
+_LAGGING_RESIDUAL = 1e-4
 # The runs: straight to eps; by way of the optimum; and without the objective.
-_DIRECT, _THOROUGH, _FEASIBILITY, _DONE = range(4)
+_DIRECT, _CAREFUL, _FEASIBILITY, _DONE = range(4)
 
 
 class Outcome(NamedTuple):
@@ -55,7 +50,20 @@ class Outcome(NamedTuple):
     certificate: Entries
 
 
+class _Run(NamedTuple):
+    """What stays the same through one run."""
+
+    kind: Int32[Array, ""]
+    program: Program
+    scales: Scales
+    eps: Scalar
+    cold: Iterate
+    max_steps: int
+
+
 class _State(NamedTuple):
+    """`idle` counts steps without progress. `initial` holds the careful run's first residuals."""
+
     now: Iterate
     best: Outcome
     centring: Bool[Array, ""]
@@ -67,7 +75,7 @@ class _State(NamedTuple):
 def _start(program: Program, scales: Scales, eps: Scalar) -> Iterate:
     """A point inside the bounds whose products all equal its κ."""
     limits, (x, multipliers), present = program.limits, program.origin(), program.limits.present
-    level = jnp.maximum(START_SIZES**2 * scales.cost, 100 * eps)
+    level = jnp.maximum(START_SIZES**2 * scales.cost, _ABOVE_EPS * eps)
     width = limits.upper - limits.lower
     margin = jnp.minimum(scales.size * jnp.sqrt(level / scales.cost), width / 2)
     x = jnp.clip(x, limits.split(limits.lower + margin)[0], limits.split(limits.upper - margin)[0])
@@ -85,27 +93,22 @@ def _warmed(program: Program, scales: Scales, cold: Iterate, warm: Point, eps: S
     missed = jnp.where(limits.fixed, entries - limits.lower, 0)
     missed += limits.collect(jnp.abs(limits.slack(entries) - warm.slack))
     level = jnp.maximum(barrier_level(program, warm), eps)
-    share = jnp.minimum(largest(missed / scales.size) + 10 * (level == eps) * eps / cold.kappa, 1)
+    below_eps = (level == eps) * _ABOVE_EPS**0.5 * eps / cold.kappa
+    share = jnp.minimum(largest(missed / scales.size) + below_eps, 1)
     mixed = jax.tree.map(lambda c, w: w + share * (c - w), cold[:2], (warm, level))
     return Iterate(*select(jnp.isfinite(share), mixed, cold[:2]), *cold[2:])
 
 
 def _perturbed(
-    program: Program,
-    scales: Scales,
-    local: Local,
-    seen: Report,
-    initial: Residuals,
-    risen: Scalar,
-    most: Scalar,
-) -> Report:
+    run: _Run, local: Local, seen: Report, initial: Residuals, goal: Scalar
+) -> Residuals:
     """The residuals of a program that differs by less than the tolerance, and has a central path.
 
     A slight cost on each slack ends flat rays, as in IPOPT. A share of the starting residuals
-    gives an interior (Mizuno, Todd and Ye). Both grow with the products, which have `risen` to that
-    share of eps, and are the share `most` of their start.
+    gives an interior (Mizuno, Todd and Ye). Both grow as the products rise to their `goal`.
     """
-    limits, terms = program.limits, seen.terms
+    program, scales, limits, terms = run.program, run.scales, run.program.limits, seen.terms
+    risen, most = safe_divide(goal, run.eps), goal / run.cold.kappa
     kept = accuracy(scales.cost.dtype).accept * _KEPT_SHARE
     signs = limits.collect(limits.present.astype(scales.cost.dtype), -1)
     forces = jnp.minimum(terms[0], START_SIZES * limits.split(scales.price)[0])
@@ -122,35 +125,99 @@ def _perturbed(
     share = safe_divide(kept, error)
     share = jnp.clip(most, risen * share, share)
     parts = zip(seen.residuals, (tilt, share * initial[1], share * initial[2]), strict=True)
-    return seen._replace(residuals=Residuals(*(now - left for now, left in parts)))
+    return Residuals(*(now - left for now, left in parts))
 
 
-def _grown(values: Array, sizes: Array, power: Array | float) -> Array:
-    """The entries that diverge. The rest stay bounded, or with curvature grow as a square root."""
-    growth = jnp.abs(values) / sizes
-    return jnp.where(growth > jnp.max(growth, initial=1) ** power, values, 0)
-
-
-def _certify(
-    program: Program, scales: Scales, now: Iterate, local: Local, even: Array
-) -> tuple[Int32[Array, ""], Entries]:
-    """What a diverging point proves, if anything. Even and odd steps propose it differently."""
-    limits, far = program.limits, now.point.x - program.origin()[0]
-    ray = jnp.where(even & jnp.any(now.ray != 0), now.ray, far)
-    ray = _grown(ray, limits.split(scales.size)[0], 0.5)
-    grown = _grown(now.point.multipliers(limits), scales.price, jnp.where(even, 0.4, 0.7))
-    on_x, on_rows = limits.split(grown)
-    # The bounds take up what the rows leave, unless their own duals stayed small.
-    left = -(on_rows @ program.matrices(local)[0])
-    taken = limits.split(limits.fixed)[0] | (jnp.sign(left) == jnp.sign(on_x))
-    farkas = join(jnp.where(taken, left, 0), on_rows)
-    infeasible = proves_infeasible(program, scales, local, farkas)
-    status = first_status(
-        (infeasible, Status.INFEASIBLE),
-        (proves_descent(program, local, ray), Status.UNBOUNDED),
-        otherwise=jnp.int32(_RUNNING),
+def _review(
+    run: _Run, state: _State, local: Local, seen: Report, grown: Array
+) -> tuple[_State, Array]:
+    """Keep the best point, and see whether the run ends. Also the sides that may lie on a ray."""
+    (now, best, centring, idle, *_), verdict = state, seen.verdict
+    target, live = accuracy(run.eps.dtype).target, best.status == RUNNING
+    acceptable, residual = verdict.optimal | best.verdict.optimal, verdict.residual
+    progress = verdict.error < _USEFUL_FALL * best.verdict.error
+    progress = jnp.where(
+        centring & (run.kind == _DIRECT),
+        progress & (now.length > FULL_LENGTH),
+        progress | (~acceptable & (now.length > _USEFUL_LENGTH)),
     )
-    return status, jnp.where(infeasible, farkas, join(ray, jnp.zeros_like(on_rows)))
+    idle = jnp.where(progress, 0, idle + 1)
+    stuck = (idle >= jnp.where(acceptable, 2, _PATIENCE)) | (residual == jnp.inf)
+    ending = stuck | (best.steps >= run.max_steps) | (verdict.error <= target)
+    nothing, diverged = (
+        (jnp.int32(RUNNING), best.certificate, now.active & False),
+        live & ~acceptable & grown,
+    )
+
+    def read_certificate() -> tuple[Array, Entries, Array]:
+        found = certify(run.program, run.scales, now.point, local, now.ray, best.steps % 2 == 0)
+        return select(diverged, (*found, receding_sides(now.point, run.cold.point)), nothing)
+
+    proof, certificate, receding = cond(any_member(diverged), read_certificate, lambda: nothing)
+    status = first_status(
+        (~live, best.status),
+        (
+            jnp.where(run.kind == _FEASIBILITY, verdict.feasible, acceptable & ending),
+            Status.SUCCESS,
+        ),
+        (proof != RUNNING, proof),
+        (stuck, Status.STALLED),
+        (ending, Status.MAX_STEPS),
+        otherwise=nothing[0],
+    )
+    floor = jnp.maximum(best.verdict.residual / 2, target)
+    lagging = (now.length > FULL_LENGTH) & (residual > floor) & (residual < _LAGGING_RESIDUAL)
+    newest = Outcome(
+        now.point, status, best.steps + (status == RUNNING), verdict, now.active, certificate
+    )
+    best = newest._replace(point=best.point, verdict=best.verdict, active=best.active)
+    best = select(live & (verdict.error <= best.verdict.error), newest, best)
+    return state._replace(best=best, idle=idle, lagging=state.lagging | lagging), receding
+
+
+def _iterate(run: _Run, report: Callable[[Array, Scalar], None] | None, state: _State) -> _State:
+    """Review the point, and take a step from it unless the run has ended."""
+    (kind, program, scales, eps, cold, _), now = run, state.now
+    local, careful, is_first = program.at(now.point), kind != _DIRECT, state.best.steps == 0
+    seen = examine(program, scales, now.point, local, eps)
+    x_growth, dual_growth = growth(program, scales, now.point, cold.point.x)
+    grown = jnp.maximum(x_growth, dual_growth) > DIVERGED
+    state, receding = _review(run, state, local, seen, grown)
+    best, level = state.best, barrier_level(program, now.point)
+    going, unsolved = best.status == RUNNING, ~best.verdict.optimal
+    if report is not None:
+        report(best.steps, best.verdict.error)
+
+    turning = seen.verdict.residual <= _TURNING_POINT * accuracy(eps.dtype).accept
+    centring = state.centring | (eps > 0) & jnp.where(careful, turning, level <= _NEAR_EPS * eps)
+    rising = jnp.minimum(eps, level * jnp.where(now.length > FULL_LENGTH, _CAREFUL_FACTOR, 1))
+    goal = jnp.where(centring & (level > 0), rising, (eps > 0) * level / _CAREFUL_FACTOR)
+    goal = jnp.where(careful, goal, eps)
+
+    def perturb() -> tuple[Residuals, Residuals]:
+        initial = select(is_first, seen.residuals, state.initial)
+        moved = _perturbed(run, local, seen, initial, goal)
+        return initial, select(centring & unsolved, moved, seen.residuals)
+
+    initial, residuals = cond(kind == _CAREFUL, perturb, lambda: (state.initial, seen.residuals))
+    # Curvature leaves a residual in diverging multipliers. Two steps in four remove it.
+    dual_growth /= jnp.maximum(x_growth, 1)
+    balancing = program.has_curved_rows and (
+        (dual_growth > DIVERGED**2) & (best.steps % 4 >= 2) & ~centring
+    )
+    held = centring | balancing
+    homogeneous = going & ~held & (careful | (grown & unsolved) | (now.length < _BLOCKED_LENGTH))
+    refinements = 1 if program.refines else jnp.int32(careful | any_member(state.lagging & going))
+    plan = Plan(
+        goal, held, homogeneous, balancing, careful, refinements, receding & going, dual_growth
+    )
+
+    def step() -> Iterate:
+        aimed = seen._replace(residuals=residuals)
+        return select(going, take_step(program, scales, now, local, aimed, plan), now)
+
+    moved = cond(any_member(going), step, lambda: now)
+    return state._replace(now=moved, centring=centring, initial=initial)
 
 
 def solve_program(
@@ -176,123 +243,25 @@ def solve_program(
         report: Called under trace with the step count and the error after each step.
     """
     scales = measure(program) if scales is None else scales
-    tolerance, inf = accuracy(eps.dtype), jnp.full_like(eps, jnp.inf)
+    inf, no, zero = jnp.full_like(eps, jnp.inf), jnp.bool(False), jnp.int32(0)
     cold = _start(program, scales, eps)
     first = cold if warm is None else _warmed(program, scales, cold, warm, eps)
-    unseen = Verdict(jnp.full(4, inf), inf, inf, jnp.bool(False))
-    running, zero = jnp.int32(_RUNNING), jnp.int32(0)
-    blank = Outcome(cold.point, running, zero, unseen, cold.active, jnp.zeros_like(scales.size))
-
-    def iterate(kind: Int32[Array, ""], state: _State) -> _State:
-        (now, best, centring, idle, initial, lagging), feasibility = state, kind == _FEASIBILITY
-        form, goal = program.without_objective(feasibility), jnp.where(feasibility, 0, eps)
-        local, live, careful = form.at(now.point), best.status == _RUNNING, kind != _DIRECT
-        seen = examine(form, scales, now.point, local, goal)
-        verdict, residual = seen.verdict, jnp.max(seen.verdict.errors[:2])
-        acceptable = verdict.optimal | best.verdict.optimal
-        progress = verdict.error < _USEFUL_FALL * best.verdict.error
-        progress = jnp.where(
-            centring & ~careful,
-            progress & (now.length > FULL_LENGTH),
-            progress | (~acceptable & (now.length > _USEFUL_LENGTH)),
-        )
-        idle = jnp.where(progress, 0, idle + 1)
-        stuck = (idle >= jnp.where(acceptable, 2, _PATIENCE)) | (residual == jnp.inf)
-        ending = stuck | (best.steps >= max_steps) | (verdict.error <= tolerance.target)
-        growth = largest(
-            join(
-                now.point.multipliers(form.limits) / scales.price,
-                (now.point.x - cold.point.x) / form.limits.split(scales.size)[0],
-            )
-        )
-        diverged = live & ~acceptable & (growth > _DIVERGED)
-
-        def certify() -> tuple[Array, Entries]:
-            proof, certificate = _certify(form, scales, now, local, best.steps % 2 == 0)
-            return jnp.where(diverged, proof, running), jnp.where(
-                diverged, certificate, best.certificate
-            )
-
-        proof, certificate = cond(
-            any_member(diverged), certify, lambda: (running, best.certificate)
-        )
-        status = first_status(
-            (~live, best.status),
-            (jnp.where(feasibility, verdict.feasible, acceptable & ending), Status.SUCCESS),
-            (proof != _RUNNING, proof),
-            (stuck, Status.STALLED),
-            (ending, Status.MAX_STEPS),
-            otherwise=running,
-        )
-        going, better = status == _RUNNING, live & (verdict.error <= best.verdict.error)
-        lagging |= (
-            (residual > jnp.max(best.verdict.errors[:2]) / 2)
-            & (residual > tolerance.target)
-            & (residual < 1e-4)
-        )
-        steps = best.steps + going
-        point, verdict, active = select(
-            better, (now.point, verdict, now.active), (best.point, best.verdict, best.active)
-        )
-        if report is not None:
-            report(steps, verdict.error)
-        level = barrier_level(form, now.point)
-        arrived = jnp.where(
-            careful, residual <= _CAREFUL_FACTOR / 3 * tolerance.accept, level <= _NEAR_EPS * goal
-        )
-        centring |= (goal > 0) & arrived
-        rising = jnp.minimum(goal, level * jnp.where(now.length > FULL_LENGTH, _CAREFUL_FACTOR, 1))
-        falling = (goal > 0) * level / _CAREFUL_FACTOR
-        goal = jnp.where(careful, jnp.where(centring & (level > 0), rising, falling), goal)
-
-        def perturb() -> tuple[Residuals, Residuals]:
-            start = select(best.steps == 0, seen.residuals, initial)
-            risen, most = safe_divide(goal, eps), goal / cold.kappa
-            moved = _perturbed(form, scales, local, seen, start, risen, most).residuals
-            return start, select(centring & ~acceptable, moved, seen.residuals)
-
-        initial, residuals = cond(kind == _THOROUGH, perturb, lambda: (initial, seen.residuals))
-        receding = (
-            diverged
-            & going
-            & (_grown(now.point.slack, cold.point.slack, 0.7) > _DIVERGED * cold.point.slack)
-        )
-        # Curvature leaves a residual in diverging multipliers. Two steps in four remove it.
-        balancing = program.has_curved_rows and (
-            (dual_growth(form, scales, now.point) > _DIVERGED**2) & (steps % 4 >= 2) & ~centring
-        )
-        held = centring | balancing
-        homogeneous = going & ~held & (careful | diverged | (now.length < 0.3))
-        refinements = (
-            1 if program.refines else (careful | any_member(lagging & going)).astype(jnp.int32)
-        )
-        plan = Plan(goal, held, homogeneous, balancing, careful, refinements, receding)
-        report_ = seen._replace(residuals=residuals)
-        now = cond(
-            any_member(going),
-            lambda: select(going, take_step(form, scales, now, local, report_, plan), now),
-            lambda: now,
-        )
-        best = Outcome(point, status, steps, verdict, active, certificate)
-        return _State(now, best, centring, idle, initial, lagging)
+    unseen = Verdict(jnp.full(4, inf), inf, inf, no)
+    blank = Outcome(cold.point, zero, zero, unseen, cold.active, jnp.zeros_like(scales.size))
 
     def attempt(state: tuple[Outcome, Array, Array]) -> tuple[Outcome, Array, Array]:
-        before, due, kind = state
-        status = jnp.where(due == kind, running, jnp.int32(Status.STALLED))
-        start = _State(
-            first if warm is None else select(kind == _DIRECT, first, cold),
-            blank._replace(status=status),
-            jnp.bool(False),
-            zero,
-            Residuals(*cold.point[:3]),
-            jnp.bool(False),
+        """The run of this kind, for the members of a batch that are due for it."""
+        (before, due, kind), last = state, state[2] == _FEASIBILITY
+        form, goal = program.without_objective(last), jnp.where(last, 0, eps)
+        iterate = functools.partial(
+            _iterate, _Run(kind, form, scales, goal, cold, max_steps), report
         )
-        step = functools.partial(iterate, kind)
-        found = while_loop(
-            lambda state: any_member(state.best.status == _RUNNING), step, start
-        ).best
+        fresh = blank._replace(status=jnp.int32(jnp.where(due == kind, RUNNING, Status.STALLED)))
+        now = first if warm is None else select(kind == _DIRECT, first, cold)
+        start = _State(now, fresh, no, zero, Residuals(*cold.point[:3]), no)
+        found = while_loop(lambda s: any_member(s.best.status == RUNNING), iterate, start).best
         infeasible, ray = found.status == Status.INFEASIBLE, found.status == Status.UNBOUNDED
-        settled, last = infeasible | (found.status == Status.SUCCESS), kind == _FEASIBILITY
+        settled = infeasible | (found.status == Status.SUCCESS)
         better = ray | (found.verdict.error <= before.verdict.error)
         kept = select((due == kind) & (infeasible | (~last & better)), found, before)
         # A ray from no known feasible point proves nothing.

@@ -93,6 +93,11 @@ class Verdict(NamedTuple):
         return jnp.max(self.errors)
 
     @property
+    def residual(self) -> Scalar:
+        """The greater of the rows' and the columns'."""
+        return jnp.max(self.errors[:2])
+
+    @property
     def optimal(self) -> Bool[Array, ""]:
         """Whether the point is a success."""
         return self.error <= accuracy(self.gap.dtype).accept

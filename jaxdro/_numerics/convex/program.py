@@ -33,13 +33,33 @@ ROUNDINGS = 16
 
 
 class Limits(eqx.Module):
-    """The limits; the number of variables; the spans that may have a lower and an upper side."""
+    """The limits; the number of variables; the spans that may have a lower and an upper side.
+
+    Attributes:
+        fixed: Which entries are equalities.
+        present: Which sides exist. The others keep a slack of 1 and a dual of 0.
+        offsets: Each side's lower limit, or minus its upper one.
+    """
 
     lower: Entries
     upper: Entries
     columns: int = eqx.field(static=True)
     below: tuple[int, int] = eqx.field(static=True)
     above: tuple[int, int] = eqx.field(static=True)
+    fixed: Bool[Array, "*scenarios n+m"]
+    present: Bool[Array, "*scenarios sides"]
+    offsets: Sides
+
+    def __init__(self, lower: Entries, upper: Entries, columns: int, *spans: tuple[int, int]):
+        self.lower, self.upper, self.columns, (self.below, self.above) = (
+            lower,
+            upper,
+            columns,
+            spans,
+        )
+        self.fixed, offsets = lower == upper, self.spread(lower, -upper)
+        self.present = self.spread(~self.fixed) & (offsets > -jnp.inf)
+        self.offsets = jnp.where(self.present, offsets, 0)
 
     def split(self, entries: Array) -> tuple[Array, Array]:
         """The variables' part and the rows' part."""
@@ -58,21 +78,6 @@ class Limits(eqx.Module):
             for part, (first, end) in zip(parts, (self.below, self.above), strict=True)
         )
         return low + high if sign > 0 else low - high
-
-    @property
-    def fixed(self) -> Bool[Array, "*scenarios n+m"]:
-        """Which entries are equalities."""
-        return self.lower == self.upper
-
-    @property
-    def present(self) -> Bool[Array, "*scenarios sides"]:
-        """Which sides exist. The others keep a slack of 1 and a dual of 0."""
-        return self.spread(~self.fixed) & (self.spread(self.lower, -self.upper) > -jnp.inf)
-
-    @property
-    def offsets(self) -> Sides:
-        """A lower limit, or minus an upper one."""
-        return jnp.where(self.present, self.spread(self.lower, -self.upper), 0)
 
     def slack(self, entries: Entries) -> Sides:
         """The distance to each side."""

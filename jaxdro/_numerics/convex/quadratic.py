@@ -28,6 +28,21 @@ Bounds = tuple[Vector | None, Vector | None]
 _CORRECTED_SIZE = 50
 
 
+class _Dense(eqx.Module):
+    """A `Matrix` whose products keep a batch on their first axis, where XLA is fastest."""
+
+    matrix: Float[Array, "m n"]
+
+    def __matmul__(self, x: Array) -> Array:
+        return x @ self.matrix.T
+
+    def __rmatmul__(self, x: Array) -> Array:
+        return x @ self.matrix
+
+    def __abs__(self) -> "_Dense":
+        return _Dense(jnp.abs(self.matrix))
+
+
 class Curvature(eqx.Module):
     """Q as a `Matrix`. It acts on the last axis."""
 
@@ -116,11 +131,11 @@ class QuadraticProgram(Program):
         """Two products with Q and one with the matrix."""
         hessian = Curvature(self.quadratic)
         bent, terms = hessian @ x, jnp.abs(self.c) + abs(hessian) @ jnp.abs(x)
-        return Local((self.c + bent / 2) @ x, self.c + bent, terms, self.matrix @ x)
+        return Local((self.c + bent / 2) @ x, self.c + bent, terms, x @ self.matrix.T)
 
     def matrices(self, local: Local) -> tuple[Matrix, Matrix]:
         """The matrix and Q."""
-        return self.matrix, Curvature(self.quadratic)
+        return _Dense(self.matrix), Curvature(self.quadratic)
 
     def far_gradient(self, local: Local) -> Vector:
         """c, since Q·x is only noise along such a direction."""

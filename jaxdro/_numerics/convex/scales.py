@@ -57,17 +57,17 @@ def equilibrate(matrix: Float[Array, "m n"]) -> Entries:
 
 def _typical(sizes: Float[Array, "kinds ..."], weights: Array) -> Float[Array, " kinds"]:
     """The lower median of the finite sizes above 0, up to a factor of 2; inf if there are none."""
-    weights, axes = jnp.where((sizes > 0) & (sizes < jnp.inf), weights, 0), range(1, sizes.ndim)
-    half, top = jnp.sum(weights, axes) * 0.49, jnp.finfo(sizes.dtype).maxexp
+    counted, axes = (sizes > 0) & (sizes < jnp.inf), range(1, sizes.ndim)
+    weights, top = jnp.where(counted, weights.astype(jnp.float32), 0), jnp.finfo(sizes.dtype).maxexp
+    half, exponents = jnp.sum(weights, axes) * 0.49, jnp.frexp(sizes)[1].astype(jnp.int16)
 
-    def bisect(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        exponent, reach = state
-        under = sizes <= jnp.expand_dims(jnp.exp2(exponent), axes)
-        enough = jnp.sum(weights, axes, where=under) > half
-        return exponent + jnp.where(enough, -reach, reach), reach / 2
+    def bisect(index: Array, least: Array) -> Array:
+        middle = least + (top >> index).astype(jnp.int16)
+        under = exponents < jnp.expand_dims(middle, axes)
+        return jnp.where(jnp.sum(weights, axes, where=under) > half, least, middle)
 
-    start = jnp.zeros_like(half), jnp.asarray(top / 2, sizes.dtype)
-    return jnp.where(half > 0, jnp.exp2(fori_loop(0, top.bit_length(), bisect, start)[0]), jnp.inf)
+    found = fori_loop(0, top.bit_length(), bisect, jnp.full(len(sizes), -top, jnp.int16))
+    return jnp.where(half > 0, jnp.exp2(found.astype(sizes.dtype) - 0.5), jnp.inf)
 
 
 def _finite_or(x: Array, fallback: Array | float) -> Array:

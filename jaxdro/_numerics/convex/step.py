@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxdro._core.arrays import Scalar, join, largest, select
+from jaxdro._core.arrays import Scalar, join, select
 from jaxdro._numerics.control import any_member, cond, while_loop
 from jaxdro._numerics.convex.newton import newton_system
 from jaxdro._numerics.convex.optimality import Report, Residuals
@@ -27,7 +27,7 @@ from jaxdro._numerics.derivatives import safe_divide
 _MARGINS, _CENTRING_MARGIN = (1e-4, 1e-2), 0.3
 # Gondzio (1996): products within this factor of their goal are left alone, and a corrector must
 # lengthen the step by this factor. None is tried once both lengths sum to the last figure.
-_CENTRAL_BOX, _LEAST_GAIN, _LONG_ENOUGH = 10, 1.02, 1.8
+_CENTRAL_BOX, _LEAST_GAIN, _LONG_ENOUGH = 4, 1.02, 1.8
 # Far from optimal, tangents say little of a curved boundary, so a step keeps this share of the gap.
 _CURVED_SIGMA = 0.2
 # Nor may it fall below this share of what the residuals are worth, or the iterates jam.
@@ -75,12 +75,6 @@ def _pairing(step: Point, residuals: Residuals) -> Scalar:
     return jnp.sum(join(step.x, -step.eq, step.dual) * join(*residuals))
 
 
-def dual_growth(program: Program, scales: Scales, point: Point) -> Scalar:
-    """How many times further than x the multipliers have outgrown their natural sizes."""
-    x = largest(point.x / program.limits.split(scales.size)[0])
-    return largest(point.multipliers(program.limits) / scales.price) / jnp.maximum(x, 1)
-
-
 class Plan(NamedTuple):
     """What kind of step to take.
 
@@ -93,6 +87,7 @@ class Plan(NamedTuple):
         refinements: How often each solve is repeated on its residual.
         receding: Slacks that may lie on a ray. Pushing on them alone is a step of inverse
             iteration, which gives the ray far more accurately than x does if there is curvature.
+        dual_growth: How many times further than x the multipliers have outgrown their sizes.
     """
 
     eps: Scalar
@@ -102,6 +97,7 @@ class Plan(NamedTuple):
     careful: Bool[Array, ""]
     refinements: Array | int
     receding: Bool[Array, "*scenarios sides"]
+    dual_growth: Scalar
 
 
 def _changes(point: Point, trial: _Trial) -> tuple[Sides, Sides]:
@@ -121,11 +117,12 @@ def _mehrotra(
     """The corrector's aim: a goal from how far the predictor got, less its second-order term."""
     (point, kappa, *_), weights, reach = now, program.side_weights, _lengths(program, predictor)
     (d_slack, d_dual), level = _changes(point, predictor), gap / (jnp.sum(weights) + 1)
-    predicted = jnp.sum((point.slack + reach[0] * d_slack) * (point.dual + reach[1] * d_dual))
+    predicted = (point.slack + reach[0] * d_slack) * (point.dual + reach[1] * d_dual)
+    predicted = jnp.sum(predicted, where=program.limits.present)
     predicted += (1 + reach[0] * predictor.d_tau) * (kappa + reach[1] * predictor.d_kappa)
     sigma = jnp.clip(predicted / gap, 0, 1) ** 3
     if program.has_curved_rows:
-        far = jnp.minimum(jnp.max(report.verdict.errors[:2]), _CURVED_SIGMA)
+        far = jnp.minimum(report.verdict.residual, _CURVED_SIGMA)
         lag = jnp.minimum(_LEAST_GAP_SHARE * report.verdict.gap / gap, 1 - _CURVED_SIGMA)
         sigma = jnp.maximum(sigma, jnp.maximum(far, lag))
     goal = jnp.where(plan.centring, plan.eps, jnp.maximum(sigma * level, plan.eps))
@@ -152,13 +149,7 @@ def _gondzio(program: Program, point: Point, last: _Trial) -> _Aim:
 
 
 def _advance(
-    program: Program,
-    scales: Scales,
-    now: Iterate,
-    local: Local,
-    plan: Plan,
-    trial: _Trial,
-    level: Scalar,
+    program: Program, now: Iterate, local: Local, plan: Plan, trial: _Trial, level: Scalar
 ) -> tuple[Point, Scalar, Scalar]:
     """The new point and κ, and the length that was taken."""
     point, kappa, *_ = now
@@ -168,8 +159,7 @@ def _advance(
     primal, dual = reach / (1 + reach * trial.d_tau)
     if program.has_curved_rows:
         # Growing multipliers raise the curvature, so with the factor 1/τ x would overshoot.
-        grown = dual_growth(program, scales, point) > _GROWN
-        primal = jnp.where(grown, jnp.minimum(primal, reach[0]), primal)
+        primal = jnp.where(plan.dual_growth > _GROWN, jnp.minimum(primal, reach[0]), primal)
     steps = zip(point, trial.step, (primal, dual, primal, dual), strict=True)
     moved, share = program.shorten(point, local, Point(*(x + a * dx for x, dx, a in steps)))
     kappa += jnp.where(plan.balancing, 0, share * dual * (trial.d_kappa - kappa * trial.d_tau))
@@ -218,9 +208,10 @@ def take_step(
 
         step, d_tau = cond(homogeneous, with_tau, lambda: (step, zero))
         d_kappa = aim.tau_kappa - kappa * d_tau
-        falls = -jnp.stack([step.slack / point.slack, safe_divide(step.dual, point.dual)])
-        blocking = jnp.max(falls, range(1, falls.ndim), initial=0) - d_tau
-        return _Trial(aim, step, d_tau, d_kappa, blocking.at[1].max(-d_kappa / kappa))
+        falls = -step.slack / point.slack, -safe_divide(step.dual, point.dual)
+        primal, dual = (jnp.max(fall, initial=0) - d_tau for fall in falls)
+        blocking = jnp.stack([primal, jnp.maximum(dual, -d_kappa / kappa)])
+        return _Trial(aim, step, d_tau, d_kappa, blocking)
 
     # One loop for all the solves, so that the linear algebra is compiled once.
     def improve(state: tuple) -> tuple:
@@ -247,4 +238,4 @@ def take_step(
     _, trial, (ray, *_), _ = while_loop(lambda state: state[-1], improve, start)
     # Tapia's indicator: of slack and dual, the step takes the vanishing one nearer to 0.
     active = trial.step.slack * point.dual < trial.step.dual * point.slack
-    return Iterate(*_advance(program, scales, now, local, plan, trial, level), active, ray)
+    return Iterate(*_advance(program, now, local, plan, trial, level), active, ray)

@@ -17,7 +17,8 @@ def times(matrix: Array, vectors: Float[Array, "scenarios n"]) -> Float[Array, "
 def summed_prices(coupling: Array, prices: Float[Array, "scenarios m"]) -> Float[Array, " k"]:
     """Σ Tᵀ·prices."""
     if coupling.ndim == 2:
-        return jnp.sum(prices, 0) @ coupling
+        # As a product, the sum takes a kernel that is several times faster.
+        return jnp.ones(len(prices), prices.dtype) @ prices @ coupling
     return jnp.einsum("sm,smk->k", prices, coupling)
 
 
