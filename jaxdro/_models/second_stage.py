@@ -18,8 +18,10 @@ from jaxdro._core.precision import cast_floats, result_dtype, working_dtype
 from jaxdro._core.sharding import automatically_sharded
 from jaxdro._core.status import has_no_solution
 from jaxdro._layers.primitive import nan_unless_success
+from jaxdro._layers.program_data import row_limits
 from jaxdro._layers.recourse import Recourse
 from jaxdro._models.two_stage import TwoStage, as_minimisation, fault, require_two_stage
+from jaxdro._numerics.convex.optimality import accuracy
 
 
 def second_stage(
@@ -68,6 +70,14 @@ def checked_chunk(chunk_size: int | None) -> int | None:
     return None if chunk_size is None else checked_count("chunk_size", chunk_size)
 
 
+def _right_sides(problem: TwoStage, x: Array) -> Array:
+    """h − Tx. A row without y limits x alone, and holds if it does to within its own terms."""
+    rhs, terms = problem.h - problem.T @ x, jnp.abs(problem.h) + jnp.abs(problem.T) @ jnp.abs(x)
+    missed = jnp.clip(0, *row_limits(rhs, problem.y_senses, problem.y_ranges))
+    slight = ~jnp.any(problem.W, -1) & (jnp.abs(missed) <= accuracy(x.dtype).accept * terms)
+    return rhs - jax.lax.stop_gradient(jnp.where(slight, missed, 0))
+
+
 @jax.jit(static_argnums=4)
 @automatically_sharded
 def _scenario_costs(
@@ -76,7 +86,7 @@ def _scenario_costs(
     dtype = result_dtype(x)
     problem, x, eps, mu = cast_floats((problem, x.astype(dtype), eps, mu), working_dtype(dtype))
     with jax.default_matmul_precision("highest"):
-        stage = second_stage(as_minimisation(problem), problem.h - problem.T @ x, eps, mu)
+        stage = second_stage(as_minimisation(problem), _right_sides(problem, x), eps, mu)
         result = stage.solve(chunk_size)
     settled = (result.success | has_no_solution(result.status)) & (fault(problem) == 0)
     costs = nan_unless_success(result.value, settled)

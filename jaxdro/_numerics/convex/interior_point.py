@@ -13,7 +13,7 @@ from jaxdro._core.status import Status, first_status
 from jaxdro._numerics.control import any_member, cond, while_loop
 from jaxdro._numerics.convex.divergence import DIVERGED, RUNNING, certify, growth, receding_sides
 from jaxdro._numerics.convex.newton import barrier_level
-from jaxdro._numerics.convex.optimality import Report, Residuals, Verdict, accuracy, examine
+from jaxdro._numerics.convex.optimality import Report, Residuals, Verdict, accuracy, examine, sloped
 from jaxdro._numerics.convex.program import Entries, Local, Point, Program
 from jaxdro._numerics.convex.scales import START_SIZES, Scales, measure
 from jaxdro._numerics.convex.step import FULL_LENGTH, Iterate, Plan, take_step
@@ -26,6 +26,8 @@ _ABOVE_EPS, _NEAR_EPS = 100, 3
 # The careful run moves the products by this factor a step, and turns back up to eps once its
 # residuals are within so many tolerances. Its perturbation uses this share of the tolerance.
 _CAREFUL_FACTOR, _TURNING_POINT, _KEPT_SHARE = 30, 10, 0.7
+# Without an interior the pivots are near rounding, and refinement converges slowly.
+_CAREFUL_REFINEMENTS = 3
 # After a step shorter than this, the direct run pays for the solve that moves τ.
 _BLOCKED_LENGTH = 0.3
 # A residual below this that a whole step does not halve is the solves' own error.
@@ -79,7 +81,11 @@ def _start(program: Program, scales: Scales, eps: Scalar) -> Iterate:
     width = limits.upper - limits.lower
     margin = jnp.minimum(scales.size * jnp.sqrt(level / scales.cost), width / 2)
     x = jnp.clip(x, limits.split(limits.lower + margin)[0], limits.split(limits.upper - margin)[0])
-    slack = limits.slack(join(x, program.evaluate(x, multipliers).rows))
+    local = program.evaluate(x, multipliers)
+    slack = limits.slack(join(x, local.rows))
+    if not program.has_curved_rows:
+        # An empty row's residual is measured against the floor alone, so it must start that small.
+        margin *= jnp.where(sloped(program, local), 1, accuracy(eps.dtype).floor)
     products, given = level * program.side_weights, limits.spread(join(0 * x, multipliers))
     slack = jnp.where(given > 0, products / given, jnp.maximum(slack, limits.spread(margin)))
     slack = jnp.where(present, slack, 1)
@@ -207,7 +213,8 @@ def _iterate(run: _Run, report: Callable[[Array, Scalar], None] | None, state: _
     )
     held = centring | balancing
     homogeneous = going & ~held & (careful | (grown & unsolved) | (now.length < _BLOCKED_LENGTH))
-    refinements = 1 if program.refines else jnp.int32(careful | any_member(state.lagging & going))
+    refined = program.refines or any_member(state.lagging & going)
+    refinements = jnp.where(careful, _CAREFUL_REFINEMENTS, jnp.int32(refined))
     plan = Plan(
         goal, held, homogeneous, balancing, careful, refinements, receding & going, dual_growth
     )

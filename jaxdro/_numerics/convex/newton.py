@@ -21,6 +21,11 @@ Direction = Callable[[Residuals, Sides, Array | int], Point]
 """(residuals, aim, refinements) -> the step that removes them, with z·Δs + s·Δz = aim."""
 
 
+# The proximal share is this power of the machine epsilon. If that of x were below the last figure, a
+# free variable would outweigh the others in the normal equations, and its rounding would swamp them.
+_PROXIMAL_POWER, _LEAST_FREE_SHARE = 0.4, 1e-4
+
+
 def barrier_level(program: Program, point: Point) -> Scalar:
     """The mean of slack × dual."""
     return safe_divide(jnp.sum(point.slack * point.dual), jnp.sum(program.side_weights))
@@ -41,7 +46,8 @@ def newton_system(
     x_barrier, row_barrier = split(limits.collect(point.dual / point.slack))
     # A slight share of what a bound as far off as the entry is large would add, and at least so
     # much that rounding noise cannot double the entry.
-    x_share, row_share = split(level * program.weights * float(info.eps) ** 0.4)
+    share, on_x, on_rows = float(info.eps) ** _PROXIMAL_POWER, *split(level * program.weights)
+    x_share, row_share = max(share, _LEAST_FREE_SHARE) * on_x, share * on_rows
     extent = jnp.abs(point.x) + split(scales.size)[0]
     price = split(jnp.abs(point.multipliers(limits)) + scales.price)[1]
     stiffness = x_barrier + (x_share / extent + info.eps * terms.stationarity) / extent

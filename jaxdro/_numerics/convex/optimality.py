@@ -118,6 +118,12 @@ class Report(NamedTuple):
     verdict: Verdict
 
 
+def sloped(program: Program, local: Local) -> Bool[Array, "*scenarios n+m"]:
+    """Which entries move with x."""
+    ones = jnp.ones_like(local.gradient)
+    return join(ones, abs(program.matrices(local)[0]) @ ones) > 0
+
+
 def examine(program: Program, scales: Scales, point: Point, local: Local, eps: Scalar) -> Report:
     """Check the KKT conditions, or for eps above 0 those of the central path."""
     limits, (x, eq, slack, dual), split = program.limits, point, program.limits.split
@@ -149,8 +155,7 @@ def examine(program: Program, scales: Scales, point: Point, local: Local, eps: S
     floors = floor + jnp.minimum(barrier_gap / scales.cost, _BARRIER_FLOOR), floor, floor
     if program.has_curved_rows:
         # A function that is constant and 0 has no barrier, and no data that could differ slightly.
-        sloped = limits.spread(join(jnp.ones_like(x), abs(jacobian) @ jnp.ones_like(x))) > 0
-        floors = *floors[:2], jnp.where(sloped | (eps == 0), floor, 0)
+        floors = *floors[:2], jnp.where(limits.spread(sloped(program, local)) | (eps == 0), floor, 0)
     natural = by_residual(scales.price, scales.size)
     terms = Residuals(*(a + share * b for a, share, b in zip(own, floors, natural, strict=True)))
     missed = join(jnp.abs(residuals.equality), jnp.maximum(-(residuals.side + slack), 0))

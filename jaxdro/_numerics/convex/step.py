@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int32
 
 from jaxdro._core.arrays import Scalar, join, select
 from jaxdro._numerics.control import any_member, cond, while_loop
@@ -95,7 +95,7 @@ class Plan(NamedTuple):
     homogeneous: Bool[Array, ""]
     balancing: Bool[Array, ""] | bool
     careful: Bool[Array, ""]
-    refinements: Array | int
+    refinements: Int32[Array, ""]
     receding: Bool[Array, "*scenarios sides"]
     dual_growth: Scalar
 
@@ -120,11 +120,11 @@ def _mehrotra(
     predicted = (point.slack + reach[0] * d_slack) * (point.dual + reach[1] * d_dual)
     predicted = jnp.sum(predicted, where=program.limits.present)
     predicted += (1 + reach[0] * predictor.d_tau) * (kappa + reach[1] * predictor.d_kappa)
-    sigma = jnp.clip(predicted / gap, 0, 1) ** 3
+    sigma = kept = jnp.clip(predicted / gap, 0, 1) ** 3
     if program.has_curved_rows:
-        far = jnp.minimum(report.verdict.residual, _CURVED_SIGMA)
+        kept = jnp.maximum(sigma, jnp.minimum(report.verdict.residual, _CURVED_SIGMA))
         lag = jnp.minimum(_LEAST_GAP_SHARE * report.verdict.gap / gap, 1 - _CURVED_SIGMA)
-        sigma = jnp.maximum(sigma, jnp.maximum(far, lag))
+        sigma = jnp.maximum(kept, lag)
     goal = jnp.where(plan.centring, plan.eps, jnp.maximum(sigma * level, plan.eps))
     # The second-order term misleads if the predictor is blocked at once, or if it rivals the goal.
     slight = jnp.all(jnp.abs(d_slack * d_dual) <= goal * weights / 2)
@@ -132,7 +132,7 @@ def _mehrotra(
     return _Aim(
         goal * weights - point.slack * point.dual - trust * d_slack * d_dual,
         goal - kappa - trust * predictor.d_tau * predictor.d_kappa,
-        jnp.where(plan.centring, 1, 1 - goal / level),
+        jnp.where(plan.centring, 1, 1 - jnp.maximum(kept, plan.eps / level)),
         goal,
     )
 
@@ -162,7 +162,7 @@ def _advance(
         primal = jnp.where(plan.dual_growth > _GROWN, jnp.minimum(primal, reach[0]), primal)
     steps = zip(point, trial.step, (primal, dual, primal, dual), strict=True)
     moved, share = program.shorten(point, local, Point(*(x + a * dx for x, dx, a in steps)))
-    kappa += jnp.where(plan.balancing, 0, share * dual * (trial.d_kappa - kappa * trial.d_tau))
+    kappa += share * dual * (trial.d_kappa - kappa * trial.d_tau)
     return moved, kappa, share * jnp.min(reach)
 
 
@@ -207,7 +207,7 @@ def take_step(
             return jax.tree.map(lambda own, other: own + d_tau * other, step, along_tau), d_tau
 
         step, d_tau = cond(homogeneous, with_tau, lambda: (step, zero))
-        d_kappa = aim.tau_kappa - kappa * d_tau
+        d_kappa = jnp.where(plan.balancing, 0, aim.tau_kappa - kappa * d_tau)
         falls = -step.slack / point.slack, -safe_divide(step.dual, point.dual)
         primal, dual = (jnp.max(fall, initial=0) - d_tau for fall in falls)
         blocking = jnp.stack([primal, jnp.maximum(dual, -d_kappa / kappa)])

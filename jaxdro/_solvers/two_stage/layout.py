@@ -45,11 +45,10 @@ class Layout(NamedTuple):
         return self.y, self.parts, first, self.parts, first_rows, self.second_rows
 
     def _deal(self, vector: Array, idle: float) -> Array:
+        # A lookup, because padding would lead XLA to split the vector between devices too.
         width = -(-len(vector) // self.scenarios)
-        lines = -(-len(vector) // max(width, 1))
-        dealt = jnp.pad(vector, (0, lines * width - len(vector)), constant_values=idle)
-        rest = (0, self.scenarios - lines), (0, 0)
-        return jnp.pad(dealt.reshape(lines, width), rest, constant_values=idle)
+        places = jnp.arange(self.scenarios)[:, None] * width + jnp.arange(width)
+        return jnp.take(jnp.append(vector, idle), places, mode="clip")
 
     def _gather(self, block: Array, size: int) -> Array:
         # Between devices a lookup is one sum, where a slice would send lines about.
