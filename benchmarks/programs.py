@@ -147,7 +147,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     names, false = arguments.only or list(index), 0
     table = Table(
         "Public linear and quadratic programs",
-        f"{len(names)} programs. Steps and times are medians of the right answers, without compiling.",
+        f"{len(names)} programs. Steps and warm times are medians over the right answers.",
         ["solver", "right", "failed", "false", "steps", "time"],
     )
     for solver in arguments.solvers:

@@ -58,9 +58,9 @@ _MESSAGES = {
 class Cause(enum.IntEnum):
     """What a convex solve knows of why it failed. The first four follow `Verdict.errors`."""
 
-    ROWS, COLUMNS, CENTRALITY, VALUE, SCENARIO = range(1, 6)
-    DATA, START, OBJECTIVE = range(6, 9)
-    SMOOTHING, LIMITS, QUADRATIC, PROBABILITIES = range(9, 13)
+    ROWS, COLUMNS, CENTRALITY, VALUE, SCENARIO, VACUOUS = range(1, 7)
+    DATA, START, OBJECTIVE = range(7, 10)
+    SMOOTHING, LIMITS, QUADRATIC, PROBABILITIES = range(10, 14)
 
     @staticmethod
     def status_of(fault: Int32[Array, "..."]) -> Int32[Array, "..."]:
@@ -94,6 +94,10 @@ _CAUSES = {
     Cause.SCENARIO: (
         "A scenario that the risk gives little weight has no certain cost at the x that was found. "
         "`jd.scenario_costs` shows which."
+    ),
+    Cause.VACUOUS: (
+        "An inequality is exactly 0 wherever it was tried, so it has no barrier. Return -inf or a "
+        "negative number for one that does not apply."
     ),
     Cause.DATA: "A cost, a matrix or a right-hand side holds NaN or infinity. Mend that entry.",
     Cause.START: "An inequality is NaN or +inf at `y0`. Start where they are all finite.",

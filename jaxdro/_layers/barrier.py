@@ -35,6 +35,7 @@ from jaxdro._core.status import Cause, first_cause
 from jaxdro._layers.central_path import ConvexProblem, central_point
 from jaxdro._layers.program_data import all_finite
 from jaxdro._layers.recourse import BarrierSolution, barrier_solution
+from jaxdro._numerics.convex.interior_point import Outcome
 from jaxdro._numerics.convex.smooth import SmoothProgram, smooth_program
 
 
@@ -55,6 +56,10 @@ class _Smooth(ConvexProblem):
     def program(self, ridge: Scalar) -> SmoothProgram:
         functions = Partial(_Smooth.functions, self, ridge)
         return smooth_program(functions, self.present, self.matrix, self.b, self.y0)
+
+    def shortfall(self, outcome: Outcome) -> Int32[Array, ""]:
+        vacuous = (self.inequalities(self.y0) == 0) & (self.inequalities(outcome.point.x) == 0)
+        return jnp.where(jnp.any(vacuous), jnp.int32(Cause.VACUOUS), super().shortfall(outcome))
 
     def fault(self) -> Int32[Array, ""]:
         return first_cause(

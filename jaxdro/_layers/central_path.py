@@ -89,6 +89,10 @@ class ConvexProblem(eqx.Module):
         """Further arguments of `solve_program`."""
         return {}
 
+    def shortfall(self, outcome: Outcome) -> Int32[Array, ""]:
+        """The `Cause` of a solve that stopped short."""
+        return jnp.int32(Cause.ROWS + jnp.argmax(outcome.verdict.errors))
+
     @abc.abstractmethod
     def program(self, ridge: Scalar) -> Program:
         """The program, with ridge·‖x‖²/2 in its objective."""
@@ -233,11 +237,6 @@ def _polish(problem: ConvexProblem, program: Program, path: _Path, outcome: Outc
     return select(better, polished, outcome)
 
 
-def unmet_condition(verdict: Verdict) -> Int32[Array, ""]:
-    """The `Cause` of a verdict that is no success."""
-    return (Cause.ROWS + jnp.argmax(verdict.errors)).astype(jnp.int32)
-
-
 def _solve(problem: ConvexProblem) -> tuple[Optimum, _Path]:
     program = _program(problem)
     scales = problem.scales(program)
@@ -254,7 +253,7 @@ def _solve(problem: ConvexProblem) -> tuple[Optimum, _Path]:
     fault = jnp.where((fault == 0) & undefined, Cause.OBJECTIVE, fault).astype(jnp.int32)
     status = first_status((fault > 0, Cause.status_of(fault)), otherwise=outcome.status)
     stopped = (status == Status.STALLED) | (status == Status.MAX_STEPS)
-    cause = jnp.where(stopped, unmet_condition(outcome.verdict), fault)
+    cause = jnp.where(stopped, problem.shortfall(outcome), fault)
     result = Optimum(
         status,
         outcome.steps,

@@ -123,7 +123,7 @@ def all_finite(data: PyTree) -> Array:
 def data_fault(
     data: PyTree, quadratic: Quadratic, *limits: tuple[Array, Array]
 ) -> Int32[Array, ""]:
-    """The `Cause`, if `data` is not finite, Q is indefinite, or (lower, upper) pairs are crossed."""
+    """The `Cause`, if `data` is not finite, Q is indefinite, or (lower, upper) pairs cross."""
     ordered = [jnp.all((low <= high) & (low < jnp.inf) & (high > -jnp.inf)) for low, high in limits]
     return first_cause(
         (~all_finite((data, quadratic)), Cause.DATA),

@@ -188,11 +188,13 @@ def _solve_one(problem: _General) -> QPSolution:
 @automatically_sharded
 def _solve_qp(*data: Any, is_zero: bool | None) -> QPSolution:
     dtype = result_dtype(*jax.tree.leaves(data[2:5]))
-    *plain, quadratic, bounds = jax.tree.map(lambda x: x.astype(working_dtype(dtype)), data)
+    eps, mu, c, below, equal, quadratic, bounds = jax.tree.map(
+        lambda x: x.astype(working_dtype(dtype)), data
+    )
     ranks = [0, 0, 1, 2, 1, 2, 1]
     if quadratic is not None:
         ranks.append(min(quadratic.ndim, 2))
         quadratic = symmetric_part(quadratic)
     ranks += [1] * len(jax.tree.leaves(bounds))
-    problem = _General(*plain, quadratic, bounds, is_zero)
+    problem = _General(eps, mu, c, below, equal, quadratic, bounds, is_zero)
     return cast_floats(map_batch(_solve_one, problem, ranks), dtype)

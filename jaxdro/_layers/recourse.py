@@ -118,8 +118,8 @@ class Recourse(ConvexProblem):
     def fault(self) -> Int32[Array, ""]:
         """h may be infinite on the side that leaves its row idle."""
         limits = self.limits()
-        idle = (self.h == jnp.inf) & np.equal(list(self.senses), "L") if self.senses else False
-        idle |= (self.h == -jnp.inf) & np.equal(list(self.senses), "G") if self.senses else False
+        far = np.array([{"L": np.inf, "G": -np.inf}.get(sense, 0) for sense in self.senses])
+        idle = self.h == far.astype(self.h.dtype)
         data = self.q, self.matrix, jnp.where(idle, 0, self.h)
         return checks.data_fault(data, self.quadratic, (limits.lower, limits.upper))
 
@@ -185,8 +185,10 @@ def recourse(
 @automatically_sharded
 def _recourse(*data: Any, senses: str) -> BarrierSolution:
     dtype = result_dtype(*data[2:5])
-    *plain, quadratic, ranges, bounds = jax.tree.map(lambda x: x.astype(working_dtype(dtype)), data)
+    eps, mu, q, matrix, h, quadratic, ranges, bounds = jax.tree.map(
+        lambda x: x.astype(working_dtype(dtype)), data
+    )
     quadratic = None if quadratic is None else symmetric_part(quadratic)
-    found = Recourse(*plain, quadratic, ranges, bounds, senses).solve()
+    found = Recourse(eps, mu, q, matrix, h, quadratic, ranges, bounds, senses).solve()
     ineq, eq = jnp.split(found.multipliers, [found.x.shape[-1]], -1)
     return cast_floats(barrier_solution(found, found.x, eq, ineq), dtype)

@@ -33,9 +33,10 @@ def second_stage(
     if mu is not None and quadratic is None:
         quadratic = jnp.zeros(p.W.shape[-1], zero.dtype)
     lower, upper = (x if used else None for x, used in zip(p.y_bounds, sides.bounds, strict=True))
-    smoothing = (zero if x is None else x for x in (eps, mu))
-    data = p.q, p.W, rhs, quadratic, p.y_ranges if sides.ranged else None, (lower, upper)
-    return Recourse(*smoothing, *data, p.y_senses, exact=eps is None)  # type: ignore[call-arg]
+    exact, ranges = eps is None, p.y_ranges if sides.ranged else None
+    eps, mu = (zero if x is None else x for x in (eps, mu))
+    data = p.q, p.W, rhs, quadratic, ranges, (lower, upper)
+    return Recourse(eps, mu, *data, p.y_senses, exact=exact)
 
 
 def scenario_costs(

@@ -26,8 +26,9 @@ Care = Bool[Array, ""] | None
 
 # The unrolled factorisation takes a second or two to compile, which a small batch never repays.
 _MOST_ROWS, _LEAST_BATCH = 32, 256
-# QR would bear less, but its solves would amplify noise past what refining mends.
-_QR_SHIFT = 30
+# QR's shift of the diagonal, in squares of Cholesky's. The first keeps redundant rows from
+# amplifying noise. The careful run's resolves the tiny pivots of a missing interior.
+_QR_SHIFTS = 1e4, 30.0
 
 
 def regularisation(rows: int, dtype: jnp.dtype) -> float:
@@ -45,8 +46,11 @@ def solve_gram(root: Float[Array, "m m"], rhs: Array) -> Array:
     return solve_lower(root, solve_lower(root, rhs), transposed=True)
 
 
-def _root_by_qr(matrix: Array, weights: Array, softness: Array) -> Float[Array, "m m"]:
-    share = _QR_SHIFT * regularisation(len(softness), matrix.dtype) ** 2
+def _root_by_qr(
+    careful: Care, matrix: Array, weights: Array, softness: Array
+) -> Float[Array, "m m"]:
+    share = _QR_SHIFTS[0] if careful is None else jnp.where(careful, *_QR_SHIFTS[::-1])
+    share *= regularisation(len(softness), matrix.dtype) ** 2
     shift = jnp.sqrt(softness + share * (matrix**2 @ weights))
     return jnp.linalg.qr(jnp.concatenate([(matrix * jnp.sqrt(weights)).T, jnp.diag(shift)]), "r").T
 
@@ -63,12 +67,12 @@ def _root(careful: Care, *data: Array) -> Float[Array, "m m"]:
     Forming the product squares the condition number. QR does not, which float32 always needs.
     """
     if data[0].dtype != jnp.float64:
-        return _root_by_qr(*data)
+        return _root_by_qr(careful, *data)
     return _root_by_cholesky(*data) if careful is None else _root_in_loop(careful, *data)
 
 
 def _either_root(careful: Array, *data: Array) -> Float[Array, "m m"]:
-    return cond(careful, lambda: _root_by_qr(*data), lambda: _root_by_cholesky(*data))
+    return cond(careful, lambda: _root_by_qr(careful, *data), lambda: _root_by_cholesky(*data))
 
 
 _root_in_loop, _solve_gram_in_loop = custom_vmap(_either_root), custom_vmap(solve_gram)
@@ -99,8 +103,8 @@ def _roots(batch: int, batched: list[bool], careful: Array, *data: Array) -> tup
         pairs = join(raised * matrix[first] * matrix[second], diagonal)
         return _cholesky_across(pairs @ join(weights, softness).T, rows)
 
-    by_qr = jax.vmap(_root_by_qr, _axes(batched[1:]))
-    return cond(jnp.any(careful), lambda: by_qr(*data).T, by_cholesky).T, True
+    by_qr = jax.vmap(_root_by_qr, _axes(batched))
+    return cond(jnp.any(careful), lambda: by_qr(careful, *data).T, by_cholesky).T, True
 
 
 @functools.partial(jax.jit, static_argnums=1)

@@ -17,6 +17,7 @@ def programs(rng, curved):
     h = np.matvec(G, x) + rng.normal(0.3, 1, (BATCH, INEQUALITIES))
     h[:, 0] = np.inf
     inf = np.inf
+    below, above = [inf, inf, 1, inf, 1, 0.5, 0], [inf, inf, inf, 1, 1, 0.1, 0]
     return {
         "c": rng.normal(size=(BATCH, N)),
         "quadratic": root.mT @ root if curved else None,
@@ -24,7 +25,7 @@ def programs(rng, curved):
         "b": np.matvec(A, x),
         "G": G,
         "h": h,
-        "bounds": (x - [inf, inf, 1, inf, 1, 0.5, 0], x + [inf, inf, inf, 1, 1, 0.1, 0]),
+        "bounds": (x - below, x + above),
     }
 
 

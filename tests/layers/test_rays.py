@@ -70,3 +70,10 @@ def test_a_layer_that_stops_short_has_no_finite_derivative():
     assert found.gap == np.inf
     assert "cancel" in found.message
     assert "float64" in found.message
+
+
+def test_a_failure_names_its_cause_and_gives_no_advice_that_is_already_followed():
+    found = jd.barrier_solve(lambda y: y**2, 1.0, inequalities=lambda y: 0 * y, eps=0.1)
+    assert not found.success
+    assert "exactly 0" in found.message
+    assert "float64" not in found.message

@@ -62,9 +62,18 @@ def test_a_certificate_needs_both_its_equations_and_its_margin():
 
     def descent(q, ray):
         program = standard_form(q, [[1.0, -1]], jnp.ones(1))
-        return proves_descent(program, program.evaluate(jnp.zeros(2), jnp.zeros(1)), jnp.array(ray))
+        local = program.evaluate(jnp.zeros(2), jnp.zeros(1))
+        return proves_descent(program, measure(program), local, jnp.array(ray))
 
     assert descent([1.0, -2], [1.0, 1])
     assert not descent([1.0, -1], [1.0, 1])
     assert not descent([1.0, -2], [1.0, 1 + 1e-6])
     assert not descent([-1.0, 2], [-1.0, -1])
+
+
+def test_huge_multipliers_of_a_repeated_row_hide_no_residual():
+    """y₀ − y₁ = 0 twice, and y₀ = 1. Their noise leaves the margin 1 and as large a residual."""
+    program = standard_form([0.0, 0], [[1.0, -1], [1, -1], [1, 0]], jnp.array([0, 0, 1.0]))
+    local, scales = program.evaluate(jnp.zeros(2), jnp.zeros(3)), measure(program)
+    tiny = scales._replace(size=scales.size * jnp.array([1, 1, 1e-9, 1e-9, 1]))
+    assert not proves_infeasible(program, tiny, local, jnp.array([0, 0, 1e15, -1e15, 1]))

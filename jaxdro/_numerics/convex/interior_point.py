@@ -21,7 +21,7 @@ from jaxdro._numerics.derivatives import safe_divide
 
 # Steps without progress before a run gives up; the step length and the fall in error that count.
 _PATIENCE, _USEFUL_LENGTH, _USEFUL_FALL = 8, 0.02, 0.7
-# The products start at least the first factor above eps. Within the second, Newton's method centres.
+# The products start at least the first factor above eps. Within the second, they are centred.
 _ABOVE_EPS, _NEAR_EPS = 100, 3
 # The careful run moves the products by this factor a step, and turns back up to eps once its
 # residuals are within so many tolerances. Its perturbation uses this share of the tolerance.
@@ -102,7 +102,8 @@ def _warmed(program: Program, scales: Scales, cold: Iterate, warm: Point, eps: S
     below_eps = (level == eps) * _ABOVE_EPS**0.5 * eps / cold.kappa
     share = jnp.minimum(largest(missed / scales.size) + below_eps, 1)
     mixed = jax.tree.map(lambda c, w: w + share * (c - w), cold[:2], (warm, level))
-    return Iterate(*select(jnp.isfinite(share), mixed, cold[:2]), *cold[2:])
+    point, kappa = select(jnp.isfinite(share), mixed, cold[:2])
+    return cold._replace(point=point, kappa=kappa)
 
 
 def _perturbed(
@@ -216,7 +217,14 @@ def _iterate(run: _Run, report: Callable[[Array, Scalar], None] | None, state: _
     refined = program.refines or any_member(state.lagging & going)
     refinements = jnp.where(careful, _CAREFUL_REFINEMENTS, jnp.int32(refined))
     plan = Plan(
-        goal, held, homogeneous, balancing, careful, refinements, receding & going, dual_growth
+        goal,
+        held,
+        homogeneous,
+        balancing,
+        kind == _CAREFUL,
+        refinements,
+        receding & going,
+        dual_growth,
     )
 
     def step() -> Iterate:

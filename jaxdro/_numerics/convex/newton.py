@@ -21,8 +21,8 @@ Direction = Callable[[Residuals, Sides, Array | int], Point]
 """(residuals, aim, refinements) -> the step that removes them, with z·Δs + s·Δz = aim."""
 
 
-# The proximal share is this power of the machine epsilon. If that of x were below the last figure, a
-# free variable would outweigh the others in the normal equations, and its rounding would swamp them.
+# The proximal share is this power of the machine epsilon, and for x at least the second figure:
+# a free variable would otherwise swamp the rest of the normal equations with its rounding.
 _PROXIMAL_POWER, _LEAST_FREE_SHARE = 0.4, 1e-4
 
 

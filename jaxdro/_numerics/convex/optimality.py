@@ -155,7 +155,10 @@ def examine(program: Program, scales: Scales, point: Point, local: Local, eps: S
     floors = floor + jnp.minimum(barrier_gap / scales.cost, _BARRIER_FLOOR), floor, floor
     if program.has_curved_rows:
         # A function that is constant and 0 has no barrier, and no data that could differ slightly.
-        floors = *floors[:2], jnp.where(limits.spread(sloped(program, local)) | (eps == 0), floor, 0)
+        floors = (
+            *floors[:2],
+            jnp.where(limits.spread(sloped(program, local)) | (eps == 0), floor, 0),
+        )
     natural = by_residual(scales.price, scales.size)
     terms = Residuals(*(a + share * b for a, share, b in zip(own, floors, natural, strict=True)))
     missed = join(jnp.abs(residuals.equality), jnp.maximum(-(residuals.side + slack), 0))
@@ -187,14 +190,19 @@ def examine(program: Program, scales: Scales, point: Point, local: Local, eps: S
 
 
 def _convincing(
-    residual: Array, terms: Array, margin: Array, floor: Array | float = 0
+    residual: Array, terms: Array, partners: Array, margin: Array, floor: Array | float = 0
 ) -> Bool[Array, ""]:
-    """Whether the sum of `margin` is clearly above 0. A residual that is rounding counts as 0."""
+    """Whether the sum of `margin` is clearly above 0.
+
+    It must outweigh what the residuals are worth at their `partners`' natural sizes, and unless
+    they are mere rounding, also their share of their terms.
+    """
     tolerance, error = accuracy(terms.dtype), largest(safe_divide(residual, terms))
     error = jnp.where(error <= ROUNDINGS * jnp.finfo(terms.dtype).eps, 0, error)
-    needed = jnp.where(error <= tolerance.certificate, _MARGIN_RESIDUALS * error, jnp.inf)
-    needed = jnp.maximum(needed, tolerance.accept)
-    return jnp.sum(margin) > needed * jnp.sum(jnp.abs(margin) + floor)
+    share = jnp.where(error <= tolerance.certificate, _MARGIN_RESIDUALS * error, jnp.inf)
+    needed = jnp.maximum(share, tolerance.accept) * jnp.sum(jnp.abs(margin) + floor)
+    worth = _MARGIN_RESIDUALS * jnp.sum(jnp.abs(residual) * partners)
+    return (jnp.sum(margin) > jnp.maximum(needed, worth)) & (largest(terms) < jnp.inf)
 
 
 def proves_infeasible(
@@ -206,13 +214,14 @@ def proves_infeasible(
     limit = jnp.where(multipliers > 0, limits.lower, limits.upper)
     limit -= join(jnp.zeros_like(on_x), jnp.zeros_like(on_rows) + local.intercept)
     terms = jnp.abs(on_rows) @ abs(jacobian) + jnp.abs(on_x)
-    terms += local.row_bend * limits.split(scales.size)[0]
+    sizes = limits.split(scales.size)[0]
+    terms += local.row_bend * sizes
     margin = jnp.where(multipliers == 0, 0, multipliers * limit)
     floor = accuracy(terms.dtype).floor * jnp.abs(multipliers) * scales.size
-    return _convincing(on_rows @ jacobian + on_x, terms, margin, floor)
+    return _convincing(on_rows @ jacobian + on_x, terms, sizes, margin, floor)
 
 
-def proves_descent(program: Program, local: Local, ray: Columns) -> Bool[Array, ""]:
+def proves_descent(program: Program, scales: Scales, local: Local, ray: Columns) -> Bool[Array, ""]:
     """Whether f falls along the ray, and no limit or curvature ends that. Not whether x exists."""
     limits, (jacobian, hessian), size = program.limits, program.matrices(local), jnp.abs(ray)
     moves = join(ray, jacobian @ ray)
@@ -220,5 +229,6 @@ def proves_descent(program: Program, local: Local, ray: Columns) -> Bool[Array, 
     return _convincing(
         join(jnp.where(blocked, moves, 0), hessian @ ray),
         join(size, abs(jacobian) @ size, abs(hessian) @ size),
+        join(scales.price, limits.split(scales.size)[0]),
         -program.far_gradient(local) * ray,
     )

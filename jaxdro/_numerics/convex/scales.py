@@ -47,7 +47,7 @@ def equilibrate(matrix: Float[Array, "m n"]) -> Entries:
         rows += shift(logs + columns - rows[:, None], 1)
         return columns - shift(logs + columns - rows[:, None], 0), rows
 
-    start = tuple(jnp.zeros(count, logs.dtype) for count in matrix.shape[::-1])
+    start = jnp.zeros(matrix.shape[1], logs.dtype), jnp.zeros(len(matrix), logs.dtype)
     columns, rows = fori_loop(0, _GEOMETRIC_SWEEPS + _RUIZ_SWEEPS, sweep, start)
     # A row of zeros has no unit of its own, so it gets the strictest.
     used = jnp.any(filled, 1)

@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float, Int32
 from jaxdro._core.arrays import Scalar, join, select
 from jaxdro._numerics.control import any_member, cond, while_loop
 from jaxdro._numerics.convex.newton import newton_system
-from jaxdro._numerics.convex.optimality import Report, Residuals
+from jaxdro._numerics.convex.optimality import Report, Residuals, accuracy
 from jaxdro._numerics.convex.program import Columns, Local, Point, Program, Sides
 from jaxdro._numerics.convex.scales import Scales
 from jaxdro._numerics.derivatives import safe_divide
@@ -32,6 +32,8 @@ _CENTRAL_BOX, _LEAST_GAIN, _LONG_ENOUGH = 4, 1.02, 1.8
 _CURVED_SIGMA = 0.2
 # Nor may it fall below this share of what the residuals are worth, or the iterates jam.
 _LEAST_GAP_SHARE = 0.01
+# The gap aims at this share of the target, and below that a step keeps the second share of it.
+_OVERSHOOT, _FINAL_SIGMA = 0.1, 0.1
 # So many times their natural size, multipliers may be on their way to a certificate.
 _GROWN = 30
 # A predictor that is shorter than this says little.
@@ -120,7 +122,10 @@ def _mehrotra(
     predicted = (point.slack + reach[0] * d_slack) * (point.dual + reach[1] * d_dual)
     predicted = jnp.sum(predicted, where=program.limits.present)
     predicted += (1 + reach[0] * predictor.d_tau) * (kappa + reach[1] * predictor.d_kappa)
-    sigma = kept = jnp.clip(predicted / gap, 0, 1) ** 3
+    sigma = jnp.clip(predicted / gap, 0, 1) ** 3
+    # A gap far below the target gains nothing, and costs the next solves their accuracy.
+    needed = _OVERSHOOT * accuracy(gap.dtype).target * report.verdict.value_scale / gap
+    sigma = kept = jnp.maximum(sigma, jnp.minimum(needed, _FINAL_SIGMA))
     if program.has_curved_rows:
         kept = jnp.maximum(sigma, jnp.minimum(report.verdict.residual, _CURVED_SIGMA))
         lag = jnp.minimum(_LEAST_GAP_SHARE * report.verdict.gap / gap, 1 - _CURVED_SIGMA)
@@ -216,7 +221,7 @@ def take_step(
     # One loop for all the solves, so that the linear algebra is compiled once.
     def improve(state: tuple) -> tuple:
         count, best, found, _ = state
-        trial = solve(next_aim(count, best), *found[1:3], homogeneous & (count > _TAU))
+        trial = solve(next_aim(count, best), found[1], found[2], homogeneous & (count > _TAU))
 
         def note() -> tuple:
             pivot = jnp.maximum(gap - _pairing(trial.step, residuals), kappa)

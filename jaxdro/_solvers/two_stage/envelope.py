@@ -8,6 +8,7 @@ charged a price for that sum. No derivative passes through w, on which nothing d
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -55,16 +56,14 @@ class Envelope(eqx.Module):
             hidden = self.radius < rounding
         else:
             hidden = self.price * rounding**0.5 > cost
-        parts = self.base, self.caps, self.masses, self.radius, self.price
         nominal = jnp.where(self.caps[:, 0] > 0, self.nominal, 0)
-        stand_ins = nominal, 0, 0, 1, cost
-        base, caps, masses, radius, price = (
-            None if part is None else jnp.where(hidden, other, part)
-            for part, other in zip(parts, stand_ins, strict=True)
-        )
-        return dataclasses.replace(
-            self, base=base, caps=caps, masses=masses, radius=radius, price=price
-        )
+        stand_ins = {"base": nominal, "caps": 0, "masses": 0, "radius": 1, "price": cost}
+        parts: dict[str, Any] = {
+            name: jnp.where(hidden, jnp.asarray(other, cost.dtype), part)
+            for name, other in stand_ins.items()
+            if (part := getattr(self, name)) is not None
+        }
+        return dataclasses.replace(self, **parts)
 
 
 def _slight(array: Array) -> float:

@@ -142,9 +142,9 @@ class JointProgram(Program):
         ratios, distance, slope, bend = self._distance(multipliers)
         conjugate = jnp.sum(w * (ratios * slope - distance), 0)
         price = first[len(p.c) + layout.parts :] if risk.price is None else risk.price[None]
-        has_price = risk.radius is not None
-        by_price = slope if has_price else slope[:, :0]
-        first_slope = join(p.c, risk.masses, conjugate + risk.radius if has_price else price[:0])
+        by_price = slope[:, :0] if risk.radius is None else slope
+        price_slope = price[:0] if risk.radius is None else conjugate + risk.radius
+        first_slope = join(p.c, risk.masses, price_slope)
         bent, base = curvature @ y, w * risk.base[:, None]
         gradients = jnp.atleast_2d(p.q if p.quadratic is None else p.q + bent)
         probs, prices = self.probs(multipliers)[:, None], layout.rows(multipliers).second

@@ -1,6 +1,7 @@
 """The Jacobian and the Hessian of the joint program, as products that never form them."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -53,8 +54,7 @@ class Jacobian(eqx.Module):
         return self.layout.pack_variables(y, risk, join(x, *rest))
 
     def __abs__(self) -> "Jacobian":
-        parts = self.A, self.T, self.W, self.by_y, self.by_price
-        return Jacobian(*map(jnp.abs, parts), self.layout)  # type: ignore[call-arg]
+        return jax.tree.map(jnp.abs, self)
 
 
 class Hessian(eqx.Module):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import typing
 from collections.abc import Callable
 from typing import Any
 
@@ -72,7 +73,7 @@ class TwoStageSolution(ExplainedResult):
 
 
 class _Settings(eqx.Module):
-    """How to solve. `plan` is for sparse normal equations, and `rare` says if a probability may be."""
+    """`plan` is for sparse normal equations, and `rare` says whether a probability may be tiny."""
 
     plan: Elimination | None = eqx.field(static=True)
     chunk_size: int | None = eqx.field(static=True)
@@ -183,7 +184,7 @@ def _solve(problem: TwoStage, risk: Risk, settings: _Settings) -> TwoStageSoluti
     if isinstance(risk, Ambiguity):
         cause = jnp.where(cause > 0, cause, first_cause((~risk.is_valid(), Cause.PROBABILITIES)))
     status = first_status((cause > 0, Cause.status_of(cause)), otherwise=solution.status)
-    cause = jnp.where(cause > 0, cause, solution._cause)
+    cause = jnp.where(cause > 0, cause, typing.cast(Array, solution._cause))
     solution = dataclasses.replace(solution, status=status, _cause=cause)
     solution = with_slope_of(blank_failure(solution), solution)
     if problem.maximize:
