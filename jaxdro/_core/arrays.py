@@ -21,9 +21,11 @@ def largest(x: Array) -> Scalar:
     return jnp.max(jnp.abs(x), initial=0)
 
 
-def join(*parts: Array) -> Array:
-    """Concatenate along the last axis."""
-    return jnp.concatenate(parts, -1)
+def join(*parts: Array, axis: int = -1) -> Array:
+    """Concatenate, by default along the last axis."""
+    # In jaxlib 0.10, slicing an empty part out again can leave a module's LAPACK calls unusable.
+    filled = [part for part in parts if jnp.shape(part)[axis]]
+    return jnp.concatenate(filled or parts[:1], axis, dtype=jnp.result_type(*parts))
 
 
 def pad_last(array: Array, count: int, *, before: int = 0) -> Array:

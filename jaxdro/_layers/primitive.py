@@ -143,7 +143,9 @@ class Primitive(Generic[Problem, Solved]):
             ],
         )
         seeds = {
-            name: jax.tree.map(_instantiated, seed, getattr(result, name))
+            name: eqx.filter(
+                jax.tree.map(_instantiated, seed, getattr(result, name)), eqx.is_inexact_array
+            )
             for name in _field_names(result)
             if moves(drop_zeros(seed := getattr(cotangent, name)))
         }

@@ -12,6 +12,7 @@ from jax import lax
 from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Float, Int32
 
+from jaxdro._core.arrays import join
 from jaxdro._numerics.control import fori_loop
 
 # Eliminating the inequalities loses digits when some d are tiny, so it is done only when they
@@ -48,7 +49,7 @@ class SaddleFactors(NamedTuple):
         blocks = (
             [top, middle, bottom] if kept else [top + (bottom / self.d) @ self.inequalities, middle]
         )
-        solution = self.scale * lu_solve(self.lu, self.scale * jnp.concatenate(blocks))
+        solution = self.scale * lu_solve(self.lu, self.scale * join(*blocks))
         y, eq, z = jnp.split(solution, [len(top), len(top) + len(middle)])
         return y, eq, z if kept else (self.inequalities @ y - bottom) / self.d
 
@@ -64,10 +65,10 @@ def factor_saddle(
     """Factor the system, with so many machine epsilons added to the equilibrated e."""
     corner, border, diagonal = hessian, equalities, e
     if len(d) <= max(_MOST_INEQUALITIES_KEPT, 4 * len(hessian)):
-        border, diagonal = jnp.concatenate([equalities, inequalities]), jnp.concatenate([e, d])
+        border, diagonal = join(equalities, inequalities, axis=0), join(e, d)
     else:
         corner = hessian + (inequalities.T / d) @ inequalities
-    matrix = jnp.block([[corner, border.T], [border, -jnp.diag(diagonal)]])
+    matrix = join(join(corner, border.T), join(border, -jnp.diag(diagonal)), axis=0)
 
     def sweep(_: Array, scale: Array) -> Array:
         sizes = scale * jnp.max(jnp.abs(matrix) * scale, 1)

@@ -176,3 +176,13 @@ def test_bad_members_fail_alone_and_name_their_cause():
 def test_bad_input_is_named(change, text):
     with pytest.raises(ValueError, match=text):
         jd.solve_qp(**{"c": [0, 1]} | change)
+
+
+def test_many_more_inequalities_than_variables():
+    """Watson's fourth semi-infinite program, on a grid."""
+    t, c = np.linspace(0, 1, 1001), 1 / np.arange(1, 9)
+    G, h = -np.vander(t, 8, increasing=True), -np.tan(t)
+    smooth = jd.barrier_solve(lambda x: c @ x, 0 * c, inequalities=lambda x: G @ x - h, eps=1e-10)
+    for found in (jd.solve_qp(c, G=G, h=h), smooth):
+        assert found.success
+        assert float(found.value) == pytest.approx(0.615653, abs=1e-6)

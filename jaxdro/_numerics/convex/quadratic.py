@@ -80,7 +80,7 @@ def factor_whole(
 
     def solve(force: Vector, rhs: Rows) -> tuple[Vector, Rows]:
         dx, d_eq, dz = factors.solve(force, rhs[inequalities:], rhs[:inequalities], refine=False)
-        return dx, -jnp.append(dz, d_eq)
+        return dx, -join(dz, d_eq)
 
     return solve
 
@@ -175,4 +175,4 @@ def inequality_form(
     matrix, h = inequalities
     equations, b = (matrix[:0], h[:0]) if equalities is None else equalities
     limits = inequality_limits(len(c), h, b, bounds)
-    return QuadraticProgram(limits, c, quadratic, jnp.concatenate([matrix, equations]), len(h))
+    return QuadraticProgram(limits, c, quadratic, join(matrix, equations, axis=0), len(h))

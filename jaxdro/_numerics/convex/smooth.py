@@ -88,7 +88,7 @@ class SmoothProgram(Program):
         own, gradient = jnp.where(defined, own, 0), jnp.where(defined, gradient, 0)
         slopes = jax.jacrev(lambda x: self.functions(x)[1])(x)
         borrowed = part(1, -multipliers[: self._count()])[0]
-        jacobian = jnp.concatenate([slopes, self.matrix])
+        jacobian = join(slopes, self.matrix, axis=0)
         return Local(
             jnp.where(defined, objective, jnp.where(self.dropped, 0, jnp.nan)),
             gradient,

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxdro._core.arrays import Vector, join, positive_or
+from jaxdro._core.arrays import Vector, join, pad_last, positive_or
 from jaxdro._layers.program_data import row_limits
 from jaxdro._layers.recourse import row_sides, span
 from jaxdro._models.two_stage import TwoStage
@@ -101,7 +101,7 @@ class JointProgram(Program):
         """From the greatest entries of any scenario. Only for a program without risk."""
         p, layout = self.problem, self.layout
         coupling, matrix = (m if m.ndim == 2 else jnp.max(jnp.abs(m), 0) for m in (p.T, p.W))
-        whole = jnp.concatenate([jnp.pad(p.A, ((0, 0), (0, layout.y))), join(coupling, matrix)])
+        whole = join(pad_last(p.A, layout.y), join(coupling, matrix), axis=0)
         ends = [layout.first, layout.first + layout.y, whole.shape[1] + layout.first_rows]
         x, y, first, second = jnp.split(equilibrate(whole), ends)
         units = layout.pack_variables(y, y[:0], x, 1), layout.pack_rows(y[:0], first, second, 1)
