@@ -29,7 +29,7 @@ def _grown(values: Array, sizes: Array, power: Array | float) -> Array:
     return jnp.where(ratios > jnp.max(ratios, initial=1) ** power, values, 0)
 
 
-def receding_sides(point: Point, start: Point) -> Bool[Array, "*scenarios sides"]:
+def ray_sides(point: Point, start: Point) -> Bool[Array, "*scenarios sides"]:
     """The slacks that may lie on a ray."""
     return _grown(point.slack, start.slack, _STRICT) > DIVERGED * start.slack
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Int32
 from jaxdro._core.arrays import Scalar, join, largest, select
 from jaxdro._core.status import Status, first_status
 from jaxdro._numerics.control import any_member, cond, while_loop
-from jaxdro._numerics.convex.divergence import DIVERGED, RUNNING, certify, growth, receding_sides
+from jaxdro._numerics.convex.divergence import DIVERGED, RUNNING, certify, growth, ray_sides
 from jaxdro._numerics.convex.newton import barrier_level
 from jaxdro._numerics.convex.optimality import Report, Residuals, Verdict, accuracy, examine, sloped
 from jaxdro._numerics.convex.program import Entries, Local, Point, Program
@@ -158,9 +158,9 @@ def _review(
 
     def read_certificate() -> tuple[Array, Entries, Array]:
         found = certify(run.program, run.scales, now.point, local, now.ray, best.steps % 2 == 0)
-        return select(diverged, (*found, receding_sides(now.point, run.cold.point)), nothing)
+        return select(diverged, (*found, ray_sides(now.point, run.cold.point)), nothing)
 
-    proof, certificate, receding = cond(any_member(diverged), read_certificate, lambda: nothing)
+    proof, certificate, on_ray = cond(any_member(diverged), read_certificate, lambda: nothing)
     status = first_status(
         (~live, best.status),
         (
@@ -179,7 +179,7 @@ def _review(
     )
     best = newest._replace(point=best.point, verdict=best.verdict, active=best.active)
     best = select(live & (verdict.error <= best.verdict.error), newest, best)
-    return state._replace(best=best, idle=idle, lagging=state.lagging | lagging), receding
+    return state._replace(best=best, idle=idle, lagging=state.lagging | lagging), on_ray
 
 
 def _iterate(run: _Run, report: Callable[[Array, Scalar], None] | None, state: _State) -> _State:
@@ -189,7 +189,7 @@ def _iterate(run: _Run, report: Callable[[Array, Scalar], None] | None, state: _
     seen = examine(program, scales, now.point, local, eps)
     x_growth, dual_growth = growth(program, scales, now.point, cold.point.x)
     grown = jnp.maximum(x_growth, dual_growth) > DIVERGED
-    state, receding = _review(run, state, local, seen, grown)
+    state, on_ray = _review(run, state, local, seen, grown)
     best, level = state.best, barrier_level(program, now.point)
     going, unsolved = best.status == RUNNING, ~best.verdict.optimal
     if report is not None:
@@ -223,7 +223,7 @@ def _iterate(run: _Run, report: Callable[[Array, Scalar], None] | None, state: _
         balancing,
         kind == _CAREFUL,
         refinements,
-        receding & going,
+        on_ray & going,
         dual_growth,
     )
 

@@ -42,6 +42,7 @@ def newton_system(
 ) -> Direction:
     """Factor the system at a point whose products slack × dual are about `level`."""
     limits, split, info = program.limits, program.limits.split, jnp.finfo(point.x.dtype)
+    # Stiff enough to hold an entry still, with room left for products.
     (fixed_x, fixed_rows), huge = split(limits.fixed), float(info.max) ** 0.7
     x_barrier, row_barrier = split(limits.collect(point.dual / point.slack))
     # A slight share of what a bound as far off as the entry is large would add, and at least so

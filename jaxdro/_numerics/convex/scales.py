@@ -15,6 +15,8 @@ START_SIZES = 4
 _GEOMETRIC_SWEEPS, _RUIZ_SWEEPS = 12, 4
 # A row counts as unfilled if its variables, at their own sizes, fall short by this factor.
 _UNFILLED = 100
+# Just under a half, so that rounding cannot turn an even split to the huge numbers.
+_MEDIAN = 0.49
 
 
 class Scales(NamedTuple):
@@ -59,7 +61,7 @@ def _typical(sizes: Float[Array, "kinds ..."], weights: Array) -> Float[Array, "
     """The lower median of the finite sizes above 0, up to a factor of 2; inf if there are none."""
     counted, axes = (sizes > 0) & (sizes < jnp.inf), range(1, sizes.ndim)
     weights, top = jnp.where(counted, weights.astype(jnp.float32), 0), jnp.finfo(sizes.dtype).maxexp
-    half, exponents = jnp.sum(weights, axes) * 0.49, jnp.frexp(sizes)[1].astype(jnp.int16)
+    half, exponents = jnp.sum(weights, axes) * _MEDIAN, jnp.frexp(sizes)[1].astype(jnp.int16)
 
     def bisect(index: Array, least: Array) -> Array:
         middle = least + (top >> index).astype(jnp.int16)

@@ -28,6 +28,9 @@ Functions = Callable[[Vector], tuple[Scalar, Float[Array, " k"]]]
 """x -> (f, g). A pytree, so that what it closes over is data."""
 
 _MOST_HALVINGS = 60
+# A quadratic adds half of Δxᵀ·H·Δx, and a step may add this share. Then the share of a slack that
+# its row's bulge may take.
+_MOST_BEND, _MOST_ABSORBED = 0.9, 0.75
 
 
 class _Derivatives(NamedTuple):
@@ -117,13 +120,13 @@ class SmoothProgram(Program):
             jnp.maximum(point.dual, moved.dual),
         )
         before, slopes = local.rows[:count], at.jacobian[:count] @ step.x
-        gain = 0.9 * step.x @ at.hessian @ step.x + point.slack @ point.dual / 2
+        gain = _MOST_BEND * step.x @ at.hessian @ step.x + point.slack @ point.dual / 2
         gain += weights @ jnp.abs(before + point.slack) / 2
         gain += jnp.abs(moved.eq) @ jnp.abs(at.jacobian @ step.x) / 2
         extent = jnp.maximum(jnp.abs(point.x), jnp.abs(moved.x))
-        blur = ROUNDINGS * rounding * (jnp.abs(at.jacobian[:count]) @ extent + jnp.abs(before))
+        row_noise = ROUNDINGS * rounding * (jnp.abs(at.jacobian[:count]) @ extent + jnp.abs(before))
         size = jnp.abs(jnp.nan_to_num(local.value)) + local.cost_terms @ extent
-        noise = ROUNDINGS * rounding * size + weights @ blur
+        noise = ROUNDINGS * rounding * size + weights @ row_noise
 
         def halve(state: tuple) -> tuple:
             halvings, share = state[0] + 1, state[1] / 2
@@ -139,7 +142,7 @@ class SmoothProgram(Program):
         _, share, bulge, _ = while_loop(lambda s: ~s[3] & (s[0] < _MOST_HALVINGS), halve, start)
         moved = jax.tree.map(lambda x, dx: x + share * dx, point, step)
         # Where there is room, the slack takes up the bulge, and the residual falls as planned.
-        absorbed = (bulge > blur) & (bulge < 0.75 * moved.slack)
+        absorbed = (bulge > row_noise) & (bulge < _MOST_ABSORBED * moved.slack)
         return moved._replace(slack=moved.slack - jnp.where(absorbed, bulge, 0)), share
 
 

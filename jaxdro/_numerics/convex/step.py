@@ -23,11 +23,13 @@ from jaxdro._numerics.convex.program import Columns, Local, Point, Program, Side
 from jaxdro._numerics.convex.scales import Scales
 from jaxdro._numerics.derivatives import safe_divide
 
-# The least and the greatest share of the way to the boundary that a step leaves.
+# The least and greatest share of the way to the boundary that a step leaves, and a centring one.
 _MARGINS, _CENTRING_MARGIN = (1e-4, 1e-2), 0.3
 # Gondzio (1996): products within this factor of their goal are left alone, and a corrector must
 # lengthen the step by this factor. None is tried once both lengths sum to the last figure.
 _CENTRAL_BOX, _LEAST_GAIN, _LONG_ENOUGH = 4, 1.02, 1.8
+# How many times as long a step a corrector hopes for.
+_STRETCH = 1.5
 # Far from optimal, tangents say little of a curved boundary, so a step keeps this share of the gap.
 _CURVED_SIGMA = 0.2
 # Nor may it fall below this share of what the residuals are worth, or the iterates jam.
@@ -87,7 +89,7 @@ class Plan(NamedTuple):
         balancing: Whether to hold the products, and remove the dual residual alone.
         careful: Whether to pay for more accurate factors.
         refinements: How often each solve is repeated on its residual.
-        receding: Slacks that may lie on a ray. Pushing on them alone is a step of inverse
+        on_ray: Slacks that may lie on a ray. Pushing on them alone is a step of inverse
             iteration, which gives the ray far more accurately than x does if there is curvature.
         dual_growth: How many times further than x the multipliers have outgrown their sizes.
     """
@@ -98,7 +100,7 @@ class Plan(NamedTuple):
     balancing: Bool[Array, ""] | bool
     careful: Bool[Array, ""]
     refinements: Int32[Array, ""]
-    receding: Bool[Array, "*scenarios sides"]
+    on_ray: Bool[Array, "*scenarios sides"]
     dual_growth: Scalar
 
 
@@ -145,7 +147,7 @@ def _mehrotra(
 def _gondzio(program: Program, point: Point, last: _Trial) -> _Aim:
     """Shift the aim of the few products that would block a longer step."""
     (d_slack, d_dual), goals = _changes(point, last), last.aim.goal * program.side_weights
-    ahead = jnp.minimum(1.5 * _lengths(program, last) + _SHORT_LENGTH, 1)
+    ahead = jnp.minimum(_STRETCH * _lengths(program, last) + _SHORT_LENGTH, 1)
     predicted = (point.slack + ahead[0] * d_slack) * (point.dual + ahead[1] * d_dual)
     shifts = jnp.clip(predicted, goals / _CENTRAL_BOX, goals * _CENTRAL_BOX) - predicted
     return last.aim._replace(
@@ -186,7 +188,7 @@ def take_step(
 
     def next_aim(count: Array, last: _Trial) -> _Aim:
         goal = jnp.where(plan.centring & (count == _PREDICTOR), plan.eps, 0)
-        factor = jnp.where(count == _RAY, plan.receding, jnp.where(count == _TAU, -2, -1))
+        factor = jnp.where(count == _RAY, plan.on_ray, jnp.where(count == _TAU, -2, -1))
         aims = [
             lambda: _Aim(
                 goal * weights + factor * products, goal - kappa, zero + (count > _RAY), goal
@@ -237,7 +239,7 @@ def take_step(
         return count + 1, trial, cond(count < _PREDICTOR, note, lambda: found), more
 
     homogeneous, still = any_member(plan.homogeneous), jax.tree.map(jnp.zeros_like, point)
-    first = jnp.where(any_member(plan.receding), _RAY, jnp.where(homogeneous, _TAU, _PREDICTOR))
+    first = jnp.where(any_member(plan.on_ray), _RAY, jnp.where(homogeneous, _TAU, _PREDICTOR))
     blank = _Trial(_Aim(products, zero, zero, zero), still, zero, zero, jnp.full(2, zero))
     start = first.astype(jnp.int32), blank, (still.x, still, gap), jnp.bool(True)
     _, trial, (ray, *_), _ = while_loop(lambda state: state[-1], improve, start)
