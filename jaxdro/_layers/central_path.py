@@ -83,7 +83,7 @@ class ConvexProblem(eqx.Module):
 
     def scales(self, program: Any) -> Scales:
         """The program's natural sizes."""
-        return measure(program)
+        return measure(program, self.eps)
 
     def settings(self) -> dict[str, Any]:
         """Further arguments of `solve_program`."""

@@ -77,3 +77,18 @@ def test_a_failure_names_its_cause_and_gives_no_advice_that_is_already_followed(
     assert not found.success
     assert "exactly 0" in found.message
     assert "float64" not in found.message
+
+
+def test_a_variable_that_appears_nowhere_keeps_no_multiplier_in_small_units():
+    q, matrix = np.array([1e3, 2e3, 0], np.float32), np.array([[1e3, 1e3, 0]], np.float32)
+    found = jd.recourse(q, matrix, np.ones(1, np.float32), eps=1e-3)
+    assert found.success
+    assert found.ineq_multipliers[2] < 1e-6
+
+
+def test_a_flat_cone_never_gives_a_value_below_its_optimum():
+    """All limits are 0, so the data say nothing of how large a residual may be."""
+    q, matrix = np.array([7000, 300, -7000], np.float32), np.array([[1000, 0, -1000]], np.float32)
+    found = jd.recourse(q, matrix, np.zeros(1, np.float32), eps=np.geomspace(1e-3, 1, 100))
+    assert found.success.mean() > 0.5
+    assert np.all(found.value[found.success] > 0)

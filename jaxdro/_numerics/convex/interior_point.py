@@ -257,7 +257,7 @@ def solve_program(
         max_steps: The step limit of each run.
         report: Called under trace with the step count and the error after each step.
     """
-    scales = measure(program) if scales is None else scales
+    scales = measure(program, eps) if scales is None else scales
     inf, no, zero = jnp.full_like(eps, jnp.inf), jnp.bool(False), jnp.int32(0)
     cold = _start(program, scales, eps)
     first = cold if warm is None else _warmed(program, scales, cold, warm, eps)

@@ -148,8 +148,9 @@ def examine(program: Program, scales: Scales, point: Point, local: Local, eps: S
     barrier_gap, gap = jnp.sum(goals), jnp.sum(products)
     modest = jnp.minimum(jnp.abs(x), _MOST_SIZES * split(scales.size)[0])
     slopes = jnp.minimum(local.cost_terms, jnp.abs(local.gradient) + abs(hessian) @ modest)
-    value_scale = jnp.nan_to_num(jnp.abs(local.value)) + _TERMS_SHARE * jnp.sum(slopes * modest)
-    value_scale += barrier_gap + tolerance.floor * scales.least_cost
+    plain_scale = jnp.nan_to_num(jnp.abs(local.value)) + _TERMS_SHARE * jnp.sum(slopes * modest)
+    plain_scale += tolerance.floor * (scales.least_cost + barrier_gap)
+    value_scale = plain_scale + barrier_gap
     # If idle numbers have raised the natural sizes, the value found lowers the floor again.
     floor = tolerance.floor * jnp.minimum(value_scale / scales.cost, 1)
     floors = floor + jnp.minimum(barrier_gap / scales.cost, _BARRIER_FLOOR), floor, floor
@@ -174,12 +175,16 @@ def examine(program: Program, scales: Scales, point: Point, local: Local, eps: S
     usual = jnp.where(eps > 0, join(*by_residual(scales.size, scales.price)), jnp.inf)
     effects = jnp.abs(flat) * jnp.minimum(jnp.abs(partners), usual)
     drift += jnp.sum(effects) + jnp.where(eps > 0, jnp.abs(jnp.sum(flat * partners)), 0)
-    reach = value_scale + jnp.sum(slopes * split(scales.size)[0])
+    reach = plain_scale + jnp.sum(slopes * split(scales.size)[0])
     value_error = jnp.maximum(
         jnp.where(eps > 0, drift - _BARRIER_GAPS * barrier_gap, drift + gap) / value_scale,
         (jnp.sum(split(effects)[1]) + noise) / reach,
     )
-    centrality = largest(safe_divide(products - goals, 2 * goals))
+    # A side's true distance must be eps over its dual too, so that two slight errors cannot add up.
+    astray = jnp.where(goals > 0, residuals.side + slack - safe_divide(goals, dual), 0) / terms.side
+    centrality = largest(
+        jnp.maximum(jnp.abs(astray), safe_divide(abs(products - goals), 2 * goals))
+    )
     centrality = jnp.where(jnp.all((slack >= 0) & (dual >= 0)), centrality, jnp.inf)
     value_error = jnp.where(jnp.isfinite(local.value), value_error, jnp.inf)
     errors = jnp.stack([primal, stationarity, centrality, value_error])

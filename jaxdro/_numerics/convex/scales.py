@@ -76,7 +76,7 @@ def _finite_or(x: Array, fallback: Array | float) -> Array:
     return jnp.where(x < jnp.inf, x, fallback)
 
 
-def measure(program: Program) -> Scales:
+def measure(program: Program, eps: Scalar | float = 0.0) -> Scales:
     """Sizes from how far the origin is from feasible, and prices from the costs there."""
     limits, weights, (origin, multipliers) = program.limits, program.weights, program.origin()
     local = program.evaluate(x := limits.clip(origin), multipliers)
@@ -108,15 +108,20 @@ def measure(program: Program) -> Scales:
     size = jnp.maximum(
         _finite_or(needed, _finite_or(jnp.min(jnp.stack(rooms)), 0)), _finite_or(start, 0)
     )
-    size = positive_or(size, 1)
+    # If every limit is 0, only the barrier gives x a size.
+    size = positive_or(size, positive_or(eps / gradient, 1))
     price = positive_or(_finite_or(gradient, 0) + size * _finite_or(curvature, 0), 1)
 
     # A variable that only fills huge rows is huge too, and a row of costly variables is costly.
     need, costliness = 1 + limits.split(violation)[1] / size, 1 + limits.split(slope)[0] / price
     column_need = positive_or(fill(need), 1)
     row_cost = positive_or(spans / (magnitudes @ (column_unit / costliness)), 1)
-    # A variable in no row has no unit but that of its cost.
-    costliness = jnp.where(links > 0, costliness, positive_or(limits.split(slope)[0] / price, 1))
+    # A variable in no row has no unit but that of its cost. With neither, it gets a strict price.
+    unknown: Array | float = 1.0
+    if not program.has_curved_rows:
+        unknown = jnp.where(limits.split(bend)[0] > 0, 1, info.eps**0.5)
+    alone = positive_or(limits.split(slope)[0] / price, unknown)
+    costliness = jnp.where(links > 0, costliness, alone)
     sizes = size * unit * join(column_need / costliness, need / row_cost)
     sizes = jnp.minimum(sizes, positive_or(limits.upper - limits.lower, jnp.inf))
     least_size = jnp.min(jnp.minimum(positive_or(violation, jnp.inf), room))
