@@ -92,3 +92,15 @@ def test_a_flat_cone_never_gives_a_value_below_its_optimum():
     found = jd.recourse(q, matrix, np.zeros(1, np.float32), eps=np.geomspace(1e-3, 1, 100))
     assert found.success.mean() > 0.5
     assert np.all(found.value[found.success] > 0)
+
+
+def test_the_analytic_center_when_there_is_no_objective():
+    """The center of 0 ≤ y ≤ 3 with the upper side counted twice."""
+    found = jd.barrier_solve(
+        lambda y: 0 * y,
+        np.float32(2.5),
+        inequalities=lambda y: jax.numpy.array([-y, y - 3, y - 3]),
+        eps=1e-9,
+    )
+    assert found.success
+    assert float(found.y) == pytest.approx(1, abs=1e-3)

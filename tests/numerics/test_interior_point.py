@@ -54,7 +54,9 @@ def test_a_certificate_needs_both_its_equations_and_its_margin():
     def farkas(h, multipliers):
         program = standard_form([0.0, 0], [[1.0, 1]], jnp.array([h]))
         local = program.evaluate(jnp.zeros(2), jnp.zeros(1))
-        return proves_infeasible(program, measure(program), local, jnp.array(multipliers))
+        return proves_infeasible(
+            program, measure(program), jnp.zeros(2), local, jnp.array(multipliers)
+        )
 
     assert farkas(-1.0, [1, 1, -1.0])
     assert not farkas(0.0, [1, 1, -1.0])
@@ -76,4 +78,6 @@ def test_huge_multipliers_of_a_repeated_row_hide_no_residual():
     program = standard_form([0.0, 0], [[1.0, -1], [1, -1], [1, 0]], jnp.array([0, 0, 1.0]))
     local, scales = program.evaluate(jnp.zeros(2), jnp.zeros(3)), measure(program)
     tiny = scales._replace(size=scales.size * jnp.array([1, 1, 1e-9, 1e-9, 1]))
-    assert not proves_infeasible(program, tiny, local, jnp.array([0, 0, 1e15, -1e15, 1]))
+    assert not proves_infeasible(
+        program, tiny, jnp.zeros(2), local, jnp.array([0, 0, 1e15, -1e15, 1])
+    )

@@ -47,7 +47,7 @@ def certify(
     left = -(on_rows @ program.matrices(local)[0])
     taken = limits.split(limits.fixed)[0] | (jnp.sign(left) == jnp.sign(on_x))
     farkas = join(jnp.where(taken, left, 0), on_rows)
-    infeasible = proves_infeasible(program, scales, local, farkas)
+    infeasible = proves_infeasible(program, scales, point.x, local, farkas)
     status = first_status(
         (infeasible, Status.INFEASIBLE),
         (proves_descent(program, scales, local, ray), Status.UNBOUNDED),

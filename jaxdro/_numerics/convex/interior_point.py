@@ -26,6 +26,8 @@ _ABOVE_EPS, _NEAR_EPS = 100, 3
 # The careful run moves the products by this factor a step, and turns back up to eps once its
 # residuals are within so many tolerances. Its perturbation uses this share of the tolerance.
 _CAREFUL_FACTOR, _TURNING_POINT, _KEPT_SHARE = 30, 10, 0.7
+# A side whose slack is this many times its perturbation needs none.
+_ROOMY = 1e3
 # Without an interior the pivots are near rounding, and refinement converges slowly.
 _CAREFUL_REFINEMENTS = 3
 # After a step shorter than this, the direct run pays for the solve that moves τ.
@@ -107,7 +109,7 @@ def _warmed(program: Program, scales: Scales, cold: Iterate, warm: Point, eps: S
 
 
 def _perturbed(
-    run: _Run, local: Local, seen: Report, initial: Residuals, goal: Scalar
+    run: _Run, slack: Array, local: Local, seen: Report, initial: Residuals, goal: Scalar
 ) -> Residuals:
     """The residuals of a program that differs by less than the tolerance, and has a central path.
 
@@ -131,7 +133,9 @@ def _perturbed(
     error = jnp.maximum(error, jnp.sum(missed * prices) / seen.verdict.value_scale)
     share = safe_divide(kept, error)
     share = jnp.clip(most, risen * share, share)
-    parts = zip(seen.residuals, (tilt, share * initial[1], share * initial[2]), strict=True)
+    room = share * initial.side
+    room /= 1 + safe_divide(slack, _ROOMY * room) ** 2
+    parts = zip(seen.residuals, (tilt, share * initial.equality, room), strict=True)
     return Residuals(*(now - left for now, left in parts))
 
 
@@ -203,7 +207,7 @@ def _iterate(run: _Run, report: Callable[[Array, Scalar], None] | None, state: _
 
     def perturb() -> tuple[Residuals, Residuals]:
         initial = select(is_first, seen.residuals, state.initial)
-        moved = _perturbed(run, local, seen, initial, goal)
+        moved = _perturbed(run, now.point.slack, local, seen, initial, goal)
         return initial, select(centring & unsolved, moved, seen.residuals)
 
     initial, residuals = cond(kind == _CAREFUL, perturb, lambda: (state.initial, seen.residuals))

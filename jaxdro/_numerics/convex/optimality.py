@@ -153,7 +153,9 @@ def examine(program: Program, scales: Scales, point: Point, local: Local, eps: S
     value_scale = plain_scale + barrier_gap
     # If idle numbers have raised the natural sizes, the value found lowers the floor again.
     floor = tolerance.floor * jnp.minimum(value_scale / scales.cost, 1)
-    floors = floor + jnp.minimum(barrier_gap / scales.cost, _BARRIER_FLOOR), floor, floor
+    # Without an objective the natural prices are arbitrary, and the barrier alone sets the forces.
+    priced = (barrier_gap == 0) | jnp.any(local.cost_terms > 0)
+    floors = priced * floor + jnp.minimum(barrier_gap / scales.cost, _BARRIER_FLOOR), floor, floor
     if program.has_curved_rows:
         # A function that is constant and 0 has no barrier, and no data that could differ slightly.
         floors = (
@@ -170,14 +172,17 @@ def examine(program: Program, scales: Scales, point: Point, local: Local, eps: S
     partners, flat = join(jnp.where(fixed_x, 0, x), -eq, dual), join(*residuals)
     noise = rounding * jnp.sum(local.cost_terms * jnp.abs(x))
     drift = noise + rounding * jnp.sum(join(*own) * jnp.abs(partners))
+    # Along a flat ray the columns' residuals are worth the barrier's gap at most. More is descent.
+    descent = jnp.abs(jnp.sum(residuals.stationarity * x)) - drift - barrier_gap
     # On the central path partners may be huge and their effects cancel. The barrier's own gap then
     # excuses the net effect, but not what the rows' residuals are worth at ordinary prices.
     usual = jnp.where(eps > 0, join(*by_residual(scales.size, scales.price)), jnp.inf)
     effects = jnp.abs(flat) * jnp.minimum(jnp.abs(partners), usual)
     drift += jnp.sum(effects) + jnp.where(eps > 0, jnp.abs(jnp.sum(flat * partners)), 0)
     reach = plain_scale + jnp.sum(slopes * split(scales.size)[0])
+    unexcused = jnp.maximum(drift - _BARRIER_GAPS * barrier_gap, descent)
     value_error = jnp.maximum(
-        jnp.where(eps > 0, drift - _BARRIER_GAPS * barrier_gap, drift + gap) / value_scale,
+        jnp.where(eps > 0, unexcused, drift + gap) / value_scale,
         (jnp.sum(split(effects)[1]) + noise) / reach,
     )
     # A side's true distance must be eps over its dual too, so that two slight errors cannot add up.
@@ -211,7 +216,7 @@ def _convincing(
 
 
 def proves_infeasible(
-    program: Program, scales: Scales, local: Local, multipliers: Entries
+    program: Program, scales: Scales, x: Columns, local: Local, multipliers: Entries
 ) -> Bool[Array, ""]:
     """Farkas: the multipliers combine the limits to 0 ≥ margin. Curved rows enter as tangents."""
     limits, jacobian = program.limits, program.matrices(local)[0]
@@ -221,6 +226,8 @@ def proves_infeasible(
     terms = jnp.abs(on_rows) @ abs(jacobian) + jnp.abs(on_x)
     sizes = limits.split(scales.size)[0]
     terms += local.row_bend * sizes
+    if program.has_curved_rows:  # The tangents speak of the points around x, however far out.
+        sizes = jnp.maximum(sizes, jnp.abs(x))
     margin = jnp.where(multipliers == 0, 0, multipliers * limit)
     floor = accuracy(terms.dtype).floor * jnp.abs(multipliers) * scales.size
     return _convincing(on_rows @ jacobian + on_x, terms, sizes, margin, floor)
