@@ -79,7 +79,7 @@ def run(quick: bool) -> Table:
         ["contender", "time", "jaxdro's speed-up", "compile"],
     )
     times = race(contenders, rounds=1 if quick else 3)
-    targets = {"qpax": 8, "HiGHS, warm-started loop": 2}
+    targets = {"qpax": 12, "HiGHS, warm-started loop": 2}
     for contender, seconds in zip(contenders, times, strict=True):
         ratio, target = seconds / times[0], targets.get(contender.name)
         speed_up = Target(ratio, "≥", target) if target else f"{ratio:.3g}×"
