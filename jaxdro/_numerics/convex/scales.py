@@ -15,6 +15,8 @@ START_SIZES = 4
 _GEOMETRIC_SWEEPS, _RUIZ_SWEEPS = 12, 4
 # A row counts as unfilled if its variables, at their own sizes, fall short by this factor.
 _UNFILLED = 100
+# Where only the barrier gives a size, it is this many times eps over a typical cost.
+_BARRIER_SIZES = 100
 # Just under a half, so that rounding cannot turn an even split to the huge numbers.
 _MEDIAN = 0.49
 
@@ -109,7 +111,7 @@ def measure(program: Program, eps: Scalar | float = 0.0) -> Scales:
         _finite_or(needed, _finite_or(jnp.min(jnp.stack(rooms)), 0)), _finite_or(start, 0)
     )
     # If every limit is 0, only the barrier gives x a size.
-    size = positive_or(size, positive_or(eps / gradient, 1))
+    size = positive_or(size, positive_or(_BARRIER_SIZES * eps / gradient, 1))
     price = positive_or(_finite_or(gradient, 0) + size * _finite_or(curvature, 0), 1)
 
     # A variable that only fills huge rows is huge too, and a row of costly variables is costly.
