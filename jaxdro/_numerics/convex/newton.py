@@ -21,8 +21,8 @@ Direction = Callable[[Residuals, Sides, Array | int], Point]
 """(residuals, aim, refinements) -> the step that removes them, with z·Δs + s·Δz = aim."""
 
 
-# The proximal share is this power of the machine epsilon, and for x at least the second figure:
-# a free variable would otherwise swamp the rest of the normal equations with its rounding.
+# The proximal share is this power of the machine epsilon. No variable is less stiff than the second
+# share, or a free one would swamp the rest of the normal equations with its rounding.
 _PROXIMAL_POWER, _LEAST_FREE_SHARE = 0.4, 1e-4
 
 
@@ -48,11 +48,13 @@ def newton_system(
     # A slight share of what a bound as far off as the entry is large would add, and at least so
     # much that rounding noise cannot double the entry.
     share, on_x, on_rows = float(info.eps) ** _PROXIMAL_POWER, *split(level * program.weights)
-    x_share, row_share = max(share, _LEAST_FREE_SHARE) * on_x, share * on_rows
+    x_share, row_share = share * on_x, share * on_rows
     extent = jnp.abs(point.x) + split(scales.size)[0]
     price = split(jnp.abs(point.multipliers(limits)) + scales.price)[1]
     stiffness = x_barrier + (x_share / extent + info.eps * terms.stationarity) / extent
-    stiffness = jnp.where(fixed_x, huge, stiffness)
+    stiffness = jnp.where(
+        fixed_x, huge, jnp.maximum(stiffness, _LEAST_FREE_SHARE * on_x / extent**2)
+    )
     give = safe_divide(1, row_barrier)
     softness = give + local.softness + (row_share / price + info.eps * terms.equality) / price
     softness = jnp.where(fixed_rows | (give > 0), softness, huge)
