@@ -125,9 +125,10 @@ def _mehrotra(
     predicted = jnp.sum(predicted, where=program.limits.present)
     predicted += (1 + reach[0] * predictor.d_tau) * (kappa + reach[1] * predictor.d_kappa)
     sigma = jnp.clip(predicted / gap, 0, 1) ** 3
-    # A gap far below the target gains nothing, and costs the next solves their accuracy.
+    # In float32, a gap far below the target costs the next solves their accuracy.
     needed = _OVERSHOOT * accuracy(gap.dtype).target * report.verdict.value_scale / gap
-    sigma = kept = jnp.maximum(sigma, jnp.minimum(needed, _FINAL_SIGMA))
+    final = 0 if gap.dtype == jnp.float64 else jnp.minimum(needed, _FINAL_SIGMA)
+    sigma = kept = jnp.maximum(sigma, final)
     if program.has_curved_rows:
         kept = jnp.maximum(sigma, jnp.minimum(report.verdict.residual, _CURVED_SIGMA))
         lag = jnp.minimum(_LEAST_GAP_SHARE * report.verdict.gap / gap, 1 - _CURVED_SIGMA)
