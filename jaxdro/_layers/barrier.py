@@ -30,8 +30,8 @@ from jaxdro._core.functions import (
     trace,
 )
 from jaxdro._core.precision import cast_floats, result_dtype, working_dtype
-from jaxdro._core.sharding import automatically_sharded
 from jaxdro._core.status import Cause, first_cause
+from jaxdro._core.tracing import entry_point
 from jaxdro._layers.central_path import ConvexProblem, central_point
 from jaxdro._layers.program_data import all_finite
 from jaxdro._layers.recourse import BarrierSolution, barrier_solution
@@ -125,8 +125,7 @@ def barrier_solve(
     return _barrier_solve(objective, inequalities, y0, A, b, eps, mu, checked_args(args))
 
 
-@eqx.filter_jit
-@automatically_sharded
+@entry_point(eqx.filter_jit)
 def _barrier_solve(
     objective: Callable[..., Any],
     inequalities: Callable[..., Any] | None,

@@ -1,10 +1,8 @@
 """Euclidean projection onto the simplex cut by one linear inequality."""
 
-import functools
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int32
@@ -12,8 +10,8 @@ from jaxtyping import Array, Bool, Float, Int32
 from jaxdro._core.arrays import Scalar
 from jaxdro._core.checks import FINITE, Numbers, concrete, parameter, require_broadcasts_to
 from jaxdro._core.precision import result_dtype, tolerances, working_dtype
-from jaxdro._core.sharding import automatically_sharded
 from jaxdro._core.status import Status, first_status
+from jaxdro._core.tracing import entry_point
 from jaxdro._layers.primitive import Primitive, Tangents, map_batch, nan_unless_success
 from jaxdro._layers.simplex import (
     BoundedSimplex,
@@ -25,9 +23,6 @@ from jaxdro._layers.simplex import (
 from jaxdro._numerics.control import while_loop
 from jaxdro._numerics.derivatives import safe_divide
 from jaxdro._numerics.scalar_root import Probe, find_root
-
-# A round gains a float's digits, so these span the whole range of float32.
-_MOST_ROUNDS = 8
 
 
 class _CutSimplex(eqx.Module):
@@ -50,9 +45,14 @@ class _Round(NamedTuple):
     rounds: Int32[Array, ""]
 
 
+def _unit(x: Array) -> float:
+    """The search's total mass. So small a one leaves room for the multiplier of any finite x."""
+    return 2.0 ** (4 - jnp.finfo(x.dtype).maxexp // 2)
+
+
 def _onto_simplex(x: Float[Array, " n"]) -> tuple[Projection, Float[Array, " n"]]:
     zero = jnp.zeros((), x.dtype)
-    return solve_projection(BoundedSimplex(x, zero, zero + jnp.inf, zero + 1))
+    return solve_projection(BoundedSimplex(x, zero, zero + jnp.inf, zero + _unit(x)))
 
 
 def _centred(values: Float[Array, " n"], free: Bool[Array, " n"]) -> Float[Array, " n"]:
@@ -71,38 +71,41 @@ def _solve(problem: _CutSimplex) -> tuple[_CutProjection, tuple[Scalar, Scalar]]
     )
     tolerance = tolerances(normal.dtype)
     reachable = problem.offset <= top + 4 * tolerance.eps * jnp.abs(top)
-    offset = jnp.minimum(offset, 0)
+    offset, unit, limits = jnp.minimum(offset, 0), _unit(normal), jnp.finfo(normal.dtype)
+    # A round gains a float's digits, so these span every multiplier.
+    most_rounds = 2 * limits.maxexp // limits.nmant
 
     def refine(found: _Round) -> _Round:
         """Add to the multiplier. Each further round resolves what one float could not."""
         x, multiplier = found.shifted, found.multiplier
 
         def evaluate(extra: Scalar, _: None) -> Probe[None]:
-            point = _onto_simplex(x + extra * normal)[0].point
+            point = _onto_simplex(x + extra * normal)[0].point / unit
             residual = jnp.sum(normal * point) - offset
             slope = jnp.sum(_centred(normal, point > 0) ** 2)
-            return Probe(residual, jnp.where(slope > 0, extra - residual / slope, jnp.nan), None)
+            proposal = jnp.where(slope > 0, extra - unit * residual / slope, jnp.nan)
+            return Probe(residual, proposal, None)
 
         # Past `enough`, only the entries with the greatest normal are left.
         lead = jnp.max(x, where=normal == 0, initial=-jnp.inf)
-        enough = 2 * jnp.max(safe_divide(jnp.maximum(x - lead + 1, 0), -normal))
-        enough = jnp.minimum(enough, jnp.finfo(x.dtype).max / 4)
+        enough = 2 * jnp.max(safe_divide(jnp.maximum(x - lead + unit, 0), -normal))
+        enough = jnp.minimum(enough, limits.max / 4)
         root = find_root(evaluate, jnp.zeros_like(multiplier), -multiplier, enough, None)
         shifted, multiplier = _onto_simplex(x + root.point * normal)[1], multiplier + root.point
-        point = jnp.maximum(shifted, 0)
+        point = jnp.maximum(shifted, 0) / unit
         slack = jnp.sum(normal * point) - offset
         error = jnp.where(multiplier > 0, jnp.abs(slack), -slack)
         error = jnp.maximum(error, jnp.abs(jnp.sum(point) - 1))
         return _Round(shifted, multiplier, error, found.steps + root.steps, found.rounds + 1)
 
     def unresolved(found: _Round) -> Bool[Array, ""]:
-        inexact = (found.error > tolerance.noise) & (found.rounds < _MOST_ROUNDS)
+        inexact = (found.error > tolerance.noise) & (found.rounds < most_rounds)
         return (found.rounds < 2) | inexact
 
     zero, none = jnp.zeros_like(offset), jnp.int32(0)
-    start = _Round(problem.x - jnp.max(problem.x), zero, zero, none, none)
+    start = _Round(unit * problem.x - unit * jnp.max(problem.x), zero, zero, none, none)
     shifted, multiplier, error, steps, _ = while_loop(unresolved, refine, start)
-    point = jnp.maximum(shifted, 0)
+    point, multiplier = jnp.maximum(shifted, 0) / unit, jnp.minimum(multiplier / unit, limits.max)
     finite = jnp.all(problem.x < jnp.inf) & jnp.all(jnp.isfinite(problem.normal))
     status = first_status(
         (~finite | ~jnp.isfinite(problem.offset), Status.NONFINITE),
@@ -165,8 +168,7 @@ def project_simplex_halfspace(
     return _project_halfspace(x, normal, offset, axis)
 
 
-@functools.partial(jax.jit, static_argnums=3)
-@automatically_sharded
+@entry_point(static_argnums=3)
 def _project_halfspace(x: Array, normal: Array, offset: Array, axis: int) -> Array:
     dtype = result_dtype(x)
     x = jnp.moveaxis(x, axis, -1)

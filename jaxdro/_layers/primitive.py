@@ -24,6 +24,7 @@ from jaxtyping import Array, PyTree
 from jaxdro._core.result import Result
 from jaxdro._core.sharding import vary, varying_axes
 from jaxdro._core.status import Status, first_status, has_no_solution
+from jaxdro._core.tracing import own_arithmetic
 from jaxdro._numerics.derivatives import drop_zeros, freeze_if, moves
 
 Problem = TypeVar("Problem")
@@ -93,15 +94,16 @@ class Primitive(Generic[Problem, Solved]):
         self._primitive = jax.custom_vjp(lambda problem, found, state: found)
         self._primitive.defvjp(self._forward, self._backward, symbolic_zeros=True)
 
+    @own_arithmetic()
     def __call__(self, problem: Problem) -> Solved:
         """Solve the problem."""
         if getattr(problem, "axis_name", None) is None:
             problem = vary(problem, varying_axes(problem))
         # Outside the rules, so that the iteration is traced once however it is differentiated.
-        with jax.default_matmul_precision("highest"):
-            found, state = self._solve(lax.stop_gradient(problem))
+        found, state = self._solve(lax.stop_gradient(problem))
         return self._primitive(problem, blank_failure(found), state)
 
+    @own_arithmetic()
     def _tangents(
         self, problem: Problem, result: Solved, state: PyTree, d_problem: Problem, wanted: set[str]
     ) -> Tangents:
@@ -111,10 +113,9 @@ class Primitive(Generic[Problem, Solved]):
             return jax.tree.map(lambda t: jnp.where(failed, 0, t), tangents)
 
         problem, d_problem = freeze_if(failed, problem), unless_failed(d_problem)
-        with jax.default_matmul_precision("highest"):
-            found = self._danskin(problem, result, state, d_problem)
-            if not wanted <= found.keys():
-                found |= self._implicit(problem, result, state, d_problem)
+        found = self._danskin(problem, result, state, d_problem)
+        if not wanted <= found.keys():
+            found |= self._implicit(problem, result, state, d_problem)
         return {name: unless_failed(t) for name, t in found.items() if name in wanted}
 
     def _solution_jvp(self, primals: tuple, tangents: tuple) -> tuple[Solved, Solved]:

@@ -12,8 +12,8 @@ from jaxdro._core.checks import FINITE_NONNEGATIVE, Numbers, concrete, parameter
 from jaxdro._core.matrices import symmetric_part
 from jaxdro._core.precision import cast_floats, result_dtype, working_dtype
 from jaxdro._core.result import ExplainedResult
-from jaxdro._core.sharding import automatically_sharded
 from jaxdro._core.status import Status
+from jaxdro._core.tracing import entry_point
 from jaxdro._layers import program_data as checks
 from jaxdro._layers.central_path import ConvexProblem, central_point
 from jaxdro._layers.primitive import map_batch
@@ -166,8 +166,7 @@ def _solve_one(problem: _General) -> QPSolution:
     return QPSolution(found.status, found.steps, *fields, _cause=found.findings.cause)
 
 
-@jax.jit(static_argnames="is_zero")
-@automatically_sharded
+@entry_point(static_argnames="is_zero")
 def _solve_qp(*data: Any, is_zero: bool | None) -> QPSolution:
     dtype = result_dtype(*jax.tree.leaves(data[2:5]))
     eps, mu, c, below, equal, quadratic, bounds = jax.tree.map(

@@ -14,8 +14,8 @@ from jaxdro._core.checks import FINITE_NONNEGATIVE, POSITIVE, Numbers, parameter
 from jaxdro._core.matrices import symmetric_part
 from jaxdro._core.precision import cast_floats, result_dtype, working_dtype
 from jaxdro._core.result import ExplainedResult
-from jaxdro._core.sharding import automatically_sharded
 from jaxdro._core.threads import on_one_cpu
+from jaxdro._core.tracing import entry_point
 from jaxdro._layers import program_data as checks
 from jaxdro._layers.central_path import ConvexProblem, Optimum, central_point
 from jaxdro._layers.primitive import map_batch
@@ -185,8 +185,7 @@ def recourse(
     return _recourse(eps, mu, q, W, h, quadratic, widths, (lower, upper), senses=letters)
 
 
-@jax.jit(static_argnames="senses")
-@automatically_sharded
+@entry_point(static_argnames="senses")
 def _recourse(*data: Any, senses: str) -> BarrierSolution:
     dtype = result_dtype(*data[2:5])
     eps, mu, q, matrix, h, quadratic, ranges, bounds = jax.tree.map(

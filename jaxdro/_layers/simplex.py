@@ -1,10 +1,8 @@
 """Euclidean projection onto the simplex with bounds."""
 
-import functools
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int32
@@ -23,8 +21,8 @@ from jaxdro._core.checks import (
 )
 from jaxdro._core.precision import result_dtype, tolerances, working_dtype
 from jaxdro._core.result import Result
-from jaxdro._core.sharding import automatically_sharded
 from jaxdro._core.status import Status, first_status
+from jaxdro._core.tracing import entry_point
 from jaxdro._layers.primitive import Primitive, Tangents, map_batch, nan_unless_success
 from jaxdro._numerics.control import while_loop
 from jaxdro._numerics.derivatives import safe_divide
@@ -70,10 +68,14 @@ def _probe(problem: BoundedSimplex, anchor: Scalar, offset: Scalar, floor: Scala
     # One subtraction that does not change in the loop would be hoisted, and written to memory.
     coarse, fine = jnp.where(anchor == 0, offset, anchor), jnp.where(anchor == 0, 0, offset)
 
+    # Entries that cancel can each be huge, so they are summed in a larger unit.
+    unit = 2.0 ** (problem.x.size.bit_length() + 1) if problem.signed else 1.0
+    wanted, floor = problem.total / unit, floor / unit
+
     def terms(x: Array, lower: Array, upper: Array) -> tuple[Array, ...]:
         shifted = (x - coarse) - fine
         above, below = shifted > lower, shifted < upper
-        point = jnp.where(above, jnp.where(below, shifted, upper), lower)
+        point = jnp.where(above, jnp.where(below, shifted, upper), lower) / unit
         return (
             point,
             jnp.where(above & below, jnp.ones_like(x), 0),
@@ -81,13 +83,13 @@ def _probe(problem: BoundedSimplex, anchor: Scalar, offset: Scalar, floor: Scala
         )
 
     total, free, *size = reduce_fused(terms, problem.x, problem.lower, problem.upper)
-    surplus = total - problem.total
+    surplus = total - wanted
     # The sum has a roughly exponential tail, so far from the root Newton's method on its log is
     # faster. Near the root the plain step is exact.
-    ratio = (total - floor) / (problem.total - floor)
+    ratio = (total - floor) / (wanted - floor)
     far = (ratio > 1.5) & (ratio < jnp.inf) & (free > 64)
-    step = jnp.where(far, (total - floor) * jnp.log(ratio), surplus) / free
-    scale = jnp.maximum(size[0] if size else total, jnp.abs(problem.total))
+    step = jnp.where(far, (total - floor) * jnp.log(ratio), surplus) / free * unit
+    scale = jnp.maximum(size[0] if size else total, jnp.abs(wanted))
     residual = -jnp.where(jnp.isinf(surplus), jnp.sign(surplus), safe_divide(surplus, scale))
     return Probe(residual, offset + jnp.where(free > 0, step, jnp.nan), None)
 
@@ -259,8 +261,7 @@ def _require_feasible(
             )
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5))
-@automatically_sharded
+@entry_point(static_argnums=(4, 5))
 def _project_simplex(
     x: Array, lower: Array, upper: Array, total: Array, axis: int, signed: bool
 ) -> Array:

@@ -14,8 +14,8 @@ from jaxdro._core.arrays import Scalar, largest, positive_or
 from jaxdro._core.checks import FINITE, Numbers, Parameter, checked_count, concrete, parameter
 from jaxdro._core.functions import call_traced, checked_args, require_callable
 from jaxdro._core.result import Readable
-from jaxdro._core.sharding import automatically_sharded
 from jaxdro._core.threads import in_turn
+from jaxdro._core.tracing import entry_point
 from jaxdro._layers.barrier import barrier_solve
 from jaxdro._layers.primitive import nan_unless_success
 from jaxdro._models.chart import Chart
@@ -99,17 +99,13 @@ class Bound(Readable):
         return _evaluate(self, checked_decision(x), checked_args(args))
 
 
-@eqx.filter_jit
-@automatically_sharded
+@entry_point(eqx.filter_jit)
 def _evaluate(bound: Bound, x: PyTree, args: tuple) -> Array:
     at = AtDecision(bound.f, bound.uncertainty, x, args)
-    with jax.default_matmul_precision("highest"):
-        chart = typing.cast(Region, at.uncertainty).chart(
-            measured=not bound.curvature.known_concave
-        )
-        return at.restore(
-            bound._method(at, chart, lambda count: bound.curvature.at(x, count, chart.axes.dtype))
-        )
+    chart = typing.cast(Region, at.uncertainty).chart(measured=not bound.curvature.known_concave)
+    return at.restore(
+        bound._method(at, chart, lambda count: bound.curvature.at(x, count, chart.axes.dtype))
+    )
 
 
 def linear_bound(
@@ -189,7 +185,7 @@ def estimate_curvature(
     return _estimate(f, checked_decision(x), uncertainty, key, count, checked_args(args))
 
 
-@eqx.filter_jit
+@entry_point(eqx.filter_jit)
 def _estimate(
     f: Callable[..., Any],
     x: PyTree,

@@ -13,6 +13,7 @@ from jaxdro._core.checks import checked_count
 from jaxdro._core.functions import checked_args, require_callable
 from jaxdro._core.matrices import as_matrix, shape_root
 from jaxdro._core.result import Readable
+from jaxdro._core.tracing import entry_point
 from jaxdro._models.robustify import AtDecision, checked_decision
 from jaxdro._models.sets.moments import Moments
 from jaxdro._models.uncertainty import each, require_kind
@@ -68,7 +69,7 @@ def monte_carlo(
     return _monte_carlo(f, checked_decision(x), uncertainty, key, *counts, checked_args(args))
 
 
-@eqx.filter_jit
+@entry_point(eqx.filter_jit)
 def _monte_carlo(
     f: Callable[..., Any],
     x: PyTree,

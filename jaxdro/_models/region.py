@@ -4,7 +4,6 @@ import abc
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -15,8 +14,8 @@ from jaxdro._core.checks import (
     real_array,
 )
 from jaxdro._core.precision import cast_alike, cast_floats, result_dtype, working_dtype
-from jaxdro._core.sharding import automatically_sharded
 from jaxdro._core.status import Status, first_status
+from jaxdro._core.tracing import entry_point
 from jaxdro._layers.primitive import (
     Primitive,
     Tangents,
@@ -173,8 +172,7 @@ def support(region: Region, direction: Numbers) -> Support:
     return _support(region, array)
 
 
-@eqx.filter_jit
-@automatically_sharded
+@entry_point(eqx.filter_jit)
 def _support(region: Region, direction: Parameter) -> Support:
     dtype = result_dtype(direction)
     region, direction = cast_floats((region, direction.astype(dtype)), working_dtype(dtype))
@@ -187,5 +185,4 @@ def _support(region: Region, direction: Parameter) -> Support:
         value, point = (nan_unless_success(x, valid) for x in (found.value, found.point))
         return Support(status, found.steps, value, point, _cause=cause)
 
-    with jax.default_matmul_precision("highest"):
-        return cast_floats(map_batch(one, direction, [region.example().ndim]), dtype)
+    return cast_floats(map_batch(one, direction, [region.example().ndim]), dtype)

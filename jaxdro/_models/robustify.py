@@ -13,7 +13,8 @@ from jaxdro._core.checks import Numbers
 from jaxdro._core.functions import call_traced, checked_args, checked_start, require_callable
 from jaxdro._core.precision import cast_floats, result_dtype, working_dtype
 from jaxdro._core.result import Readable
-from jaxdro._core.sharding import automatically_sharded, manual_axes, vary, varying_axes
+from jaxdro._core.sharding import manual_axes, vary, varying_axes
+from jaxdro._core.tracing import entry_point
 from jaxdro._layers.primitive import nan_unless_success
 from jaxdro._layers.spectral.smoothing import Smoothing, as_smoothing
 from jaxdro._models.uncertainty import Adversary, Model, Uncertainty, each, require_uncertainty
@@ -77,8 +78,7 @@ class Robustified(Readable):
         return _evaluate(self, checked_decision(x), checked_args(args), True)
 
 
-@eqx.filter_jit
-@automatically_sharded
+@entry_point(eqx.filter_jit)
 def _evaluate(robust: Robustified, x: PyTree, args: tuple, adversary: bool) -> Any:
     bound = AtDecision(robust.f, robust.uncertainty, x, args)
 
@@ -87,8 +87,7 @@ def _evaluate(robust: Robustified, x: PyTree, args: tuple, adversary: bool) -> A
             return bound.uncertainty.worst(model)[adversary]
         return bound.uncertainty.smoothed(model, robust.smoothing)
 
-    with jax.default_matmul_precision("highest"):
-        return bound.restore(each(worst, bound.uncertainty.expand(bound)))
+    return bound.restore(each(worst, bound.uncertainty.expand(bound)))
 
 
 def robustify(

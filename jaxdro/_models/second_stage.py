@@ -15,8 +15,8 @@ from jaxdro._core.checks import (
     real_array,
 )
 from jaxdro._core.precision import cast_floats, result_dtype, working_dtype
-from jaxdro._core.sharding import automatically_sharded
 from jaxdro._core.status import has_no_solution
+from jaxdro._core.tracing import entry_point
 from jaxdro._layers.primitive import nan_unless_success
 from jaxdro._layers.program_data import row_limits
 from jaxdro._layers.recourse import Recourse
@@ -79,16 +79,14 @@ def _right_sides(problem: TwoStage, x: Array) -> Array:
     return rhs - jax.lax.stop_gradient(jnp.where(slight, missed, 0))
 
 
-@jax.jit(static_argnums=4)
-@automatically_sharded
+@entry_point(static_argnums=4)
 def _scenario_costs(
     problem: TwoStage, x: Array, eps: Array, mu: Array | None, chunk_size: int | None
 ) -> Array:
     dtype = result_dtype(x)
     problem, x, eps, mu = cast_floats((problem, x.astype(dtype), eps, mu), working_dtype(dtype))
-    with jax.default_matmul_precision("highest"):
-        stage = second_stage(as_minimisation(problem), _right_sides(problem, x), eps, mu)
-        result = stage.solve(chunk_size)
+    stage = second_stage(as_minimisation(problem), _right_sides(problem, x), eps, mu)
+    result = stage.solve(chunk_size)
     settled = (result.success | has_no_solution(result.status)) & (fault(problem) == 0)
     costs = nan_unless_success(result.value, settled)
     return jnp.broadcast_to(-costs if problem.maximize else costs, problem.scenario_count).astype(

@@ -7,6 +7,7 @@ from jax.scipy import special, stats
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxdro._core.arrays import Scalar
+from jaxdro._core.tracing import own_arithmetic
 from jaxdro._numerics.derivatives import implicit_root
 from jaxdro._numerics.scalar_root import Probe, find_root
 
@@ -34,6 +35,7 @@ def _quantile(probability: Scalar, degrees: Scalar) -> Scalar:
 
 
 @jax.jit
+@own_arithmetic()
 def chi_squared_quantile(probability: ArrayLike, degrees: ArrayLike) -> Float[Array, "..."]:
     """The x with P(χ² ≤ x) = probability, which is in (0, 1) and may be differentiated."""
     dtype = jnp.result_type(probability, float)

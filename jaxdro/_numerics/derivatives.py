@@ -14,6 +14,8 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
+from jaxdro._core.tracing import own_arithmetic
+
 Primal = TypeVar("Primal")
 Output = TypeVar("Output")
 
@@ -62,6 +64,7 @@ def implicit_root(
 
 
 @functools.partial(implicit_root.defjvp, symbolic_zeros=True)
+@own_arithmetic()
 def _implicit_root_jvp(
     residual: Callable[[Array, Any], Array], primals: tuple, tangents: tuple
 ) -> tuple[Array, Array]:
@@ -80,6 +83,7 @@ def at_minimiser(function: Callable[[Any, Any], Array], minimiser: PyTree, data:
 
 
 @functools.partial(at_minimiser.defjvp, symbolic_zeros=True)
+@own_arithmetic()
 def _envelope(function: Callable, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     slope = push(functools.partial(function, primals[0]), primals[1], drop_zeros(tangents[1]))
     return at_minimiser(function, *primals), slope

@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxdro._core.arrays import join
 from jaxdro._core.threads import after
+from jaxdro._core.tracing import own_arithmetic
 from jaxdro._numerics.control import cond, fori_loop
 
 Quadratic = Float[Array, " n"] | Float[Array, "n n"] | None
@@ -87,6 +88,7 @@ def _axes(batched: list[bool]) -> list[int | None]:
 
 
 @_root_in_loop.def_vmap
+@own_arithmetic()
 def _roots(batch: int, batched: list[bool], careful: Array, *data: Array) -> tuple[Array, bool]:
     (matrix, weights, softness), rows = data, data[0].shape[-2]
     if not (_pays(batch, rows) and all(batched[2:])):
@@ -128,6 +130,7 @@ def _cholesky_across(
 
 
 @_solve_gram_in_loop.def_vmap
+@own_arithmetic()
 def _solve_grams(batch: int, batched: list[bool], root: Array, rhs: Array) -> tuple[Array, bool]:
     if not (_pays(batch, root.shape[-1]) and all(batched) and rhs.ndim == 2):
         return jax.vmap(solve_gram, _axes(batched))(root, rhs), True

@@ -24,6 +24,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from jaxdro._core.matrices import symmetric_part
+from jaxdro._core.tracing import own_arithmetic
 from jaxdro._numerics.derivatives import drop_zeros, push
 from jaxdro._numerics.divided_differences import Profile, divided_differences, heights
 
@@ -94,6 +95,7 @@ def trace(profile: Profile, point: Point) -> Float[Array, ""]:
 
 
 @functools.partial(trace.defjvp, symbolic_zeros=True)
+@own_arithmetic()
 def _trace_jvp(profile: Profile, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     value = trace(profile, *primals)
     terms = [jnp.sum(slope(profile, name, *primals) * t) for name, t in _moving(*tangents).items()]
@@ -107,6 +109,7 @@ def slope(profile: Profile, variable: str, point: Point) -> Array:
 
 
 @functools.partial(slope.defjvp, symbolic_zeros=True)
+@own_arithmetic()
 def _slope_jvp(
     profile: Profile, variable: str, primals: tuple, tangents: tuple
 ) -> tuple[Array, Array]:
@@ -173,6 +176,7 @@ def _widened_trace(chain: _Chain, point: Point) -> Float[Array, ""]:
 
 
 @functools.partial(_widened_trace.defjvp, symbolic_zeros=True)
+@own_arithmetic()
 def _widened_trace_jvp(chain: _Chain, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     value = _widened_trace(chain, *primals)
     terms = [
@@ -213,6 +217,7 @@ def _evaluate(
 
 
 @functools.partial(_integrate.defjvp, symbolic_zeros=True)
+@own_arithmetic()
 def _integrate_jvp(chain: _Chain, primals: tuple, tangents: tuple) -> tuple[Matrix, Matrix]:
     point, factors = primals
     value, moving = _integrate(chain, point, factors), _moving(tangents[0])
@@ -252,6 +257,7 @@ def _last_derivative(point: Point) -> Vector:
 
 
 @_last_derivative.defjvp
+@own_arithmetic()
 def _last_derivative_jvp(primals: tuple, tangents: tuple) -> tuple[Vector, Vector]:
     raise NotImplementedError(
         "A matrix function here has two derivatives, and its trace three. "

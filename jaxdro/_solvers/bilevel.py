@@ -102,27 +102,24 @@ def minimise_bound(
     def curvature(x: Vector) -> Array:
         return curved * solver.curvature.at(unravel(x), count, dtype)
 
-    with jax.default_matmul_precision("highest"):
-        chart = uncertainty.chart(
-            measured=bool(curved.any()) and not solver.curvature.known_concave
-        )
-        require_dense_size(len(flat.x0))
-        require_dense_size(chart.axes.shape[1], "xi")
-        valid, raising = valid & chart.is_valid(), trace(curvature, flat.x0)
-        tolerance = lax.stop_gradient(jnp.asarray(solver.tolerance, dtype))
-        end, found, worst, _ = solve_minimax(
-            flat,
-            Domain(chart, None),
-            strictest_goal(dtype)._replace(gap=tolerance),
-            solver.max_steps,
-            valid,
-            capacity=capacity_for(flat),
-            curvature=raising,
-            exact=solver.hessian == "exact",
-            progress=progress,
-        )
-        x, _, working = end.shown.point
-        added = lax.stop_gradient(raising(x) * jax.vmap(chart.bump)(working.worst()))
+    chart = uncertainty.chart(measured=bool(curved.any()) and not solver.curvature.known_concave)
+    require_dense_size(len(flat.x0))
+    require_dense_size(chart.axes.shape[1], "xi")
+    valid, raising = valid & chart.is_valid(), trace(curvature, flat.x0)
+    tolerance = lax.stop_gradient(jnp.asarray(solver.tolerance, dtype))
+    end, found, worst, _ = solve_minimax(
+        flat,
+        Domain(chart, None),
+        strictest_goal(dtype)._replace(gap=tolerance),
+        solver.max_steps,
+        valid,
+        capacity=capacity_for(flat),
+        curvature=raising,
+        exact=solver.hessian == "exact",
+        progress=progress,
+    )
+    x, _, working = end.shown.point
+    added = lax.stop_gradient(raising(x) * jax.vmap(chart.bump)(working.worst()))
     sizes, exceeded = end.shown.units.functions[:count], end.status == Status.INVALID_INPUT
     return assemble_solution(
         statement,

@@ -237,18 +237,17 @@ def minimise_model(
     valid, flat = uncertainty.is_valid(), statement.flatten(uncertainty.example())
     kind = SearchedWorstCases if uncertainty.searches else SmoothedWorstCases
     robust = kind(flat, Layer(uncertainty, solver.schedule is None))
-    with jax.default_matmul_precision("highest"):
-        run = solver._run(
-            flat,
-            robust,
-            progress,
-            evaluate=kind.evaluate,
-            relative=robust.layer.relative,
-            kinked=robust.has_kinks,
-            valid=valid,
-            costly=uncertainty.searches * len(flat.x0) > _MOST_SEARCH_TANGENTS,
-        )
-        values, adversaries = freeze_if(~run.minimum.success, robust).exact(run.minimum.x)
+    run = solver._run(
+        flat,
+        robust,
+        progress,
+        evaluate=kind.evaluate,
+        relative=robust.layer.relative,
+        kinked=robust.has_kinks,
+        valid=valid,
+        costly=uncertainty.searches * len(flat.x0) > _MOST_SEARCH_TANGENTS,
+    )
+    values, adversaries = freeze_if(~run.minimum.success, robust).exact(run.minimum.x)
     return _solution(statement, flat, run, values, adversaries, valid), run.end
 
 
@@ -263,8 +262,7 @@ def _as_stated(flat: FlatProblem, stage: Stage, _: None, x: Vector) -> tuple:
 def _solve_smoothed(solver: Homotopy, statement: Statement, progress: str | None) -> Solution:
     zero = jnp.zeros((), working_dtype(statement.dtype))
     flat = statement.flatten(zero, "t")
-    with jax.default_matmul_precision("highest"):
-        run = solver._run(flat, Partial(_as_stated, flat), progress)
+    run = solver._run(flat, Partial(_as_stated, flat), progress)
     shown = run.end.shown
     limit = lax.stop_gradient(flat).functions(shown.point.x, zero)
     values = jnp.where(jnp.isfinite(limit), limit, shown.values[: len(limit)])

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int, Int32
 from jaxdro._core.arrays import Scalar, Vector
 from jaxdro._core.checks import Numbers, checked_count, real_array, reduced_axes, require_indices
 from jaxdro._core.precision import result_dtype, working_dtype
+from jaxdro._core.tracing import entry_point
 from jaxdro._layers.primitive import nan_unless_success
 from jaxdro._layers.reweighting.functions import require_ambiguity, worst_case
 from jaxdro._layers.reweighting.interface import Ambiguity
@@ -35,7 +36,7 @@ class _Curve(NamedTuple):
 
 
 class DatasetState(NamedTuple):
-    """Each row's last loss or NaN, their worst case, and the losses until that is found anew."""
+    """Each row's last loss or -inf, their worst case, and the losses until that is found anew."""
 
     table: Float[Array, " rows"]
     curve: _Curve
@@ -89,7 +90,7 @@ class DatasetRobustLoss(Module):
         """The state before any example was seen. Save it beside the model."""
         knots = jnp.zeros(min(self._rows(), 2 * _KNOTS))
         curve = _Curve(knots, knots + 1, jnp.zeros(()))
-        return DatasetState(jnp.full(self._rows(), jnp.nan, knots.dtype), curve, jnp.int32(0))
+        return DatasetState(jnp.full(self._rows(), -jnp.inf, knots.dtype), curve, jnp.int32(0))
 
     def __call__(
         self, losses: Numbers, indices: Numbers, state: DatasetState
@@ -113,14 +114,15 @@ class DatasetRobustLoss(Module):
 
 def _fitted(ambiguity: Ambiguity, state: DatasetState) -> DatasetState:
     """With the curve through the table's worst case. If that fails, the old curve stays."""
-    table, seen = state.table, ~jnp.isnan(state.table)
+    table, seen = state.table, state.table > -jnp.inf
     worst, count = worst_case(table, ambiguity, where=seen), jnp.sum(seen, dtype=table.dtype)
     rows = jnp.arange(len(table))
     if len(table) > 2 * _KNOTS:
         levels = (jnp.arange(_KNOTS - 1, dtype=table.dtype) + 0.5) / (_KNOTS - 1)
         totals = jnp.cumsum(jnp.stack([seen.astype(table.dtype), worst.probs]), 1)
         spread = jax.vmap(jnp.searchsorted)(totals, levels * totals[:, -1:])
-        rows = jnp.append(spread, jnp.stack([jnp.nanargmin(table), jnp.nanargmax(table)]))
+        least = jnp.argmin(jnp.where(seen, table, jnp.inf))
+        rows = jnp.append(spread, jnp.stack([least, jnp.argmax(table)]))
     rows = jnp.where(seen[rows], rows, jnp.argmax(seen))
     losses, weights = lax.sort_key_val(table[rows], count * worst.probs[rows])
     curve = _Curve(losses, weights, worst.probs @ jnp.where(seen, table, 0) - worst.value)
@@ -128,7 +130,7 @@ def _fitted(ambiguity: Ambiguity, state: DatasetState) -> DatasetState:
     return DatasetState(table, curve, count.astype(jnp.int32) // _REFRESHES_PER_PASS)
 
 
-@jax.jit(static_argnums=4)
+@entry_point(static_argnums=4)
 def _step(
     ambiguity: Ambiguity,
     losses: Vector,
@@ -146,6 +148,5 @@ def _step(
     weights = jnp.interp(seen, *state.curve[:2]).astype(losses.dtype)
     # A factor, so that the gradient is spoiled along with the value.
     weights = nan_unless_success(weights, fine)
-    return (jnp.mean(weights * losses) - state.curve.charge.astype(losses.dtype)).astype(
-        dtype
-    ), state
+    value = jnp.mean(weights * losses) - state.curve.charge.astype(losses.dtype)
+    return value.astype(dtype), state

@@ -20,6 +20,7 @@ from jaxdro._core.checks import (
     require_single,
 )
 from jaxdro._core.precision import cast_floats, result_dtype
+from jaxdro._core.tracing import entry_point
 from jaxdro._layers.primitive import nan_unless_success
 from jaxdro._layers.reweighting.divergences import KL
 from jaxdro._layers.reweighting.functions import require_ambiguity, require_weights, worst_case
@@ -177,7 +178,7 @@ class OnlineGroupDRO(Module):
         return value.astype(result_dtype(losses)), following
 
 
-@jax.jit
+@entry_point()
 def _ascend(
     means: Float[Array, " n"], present: Bool[Array, " n"], state: Float[Array, " n"], rate: Array
 ) -> tuple[Float[Array, ""], Float[Array, " n"]]:

@@ -1,6 +1,5 @@
 """The mean loss of each group in a batch."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -18,6 +17,7 @@ from jaxdro._core.checks import (
     require_indices,
 )
 from jaxdro._core.precision import result_dtype, working_dtype
+from jaxdro._core.tracing import entry_point
 from jaxdro._layers.reweighting.functions import checked_mask, mapped_size, require_weights
 from jaxdro._numerics.reductions import AxisName
 
@@ -101,7 +101,7 @@ def tally(
     return _tally(losses, groups, where, weights, num_groups, axis_name)
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5))
+@entry_point(static_argnums=(4, 5))
 def _tally(
     losses: Array,
     groups: Array,

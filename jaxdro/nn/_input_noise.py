@@ -15,6 +15,7 @@ from jaxdro._core.checks import (
 )
 from jaxdro._core.functions import call_traced, checked_args, require_callable
 from jaxdro._core.precision import cast_floats, result_dtype, working_dtype
+from jaxdro._core.tracing import entry_point
 from jaxdro._layers.primitive import nan_unless_success
 from jaxdro._layers.spectral.smoothing import Smoothing
 from jaxdro._models.region import Region
@@ -103,7 +104,7 @@ class InputRobustLoss(Module):
         return robustify(perturbed, uncertainty, smoothing=self.smoothing)(x, *args)
 
 
-@eqx.filter_jit
+@entry_point(eqx.filter_jit)
 def _searched(perturbed: Callable[..., Any], region: Any, x: Leaf, args: tuple) -> Array | None:
     """A norm ball is the Wasserstein ball of order inf about one point."""
     region = cast_floats(region, working_dtype(result_dtype(x)))

@@ -11,10 +11,10 @@ import jax
 from jax.extend.core import get_opaque_trace_state
 
 from jaxdro._core.progress import close_progress, show_compiling
-from jaxdro._core.sharding import automatically_sharded
 from jaxdro._core.stepwise.marks import Function, apart, jit_arrays, split_arrays
 from jaxdro._core.stepwise.pieces import Compiler
 from jaxdro._core.stepwise.script import Job, script_for
+from jaxdro._core.tracing import entry_point, fresh, own_arithmetic
 
 _compiler: ContextVar[Compiler | None] = ContextVar("compiler", default=None)
 _runner: ContextVar[Callable[..., Any] | None] = ContextVar("runner", default=None)
@@ -68,8 +68,9 @@ def stepwise(solve: Callable[..., Any]) -> Callable[..., Any]:
     `progress` names a bar, or is None. Ctrl-C gets the attribute `solution`: the result at the last
     step, or None before the first.
     """
-    compiled = eqx.filter_jit(automatically_sharded(solve))
+    compiled = entry_point(eqx.filter_jit)(solve)
 
+    @own_arithmetic()
     def announced(*arguments: Any) -> Any:
         show_compiling(arguments[-1], True)  # Tracing is the first part of the wait.
         return solve(*arguments)
@@ -81,7 +82,7 @@ def stepwise(solve: Callable[..., Any]) -> Callable[..., Any]:
             return compiled(*arguments)
 
     def in_pieces(job: Job, arguments: tuple) -> Any:
-        *fixed, arrays = split_arrays(arguments)
+        *fixed, arrays = split_arrays(fresh(arguments))
         with _holding(_compiler, job.compiler):
             traced = jitted.trace(*fixed, arrays)
         inputs = [*traced.jaxpr.consts, *jax.tree.leaves(arrays)]

@@ -169,7 +169,8 @@ class PearsonChi2(TiltedBall):
         divergence, log_slope, mass = found.sums
         kept = 1 - (divergence - log_slope * mass / 2) / (1 + divergence)
         square = 1 + (self._radius() - divergence) * kept / (log_slope * mass / 2)
-        usable = ~found.saturated & (square > 0) & (square < jnp.inf) & (log_slope > 0)
+        bound = ~found.saturated & ~found.capped
+        usable = bound & (square > 0) & (square < jnp.inf) & (log_slope > 0)
         return jnp.where(usable, jnp.sqrt(square), 1), jnp.where(usable, kept, 1)
 
     def solve(self, sample: Sample) -> Search:

@@ -1,7 +1,6 @@
 """`worst_case` and `robust_mean`: argument checks and axes around the reweighting primitive."""
 
 import dataclasses
-import functools
 import math
 import warnings
 from collections.abc import Sequence
@@ -24,7 +23,7 @@ from jaxdro._core.checks import (
     require_broadcasts_to,
 )
 from jaxdro._core.precision import cast_floats, result_dtype, working_dtype
-from jaxdro._core.sharding import automatically_sharded
+from jaxdro._core.tracing import entry_point
 from jaxdro._layers.primitive import map_batch, nan_unless_success
 from jaxdro._layers.reweighting.interface import Ambiguity
 from jaxdro._layers.reweighting.layer import Reweighting, WorstCase, reweight
@@ -203,8 +202,7 @@ def _checked(
     return losses, ambiguity, weights, where, share if drops else None, axes
 
 
-@functools.partial(jax.jit, static_argnums=(5, 6, 7))
-@automatically_sharded
+@entry_point(static_argnums=(5, 6, 7))
 def _worst_case(
     losses: Array,
     ambiguity: Ambiguity,
@@ -248,7 +246,7 @@ def _worst_case(
     return cast_floats(dataclasses.replace(result, probs=probs), dtype)
 
 
-@functools.partial(jax.jit, static_argnums=(5, 6, 7))
+@entry_point(static_argnums=(5, 6, 7))
 def _robust_mean(*checked: Any) -> Array:
     result = _worst_case(*checked)
     return nan_unless_success(result.value, result.success)

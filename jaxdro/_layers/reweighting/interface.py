@@ -212,7 +212,7 @@ class Ambiguity(Readable):
         """The worst case at `point`, with exact derivatives in the sample and the parameters."""
 
     def charge(self, sample: Sample, point: PyTree) -> Scalar | None:
-        """What choosing that worst case takes off the value, if anything. Differentiable."""
+        """What that worst case is charged, if anything, in units of shortfall. Differentiable."""
         return None
 
 

@@ -56,19 +56,26 @@ def _origin(sample: Sample) -> Float[Array, ""]:
     return jnp.clip(0, sample.bottom, sample.top)
 
 
+def _magnifier(half_span: Float[Array, ""]) -> Float[Array, ""]:
+    """A power of two that keeps each product of a loss and a probability a normal float."""
+    root = 2.0 ** (jnp.finfo(half_span.dtype).maxexp // 2)
+    factor = jnp.where(half_span > root, 1 / root, jnp.where(half_span < 1 / root, root, 1))
+    return factor.astype(half_span.dtype)
+
+
 def _solve(problem: Reweighting) -> tuple[WorstCase, PyTree]:
     problem.ambiguity.require_size(len(problem.losses), masked=problem.exists is not None)
     sample = problem.sample(solving=True)
     search = problem.ambiguity.solve(sample)
     probs = problem.ambiguity.probs(sample, search.point)
-    origin = _origin(sample)
+    origin, half_span = _origin(sample), sample.top / 2 - sample.bottom / 2
+    scale = _magnifier(half_span)
     mass, centred = sample.reduce(
-        lambda p, c: (p, jnp.where(p > 0, p * (c - origin), 0)), probs, sample.losses
+        lambda p, c: (p, jnp.where(p > 0, p * ((c - origin) * scale), 0)), probs, sample.losses
     )
     # `probs` is the worst case for its own distance. The value is concave in the radius, so the
     # multiplier is at most the gain over the mean, divided by that distance.
-    half_span = sample.top / 2 - sample.bottom / 2
-    shortfall = safe_divide((sample.top - origin) / 2 - centred / 2, half_span)
+    shortfall = safe_divide((sample.top - origin) * scale - centred, half_span * scale) / 2
     gain = jnp.abs(search.mean - shortfall) + 4 * jnp.finfo(mass.dtype).eps
     error = search.mismatch * jnp.fmin(gain, search.mean) + jnp.abs(mass - 1) + search.gap
     status = first_status(
@@ -79,12 +86,13 @@ def _solve(problem: Reweighting) -> tuple[WorstCase, PyTree]:
         otherwise=Status.STALLED,
     )
     if (charge := problem.ambiguity.charge(sample, search.point)) is not None:
-        centred -= charge
+        centred -= 2 * charge * (sample.half_unit * scale)
+    value = jnp.clip(origin + centred / scale, jnp.finfo(mass.dtype).min, sample.top)
     checks = status, search.steps, 2 * error * half_span
     if problem.axis_name is not None:
         # They are the same on every shard, but a search that carries entries is not typed so.
         checks = lax.pmax(checks, problem.axis_name)
-    result = WorstCase(*checks[:2], origin + centred, probs, checks[2])
+    result = WorstCase(*checks[:2], value, probs, checks[2])
     return result, (search.point, origin)
 
 
@@ -110,7 +118,7 @@ def _danskin(
             sample = moved.sample(solving=False)
             charge = moved.ambiguity.charge(sample, state[0])
             mean = total(gains * moved.mask(moved.ambiguity.probs(sample, state[0])))
-            return mean if charge is None else mean - charge
+            return mean if charge is None else mean - 2 * charge * sample.half_unit
 
         slope += push(value, problem, set_tangent)
     return {"value": slope}

@@ -32,7 +32,7 @@ class Penalty(Ambiguity):
         """In units of the losses' range. Past either limit, no digit of the value would change."""
         eps = jnp.finfo(sample.top.dtype).eps
         finite = self.strength / 2 < sample.half_unit / eps**1.2
-        relative = jnp.where(finite, self.strength, 0) / 2 / sample.half_unit
+        relative = jnp.where(finite, self.strength, 0) / sample.half_unit / 2
         return jnp.where(finite, relative, eps**-1.2) + eps**2
 
     @abc.abstractmethod
@@ -51,8 +51,7 @@ class Penalty(Ambiguity):
 
     def charge(self, sample: Sample, point: Point) -> Scalar:
         """strength·divergence."""
-        divergence = self._tilted(sample, point)[1].divergence
-        return sample.half_unit * (2 * self._relative_strength(sample) * divergence)
+        return self._relative_strength(sample) * self._tilted(sample, point)[1].divergence
 
 
 def _mean_shortfall(sample: Sample) -> Scalar:

@@ -7,7 +7,6 @@ The maximiser is twice the gradient in C, so `_numerics.spectral` supplies every
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
@@ -178,13 +177,12 @@ def solve_covariance(
         valid: Whether 0 ⪯ lower ⪯ upper, which is not tested here.
     """
     size = len(curvature)
-    with jax.default_matmul_precision("highest"):
-        factor = spread_factor(lower, upper, size) if factor is None else lax.stop_gradient(factor)
-        if spectrum is None:
-            fixed = lax.stop_gradient(curvature)
-            spectrum = decompose(
-                fixed * jnp.outer(factor, factor) if factor.ndim == 1 else factor.T @ fixed @ factor
-            )
+    factor = spread_factor(lower, upper, size) if factor is None else lax.stop_gradient(factor)
+    if spectrum is None:
+        fixed = lax.stop_gradient(curvature)
+        spectrum = decompose(
+            fixed * jnp.outer(factor, factor) if factor.ndim == 1 else factor.T @ fixed @ factor
+        )
     lower, upper = (
         jnp.asarray(as_matrix("bound", symmetric_part(b), size)) for b in (lower, upper)
     )

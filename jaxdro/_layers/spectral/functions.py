@@ -7,7 +7,7 @@ from jaxtyping import Array
 from jaxdro._core.checks import FINITE_NONNEGATIVE, Leaf, Numbers, parameter, real_array
 from jaxdro._core.matrices import as_matrix, compact_matrix, is_psd, require_psd
 from jaxdro._core.precision import cast_floats, result_dtype, working_dtype
-from jaxdro._core.sharding import automatically_sharded
+from jaxdro._core.tracing import entry_point
 from jaxdro._layers.primitive import map_batch
 from jaxdro._layers.spectral.covariance import WorstCaseCovariance, solve_covariance
 from jaxdro._layers.spectral.smoothing import Smoothing, as_smoothing
@@ -51,8 +51,7 @@ def trust_region(
     return _trust_region(hessian, gradient, radius, smoothing, dtype=dtype)
 
 
-@jax.jit(static_argnames="dtype")
-@automatically_sharded
+@entry_point(static_argnames="dtype")
 def _trust_region(
     hessian: Leaf, gradient: Array, radius: Array, smoothing: Smoothing | None, dtype: jnp.dtype
 ) -> TrustRegion:
@@ -110,8 +109,7 @@ def worst_case_covariance(
     return _worst_case_covariance(curvature, lower, upper, smoothing)
 
 
-@jax.jit
-@automatically_sharded
+@entry_point()
 def _worst_case_covariance(
     curvature: Array, lower: Array, upper: Array, smoothing: Smoothing | None
 ) -> WorstCaseCovariance:

@@ -8,7 +8,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
@@ -268,12 +267,11 @@ def solve_trust_region(
     """One problem, given as arrays of one working dtype. `spectrum` is that of `hessian`."""
     nu, eta = (None, None) if smoothing is None else (smoothing.nu, smoothing.eta)
     data, attempt = cast_floats((hessian, gradient, radius), hessian.dtype), None
-    with jax.default_matmul_precision("highest"):
-        if spectrum is not None:
-            spectrum = lax.stop_gradient(spectrum)
-        elif smoothing is None and len(gradient) >= _CHOLESKY_FROM:
-            spectrum, attempt = _factorise(*lax.stop_gradient(data))
-        else:
-            spectrum = decompose(hessian)
+    if spectrum is not None:
+        spectrum = lax.stop_gradient(spectrum)
+    elif smoothing is None and len(gradient) >= _CHOLESKY_FROM:
+        spectrum, attempt = _factorise(*lax.stop_gradient(data))
+    else:
+        spectrum = decompose(hessian)
     r = _primitive(cast_floats(_Problem(*data, nu, eta, spectrum, attempt), hessian.dtype))
     return TrustRegion(r.status, r.steps, r.value, r.step, r.multiplier, r.hard_case, r.gap)

@@ -9,6 +9,7 @@ from jaxdro._core.arrays import Vector, join, pad_last
 from jaxdro._core.checks import concrete
 from jaxdro._core.functions import trace
 from jaxdro._core.precision import cast_alike
+from jaxdro._core.tracing import entry_point
 from jaxdro._layers.support import Curved, Description
 from jaxdro._models.region import Region
 from jaxdro._numerics.derivatives import linearise
@@ -97,7 +98,7 @@ def _describe(regions: tuple[Region, ...]) -> Description:
     )
 
 
-@jax.jit
+@entry_point()
 def _tangents(described: Description, u: Vector) -> tuple[Array, Array]:
     return linearise(described.limits, u)
 

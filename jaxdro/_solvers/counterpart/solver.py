@@ -80,10 +80,9 @@ def _solve(statement: Statement, region: Region, progress: str | None) -> Soluti
     flat = statement.flatten(xi := region.example())
     _require_affine(flat, xi)
     require_dense_size(len(flat.x0))
-    with jax.default_matmul_precision("highest"):
-        described = region.describe()
-        if not described.curved and _is_linear_program(flat, xi):
-            return _solve_linear(statement, flat, region, described, progress)
+    described = region.describe()
+    if not described.curved and _is_linear_program(flat, xi):
+        return _solve_linear(statement, flat, region, described, progress)
     if isinstance(region, ClosedForm):
         solution, end = minimise_model(Homotopy(hessian="exact"), statement, region, progress)
     else:  # Smoothing these takes a barrier, which float32 cannot follow far enough.

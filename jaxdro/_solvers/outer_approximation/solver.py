@@ -94,23 +94,22 @@ def _solve(
     if solver.tolerance is not None:
         tolerance = lax.stop_gradient(jnp.asarray(solver.tolerance, dtype))
         goal = goal._replace(decrease=tolerance, residual=tolerance)
-    with jax.default_matmul_precision("highest"):
-        domain = domain_of(uncertainty)
-        valid &= True if domain.chart is None else domain.chart.is_valid()
-        end, found, worst, smooth = solve_minimax(
-            flat,
-            domain,
-            goal,
-            solver.max_steps,
-            valid,
-            capacity=solver.capacity or capacity_for(flat),
-            search=(solver.starts, solver.seed),
-            # Over a region, second derivatives are needed anyway.
-            exact=len(flat.x0) <= (MOST_MATRIX if domain.chart else ALWAYS_EXACT),
-            progress=progress,
-        )
-        shown = end.shown.point
-        measure = _measure(*lax.stop_gradient((smooth, domain)), shown.x, shown.carry.points)
+    domain = domain_of(uncertainty)
+    valid &= True if domain.chart is None else domain.chart.is_valid()
+    end, found, worst, smooth = solve_minimax(
+        flat,
+        domain,
+        goal,
+        solver.max_steps,
+        valid,
+        capacity=solver.capacity or capacity_for(flat),
+        search=(solver.starts, solver.seed),
+        # Over a region, second derivatives are needed anyway.
+        exact=len(flat.x0) <= (MOST_MATRIX if domain.chart else ALWAYS_EXACT),
+        progress=progress,
+    )
+    shown = end.shown.point
+    measure = _measure(*lax.stop_gradient((smooth, domain)), shown.x, shown.carry.points)
     adversary = Adversary(point=worst)
     return assemble_solution(
         statement, flat, valid, found, adversary, stationarity=measure, **end.counts()

@@ -12,6 +12,7 @@ from jaxdro._core.arrays import Scalar, Vector, join, largest, pad_last, positiv
 from jaxdro._core.precision import cast_floats, working_dtype
 from jaxdro._core.status import Status
 from jaxdro._core.stepwise.marks import apart
+from jaxdro._core.tracing import entry_point
 from jaxdro._layers.primitive import nan_unless_success
 from jaxdro._models.uncertainty import Uncertainty, require_kind
 from jaxdro._numerics.convex.subproblem import solve_limited
@@ -69,19 +70,18 @@ def stationarity(
     return _stationarity(state_problem(f, x, None, None, None, args), uncertainty)
 
 
-@eqx.filter_jit
+@entry_point(eqx.filter_jit)
 def _stationarity(statement: Statement, uncertainty: Uncertainty) -> Scalar:
     uncertainty = cast_floats(uncertainty, working_dtype(statement.dtype))
     flat, domain = statement.flatten(uncertainty.example()), domain_of(uncertainty)
-    with jax.default_matmul_precision("highest"):
-        found, *_ = domain.explore(
-            lambda w: flat.objective(flat.x0, domain.point(w)),
-            domain.origin()[None],
-            (0, 0),
-            32,
-        )
-        both = jax.vmap(jax.value_and_grad(flat.objective), (None, 0))
-        values, gradients = both(flat.x0, jax.vmap(domain.point)(found))
-        none, free = gradients[:0], jnp.full_like(flat.x0, jnp.inf)
-        measure = theta(values, gradients, (none, values[:0]), none, (-free, free))
+    found, *_ = domain.explore(
+        lambda w: flat.objective(flat.x0, domain.point(w)),
+        domain.origin()[None],
+        (0, 0),
+        32,
+    )
+    both = jax.vmap(jax.value_and_grad(flat.objective), (None, 0))
+    values, gradients = both(flat.x0, jax.vmap(domain.point)(found))
+    none, free = gradients[:0], jnp.full_like(flat.x0, jnp.inf)
+    measure = theta(values, gradients, (none, values[:0]), none, (-free, free))
     return nan_unless_success(measure, uncertainty.is_valid()).astype(statement.dtype)

@@ -7,7 +7,6 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -173,11 +172,10 @@ def _solve(problem: TwoStage, risk: Risk, settings: _Settings, _: str | None) ->
     problem = as_minimisation(cast_floats(problem, working_dtype(dtype)))
     if isinstance(risk, Ambiguity):
         risk = cast_floats(risk, problem.c.dtype)
-    with jax.default_matmul_precision("highest"):
-        if risk is None or (isinstance(risk, Ambiguity) and has_envelope(risk)):
-            solution = _solve_jointly(problem, risk, settings)
-        else:
-            solution = _solve_nested(problem, risk, settings)
+    if risk is None or (isinstance(risk, Ambiguity) and has_envelope(risk)):
+        solution = _solve_jointly(problem, risk, settings)
+    else:
+        solution = _solve_nested(problem, risk, settings)
     cause = fault(problem)
     if isinstance(risk, Ambiguity):
         cause = jnp.where(cause > 0, cause, first_cause((~risk.is_valid(), Cause.PROBABILITIES)))
