@@ -5,15 +5,25 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxdro as jd
-from benchmarks.stress.trial import Errors, Family, Fields, pick, promised, share
+from benchmarks.stress.trial import (
+    Errors,
+    Family,
+    Fields,
+    at_the_limits,
+    heavy_tailed,
+    pick,
+    promised,
+    share,
+)
 
 _SHAPES = {2: 1, 6: 6, 67: 3}
 
 
-def _points(rng: np.random.Generator, size: int) -> np.ndarray:
+def _points(rng: np.random.Generator, size: int, dtype: type) -> np.ndarray:
     normal = rng.normal(size=size)
     x = pick(rng, normal, np.round(normal), np.exp(3 * normal), 0 * normal, np.abs(normal) / size)
     x = (x + pick(rng, 0, 0, -5, 1e4)) * 10.0 ** pick(rng, 0, 0, 0, -1, -20, -6, 3, 8, 20)
+    x = pick(rng, x, x, x, heavy_tailed(rng, size), at_the_limits(rng, x, dtype))
     x[1:][rng.random(size - 1) < pick(rng, 0, 0, 0.4)] = -np.inf
     return x
 
@@ -24,14 +34,16 @@ def _answer(point: jax.Array) -> dict:
     return {"status": status, "point": point}
 
 
-def _draw_bounded(rng: np.random.Generator, size: int, _: type) -> dict:
+def _draw_bounded(rng: np.random.Generator, size: int, dtype: type) -> dict:
     """Bounds around a feasible point, on a grid so that their sums are exact."""
-    x, unit = _points(rng, size), pick(rng, 1, 1, 2.0**-20, 2.0**20) / 64
+    x, unit = _points(rng, size, dtype), pick(rng, 1, 1, 2.0**-20, 2.0**20) / 64
     kind = pick(rng, "plain", "plain", "capped", "signed", "one point")
     if kind == "plain":
         return {"kind": kind, "x": x, "lower": np.zeros(size), "upper": np.full(size, np.inf)} | {
             "total": 64 * unit
         }
+    if kind == "signed":
+        x = x / 2  # Or the answer itself could exceed the greatest float.
     inside = rng.integers(-8 if kind == "signed" else 0, 9, size)
     below, above = rng.choice([0, 1, 5, np.inf], (2, size))
     lower = inside - below if kind == "signed" else np.maximum(inside - below, 0)
@@ -50,7 +62,7 @@ def _solve_bounded(problem: Fields) -> dict:
 
 
 def _differences(x: np.ndarray) -> np.ndarray:
-    return x[:, None] - x[:, :, None]
+    return np.longdouble(x)[:, None] - x[:, :, None]
 
 
 def _gains(x: np.ndarray, p: np.ndarray, gives: np.ndarray, takes: np.ndarray) -> np.ndarray:
@@ -60,7 +72,7 @@ def _gains(x: np.ndarray, p: np.ndarray, gives: np.ndarray, takes: np.ndarray) -
 
 
 def _judge_bounded(problem: Fields, answer: Fields, dtype: type) -> Errors:
-    p, lower, upper = answer.point, problem.lower, problem.upper
+    p, lower, upper = np.longdouble(answer.point), problem.lower, problem.upper
     allowed = promised(dtype) * np.abs(p).sum(1)
     gains = _gains(problem.x, p, p > lower + allowed[:, None], p < upper - allowed[:, None])
     return {
@@ -70,8 +82,8 @@ def _judge_bounded(problem: Fields, answer: Fields, dtype: type) -> Errors:
     }
 
 
-def _draw_cut(rng: np.random.Generator, size: int, _: type) -> dict:
-    x, normal = _points(rng, size), rng.normal(size=size)
+def _draw_cut(rng: np.random.Generator, size: int, dtype: type) -> dict:
+    x, normal = _points(rng, size, dtype), rng.normal(size=size)
     normal = pick(rng, normal, normal, np.round(normal), np.exp(3 * normal), 0 * normal)
     normal = (normal + pick(rng, 0, 0, 100)) * 10.0 ** pick(rng, 0, 0, -12, 12)
     top, span = normal[x > -np.inf].max(), np.ptp(normal[x > -np.inf])
@@ -92,7 +104,7 @@ def _judge_cut(problem: Fields, answer: Fields, dtype: type) -> Errors:
     normal = np.where(live, problem.normal - top[:, None], 0)
     slack, allowed = np.vecdot(normal, p) - (problem.offset - top), -tolerance * normal.min(1)
     # The multiplier can be huge, so x and the normal are taken to their rounding.
-    depth = x.max(1, keepdims=True) - x
+    depth = np.longdouble(x).max(1, keepdims=True) - x
     room = tolerance + rounding * np.where(live, depth, 0)[:, :, None]
     room = room - _gains(x, p, p > tolerance, live)
     rates = _differences(normal) + rounding * (normal[:, None] + normal[:, :, None])

@@ -6,17 +6,31 @@ import numpy as np
 
 import jaxdro as jd
 from benchmarks.references import duals
-from benchmarks.stress.trial import Errors, Family, Fields, pick, promised, share
+from benchmarks.stress.trial import (
+    Errors,
+    Family,
+    Fields,
+    at_the_limits,
+    heavy_tailed,
+    pick,
+    promised,
+    share,
+)
 from tests.support.reweighting import BALLS, PENALTIES, OwnKL, OwnPearson, awkward_sample
 
 # Entries, and whether there are weights and a mask. From 64 entries on, the sums are fused.
-_SHAPES = {(5, True): 6, (67, True): 3, (200, False): 1}
+_SHAPES = {(5, True): 6, (67, True): 3, (200, False): 1, (1000, False): 1}
 _BUILT_IN = {OwnKL: jd.KL, OwnPearson: jd.PearsonChi2}
 
 
-def _sample(rng: np.random.Generator, size: int, weighted: bool) -> dict:
+def _sample(rng: np.random.Generator, size: int, weighted: bool, dtype: type) -> dict:
     losses, weights = awkward_sample(rng, size)
-    kind = pick(rng, "plain", "plain", "plain", "masked" if weighted else "plain", "nearly tied")
+    kind = pick(rng, "plain", "plain", "masked" if weighted else "plain", "nearly tied")
+    kind = pick(rng, kind, kind, kind, "heavy tails", "extreme")
+    if kind == "heavy tails":
+        losses = heavy_tailed(rng, size)
+    if kind == "extreme":
+        losses = at_the_limits(rng, losses, dtype)
     if kind == "nearly tied":
         losses = pick(rng, losses[0], np.where(rng.random(size) < 0.5, losses.max(), losses))
         losses = losses * (1 + pick(rng, 0, 1e-15, 1e-7, 1e-4) * rng.normal(size=size))
@@ -50,8 +64,8 @@ def _transport(rng: np.random.Generator, size: int) -> dict:
     return {"size": unit * radius, "cost": cost, "on_line": on_line, "expected": expected}
 
 
-def _draw(kind: type, rng: np.random.Generator, shape: tuple[int, bool], _: type) -> dict:
-    problem, size = _sample(rng, *shape), shape[0]
+def _draw(kind: type, rng: np.random.Generator, shape: tuple[int, bool], dtype: type) -> dict:
+    problem, size = _sample(rng, *shape, dtype), shape[0]
     if kind is jd.Wasserstein:
         return problem | _transport(rng, size)
     if kind is jd.Spectral:
@@ -63,8 +77,9 @@ def _draw(kind: type, rng: np.random.Generator, shape: tuple[int, bool], _: type
         tail = pick(rng, 1 / (1 + _radius(rng)), rng.integers(1, size + 1) / size)
         return problem | {"tail": tail, "mean_weight": pick(rng, 0.0, 0.0, rng.random(), 1.0)}
     if kind in PENALTIES:
-        span = np.nanmax(problem["losses"]) - np.nanmin(problem["losses"])
-        return problem | {"size": span * min(_radius(rng), 1e7)}
+        span = np.longdouble(np.nanmax(problem["losses"])) - np.nanmin(problem["losses"])
+        strength = float(min(span * min(_radius(rng), 1e7), np.finfo(dtype).max))
+        return problem | {"size": strength * (strength >= np.finfo(dtype).tiny)}
     return problem | {"size": _radius(rng)}
 
 
@@ -91,10 +106,12 @@ def _judge(kind: type, problem: Fields, answer: Fields, dtype: type) -> Errors:
     exists = getattr(problem, "where", np.ones(problem.losses.shape, bool))
     q = np.longdouble(exists * getattr(problem, "weights", 1))
     q, p = q / q.sum(1, keepdims=True), np.longdouble(answer.probs)
-    top, bottom = np.nanmax(problem.losses, 1), np.nanmin(problem.losses, 1)
+    top, bottom = (np.longdouble(end(problem.losses, 1)) for end in (np.nanmax, np.nanmin))
     # An entry with the least loss and no weight gets no mass, so it stands for a missing one.
     c = np.longdouble(np.where(exists, problem.losses, bottom[:, None])) - top[:, None]
-    attained, slack = np.vecdot(p, c) / p.sum(1), tolerance * (top - bottom)
+    # XLA takes a subnormal number for 0.
+    slack = tolerance * (top - bottom) + 4 * np.finfo(dtype).tiny
+    attained = np.vecdot(p, c) / p.sum(1)
     if kind is jd.Wasserstein:
         cost = np.where(exists[:, None], problem.cost, np.inf)
         bound = duals.transport_bound(problem.size, c, q, cost)
@@ -124,7 +141,7 @@ def _judge(kind: type, problem: Fields, answer: Fields, dtype: type) -> Errors:
         retreat = np.fmin(slack / np.abs(attained - np.vecdot(q, c)), 100 * tolerance)
         distance = duals.distance(kind, p + (kind in duals.SMOOTH) * retreat[:, None] * (q - p), q)
         outside = share(distance - allowed, tolerance * (1 + allowed))
-    last_digit = np.spacing(np.abs(answer.value).astype(dtype))
+    last_digit = np.spacing(np.abs(answer.value / 2).astype(dtype)) * 2
     return {
         "signs": share(np.where(exists, -p, np.abs(p)), 0),
         "mass": share(np.abs(p.sum(1) - 1), tolerance),

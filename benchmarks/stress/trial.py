@@ -50,6 +50,26 @@ def pick(rng: np.random.Generator, *options: Option) -> Option:
     return options[rng.integers(len(options))]
 
 
+def heavy_tailed(rng: np.random.Generator, size: int) -> np.ndarray:
+    """Losses as a diverging training run has them."""
+    squares = rng.standard_t(3, size) ** 2
+    spiked = np.append(squares[1:], 10 ** rng.uniform(3, 30))
+    tails = rng.standard_cauchy(size), rng.pareto(0.5, size), rng.lognormal(0, 8, size)
+    return pick(rng, squares, spiked, spiked, -spiked, *tails)
+
+
+def at_the_limits(rng: np.random.Generator, x: np.ndarray, dtype: type) -> np.ndarray:
+    """x scaled up to the greatest float or down to the least, or with the greatest among it."""
+    limits, unit = np.finfo(dtype), x / max(np.abs(x).max(), 1e-300)
+    planted = pick(rng, limits.min, limits.min, limits.max, np.sign(unit) * limits.max)
+    return pick(
+        rng,
+        unit * limits.max * pick(rng, 1, rng.random(), 1e-3),
+        unit * limits.tiny * 10 ** rng.uniform(0, 10),
+        np.where(rng.random(len(x)) < pick(rng, 0.1, 0.5, 1), planted, x),
+    )
+
+
 def promised(dtype: type) -> float:
     """The manual's accuracy for every layer but the barrier ones."""
     return 1e-9 if dtype == np.float64 else 1e-5

@@ -58,3 +58,11 @@ def test_float32_resolves_a_spread_of_many_times_its_digits(rng):
     offsets = rng.uniform(0.1, 0.9, 200).astype(np.float32)
     points = jd.project_simplex_halfspace(x, np.float32([0, 1]), offsets)
     np.testing.assert_allclose(points[:, 1], offsets, atol=1e-5)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_inequality_reaches_an_entry_masked_with_the_least_float(dtype):
+    limits = np.finfo(dtype)
+    x = np.array([limits.max, limits.min, 0], dtype)
+    point = jd.project_simplex_halfspace(x, [0.0, 1e-3, -1.0], 2.5e-4)
+    np.testing.assert_allclose(point, [0.75, 0.25, 0], atol=1e-2 if dtype is np.float32 else 1e-6)

@@ -149,3 +149,12 @@ def test_pearson_under_one_huge_loss_in_float32(rng):
         for dtype in (np.float32, np.float64)
     )
     np.testing.assert_allclose(single, double, 1e-5, equal_nan=False)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_values_at_the_ends_of_the_floats(dtype):
+    limits, pattern = np.finfo(dtype), np.resize(np.array([1, -1], dtype), 1000)
+    for size in (limits.max, 100 * limits.tiny):
+        for radius, expected in ((0.25, 0.5), (2.0, 1)):
+            value = jd.robust_mean(size * pattern, jd.PearsonChi2(radius))
+            assert float(value) / float(size) == pytest.approx(expected, rel=1e-5)
