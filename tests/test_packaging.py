@@ -31,7 +31,7 @@ def test_a_wheel_and_then_a_git_url(tmp_path, monkeypatch):
         assert run(python, "-c", example).strip() == re.search(r"# prints: (.*)", example)[1]
         report = json.loads(run(command, "solve", write_depot(tmp_path), "--json"))
         assert report["value"] == pytest.approx(17.5)
-        assert "worst digit" in run(command, "demo", "--seeds", "1", "--steps", "5")
+        assert "worst 3 days" in run(command, "demo", "--seeds", "1", "--steps", "5")
 
     python, command = tmp_path / "venv/bin/python", tmp_path / "venv/bin/jaxdro"
     run(sys.executable, "-m", "venv", "venv")

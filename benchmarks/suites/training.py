@@ -18,7 +18,11 @@ SETS = {"KL": jd.KL(RADIUS), "PearsonChi2": jd.PearsonChi2(RADIUS), "CVaR": jd.C
 OPTIMIZER = optax.adam(1e-3)
 
 
-def run(quick: bool) -> Table:
+def run(quick: bool) -> list[Table]:
+    return [_single_steps(quick), _whole_data_set(quick)]
+
+
+def _single_steps(quick: bool) -> Table:
     batch, width = (64, 16) if quick else (1024, 256)
     table = Table(
         "A training step against the plain mean",
@@ -34,6 +38,67 @@ def run(quick: bool) -> Table:
             ratio = Target(seconds / plain_seconds, "≤", 1.1)
             table.add(ours.name, dtype.__name__, duration(seconds), duration(plain_seconds), ratio)
     return table
+
+
+def _whole_data_set(quick: bool) -> Table:
+    count, width = (2**12, 16) if quick else (10**6, 256)
+    table = Table(
+        f"`DatasetRobustLoss` on {count:,} examples",
+        "The same network in float32. Each time is the mean over a scan that is long enough to "
+        "hold the table's worst case, and starts from a full table.",
+        ["set", "batch", "robust", "plain", "ratio"],
+    )
+    with jax.enable_x64(False):
+        for batch in (32,) if quick else (32, 256):
+            steps = min(count, 2**14) // batch
+            plain, *robust = (_scan(name, count, batch, steps, width) for name in (None, *SETS))
+            plain_seconds, *times = race([plain, *robust], rounds=3 if quick else 15)
+            for ours, seconds in zip(robust, times, strict=True):
+                cells = (duration(total / steps) for total in (seconds, plain_seconds))
+                table.add(ours.name, str(batch), *cells, Target(seconds / plain_seconds, "≤", 1.2))
+    return table
+
+
+def _scan(name: str | None, count: int, batch: int, steps: int, width: int) -> Contender:
+    """The examples repeat a few thousand rows, whose worst case is then that of them all."""
+    inputs = workloads.normal_data(4096, width).astype(np.float32)
+    model = eqx.nn.MLP(width, CLASSES, width, depth=1, key=jax.random.key(0))
+    start, rest = eqx.partition(model, eqx.is_array)
+    robust = jd.nn.DatasetRobustLoss(SETS[name or "KL"], count)
+    # So small a rate leaves the losses as they are, and the answer can be checked.
+    optimizer, order = optax.adam(1e-9), np.random.default_rng(0).permutation(count)
+
+    def losses_of(parameters, inputs, indices):
+        rows = indices % len(inputs)
+        logits = jax.vmap(eqx.combine(parameters, rest))(inputs[rows])
+        return optax.softmax_cross_entropy_with_integer_labels(logits, rows % CLASSES)
+
+    def train(carry, inputs, batches):
+        def objective(parameters, table, indices):
+            losses = losses_of(parameters, inputs, indices)
+            return robust(losses, indices, table) if name else (jnp.mean(losses), table)
+
+        def step(carry, indices):
+            parameters, state, table = carry
+            both = jax.value_and_grad(objective, has_aux=True)
+            (value, table), gradient = both(parameters, table, indices)
+            updates, state = optimizer.update(gradient, state)
+            return (eqx.apply_updates(parameters, updates), state, table), value
+
+        return jax.lax.scan(step, carry, batches)
+
+    losses = np.asarray(losses_of(start, inputs, np.arange(len(inputs))), float)
+    expected = losses.mean()
+    if name:
+        expected = REFERENCES[name].value(losses, np.full(len(losses), 1 / len(losses)), RADIUS)
+
+    def check(answer) -> None:
+        require_close("the mean of the losses", answer[1].mean(), expected, 0.1 * expected)
+
+    _, full = robust(losses[order % len(losses)], order, robust.init())
+    carry, batches = (start, optimizer.init(start), full), order[: steps * batch].reshape(steps, -1)
+    label = workloads.set_label(name, RADIUS) if name else "plain mean"
+    return compiled(label, train, carry, inputs, batches, check=check)
 
 
 def _step(name: str | None, batch: int, width: int, dtype: type) -> Contender:

@@ -1,87 +1,82 @@
-"""`jaxdro demo`: one network trained on the mean and on a robust mean, compared held out."""
+"""`jaxdro demo`: one forecast trained on the mean and on robust means, compared a month later."""
 
 import argparse
 import sys
 
-import jax
 import numpy as np
 
-from jaxdro._cli import digits, objectives, options
-from jaxdro._cli.training import TAIL, score, train
+from jaxdro._cli import flights, objectives, options
+from jaxdro._cli.training import WORST_DAYS, log_losses, train, worst_days
 from jaxdro._core.extras import require_extra
 
 _OBJECTIVES = {
     "plain mean": objectives.plain_mean,
-    "robust, by image": objectives.robust_over_images,
-    "robust, by digit": objectives.robust_over_digits,
+    "balanced groups": objectives.balanced_mean,
+    "robust, by group": objectives.robust_over_groups,
+    "robust, by flight": objectives.robust_over_flights,
 }
-_MEASURES = (
-    "mean loss",
-    f"worst {TAIL:.0%} loss",
-    "worst digit's loss",
-    "error rate",
-    "ms per step",
-)
+_MEASURES = ("December", f"its worst {WORST_DAYS} days", "rest of autumn")
 
 
 def register(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
     parser = subparsers.add_parser(
         "demo",
         help="train on the mean and on a robust mean, and compare",
-        description="Train a digit classifier on the mean loss and on a robust mean, and compare "
-        "them on held-out images. Needs the `demo` extra.",
+        description="Train a forecast of late flights on the autumn, with the mean loss and with "
+        "robust means, and compare them on December. Needs the `demo` extra.",
     )
     parser.add_argument(
-        "--seeds", type=options.count, default=5, help="repeats (default: %(default)s)"
+        "--seeds", type=options.count, default=10, help="repeats (default: %(default)s)"
     )
     parser.add_argument(
-        "--steps", type=options.count, default=300, help="training steps (default: %(default)s)"
+        "--steps", type=options.count, default=200, help="training steps (default: %(default)s)"
     )
     parser.set_defaults(run=run)
 
 
 def run(arguments: argparse.Namespace) -> int:
     try:
-        require_extra("jaxdro demo", "sklearn", "demo")
+        require_extra("jaxdro demo", flights.PACKAGE, "demo")
     except ModuleNotFoundError as error:
         print(error, file=sys.stderr)
         return 1
 
-    print(_introduction(arguments.steps), flush=True)
-    data = digits.load_digits()
+    data = flights.load_flights()
+    print(_introduction(data, arguments.steps), flush=True)
     results = np.array([_measure(data, seed, arguments.steps) for seed in range(arguments.seeds)])
-    print(_row("held out", *_OBJECTIVES))
-    for name, (plain, *robust) in zip(_MEASURES, results.T, strict=True):
-        print(_row(name, _spread(plain), *(_comparison(values, plain) for values in robust)))
+    print(_row("log loss", *_OBJECTIVES))
+    for name, (plain, *others) in zip(_MEASURES, results.T, strict=True):
+        print(_row(name, _spread(plain), *(_comparison(values, plain) for values in others)))
     print(
         f"\nMean ± standard deviation over {arguments.seeds} seed(s); in brackets, the seeds on "
-        "which it beat the plain mean.\n"
-        f"float32 on {jax.devices()[0].device_kind}. Times leave out compilation."
+        "which it beat the plain mean."
     )
     return 0
 
 
-def _measure(data: digits.Digits, seed: int, steps: int) -> list[tuple[float, ...]]:
-    """The measures of each objective, from one split and one initial network."""
-    training, held_out = digits.skewed_split(data, seed)
+def _measure(data: flights.Flights, seed: int, steps: int) -> list[tuple[float, ...]]:
+    """The measures of each objective, from one sample and one initial model."""
+    training, autumn, december = flights.split(data, seed)
     results: list[tuple[float, ...]] = []
     for objective in _OBJECTIVES.values():
-        model, seconds = train(training, objective, seed=seed, steps=steps)
-        results.append((*score(jax.vmap(model)(held_out.images), held_out), 1e3 * seconds))
+        model = train(training, objective, seed=seed, steps=steps)
+        later, alike = (np.asarray(log_losses(model, part)) for part in (december, autumn))
+        results.append((later.mean(), worst_days(later, december.day), alike.mean()))
     return results
 
 
-def _introduction(steps: int) -> str:
+def _introduction(data: flights.Flights, steps: int) -> str:
+    _, autumn, december = flights.split(data, 0)
     ball = f"jd.KL({objectives.RADIUS})"
     return (
-        f"Handwritten digits. Training sees {digits.COMMON_COUNT} images each of five digits and "
-        f"{digits.RARE_COUNT} each of the rest;\n"
-        f"the held-out set has {digits.HELD_OUT_COUNT} of every digit. "
-        f"An MLP takes {steps} full-batch AdamW steps on each of\n\n"
-        "  plain mean        jnp.mean(losses)\n"
-        f"  robust, by image  jd.robust_mean(losses, {ball})\n"
-        f"  robust, by digit  jd.robust_mean(digit_losses, {ball}, weights=counts)\n\n"
-        "The radius is the divergence of a balanced mix from the training mix.\n"
+        f"Will this flight from New York be late? In the autumn of 2013, {autumn.late.mean():.0%} "
+        f"were; in December, {december.late.mean():.0%}.\n"
+        f"A logistic regression sees {flights.TRAINING_COUNT:,} autumn flights, and takes {steps} "
+        "AdamW steps on each of\n\n"
+        "  plain mean         jnp.mean(losses)\n"
+        "  balanced groups    jnp.mean(jd.nn.group_means(losses, late, 2)[0])\n"
+        f'  robust, by group   jd.nn.GroupDRO(2, {ball}, weights="counts")(losses, late)\n'
+        f"  robust, by flight  jd.robust_mean(losses, {ball})\n"
     )
 
 
@@ -96,4 +91,4 @@ def _spread(values: np.ndarray) -> str:
 
 
 def _row(name: str, *cells: str) -> str:
-    return f"{name:<18}" + "".join(f"{cell:>22}" for cell in cells)
+    return f"{name:<17}{cells[0]:>14}" + "".join(f"{cell:>23}" for cell in cells[1:])

@@ -1,4 +1,4 @@
-"""The three ways in which the demo turns a loss for each image into one number to minimise."""
+"""The ways in which the demo turns a loss for each flight into one number to minimise."""
 
 from collections.abc import Callable
 
@@ -6,25 +6,29 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 import jaxdro as jd
-from jaxdro._cli.digits import CLASSES, divergence_to_balance
 
-Losses = Float[Array, " examples"]
-Labels = Int[Array, " examples"]
+Losses = Float[Array, " flights"]
+Labels = Int[Array, " flights"]
 Objective = Callable[[Losses, Labels], Float[Array, ""]]
 
-RADIUS = round(divergence_to_balance(), 2)
+# Of 0.005, 0.02 and 0.05, the best on April to July for a model of January to March.
+RADIUS = 0.005
 
 
-def plain_mean(losses: Losses, labels: Labels) -> Float[Array, ""]:
+def plain_mean(losses: Losses, late: Labels) -> Float[Array, ""]:
     return jnp.mean(losses)
 
 
-def robust_over_images(losses: Losses, labels: Labels) -> Float[Array, ""]:
-    """Guards against any reweighting of the images, and needs no groups."""
+def balanced_mean(losses: Losses, late: Labels) -> Float[Array, ""]:
+    """Bets that half of the flights will be late."""
+    return jnp.mean(jd.nn.group_means(losses, late, 2)[0])
+
+
+def robust_over_groups(losses: Losses, late: Labels) -> Float[Array, ""]:
+    """Guards against any share of late flights near the one that it saw."""
+    return jd.nn.GroupDRO(2, jd.KL(RADIUS), weights="counts")(losses, late)
+
+
+def robust_over_flights(losses: Losses, late: Labels) -> Float[Array, ""]:
+    """Guards against any reweighting of the flights, and needs no groups."""
     return jd.robust_mean(losses, jd.KL(RADIUS))
-
-
-def robust_over_digits(losses: Losses, labels: Labels) -> Float[Array, ""]:
-    """Guards only against a change in how common each digit is."""
-    digit_losses, counts = jd.nn.group_means(losses, labels, CLASSES)
-    return jd.robust_mean(digit_losses, jd.KL(RADIUS), weights=counts)

@@ -7,9 +7,11 @@ import numpy as np
 import optax
 import pytest
 from flax import nnx
+from sklearn.datasets import load_digits
 
 import jaxdro as jd
-from jaxdro._cli.digits import CLASSES, load_digits, skewed_split
+
+CLASSES = 10
 
 pytestmark = pytest.mark.usefixtures("default_precision")
 
@@ -31,11 +33,21 @@ def fit(model, objective, batches, carry=None):
     return eqx.combine(jax.lax.scan(step, start, batches)[0][0], rest)
 
 
+def skewed_digits():
+    """Training images in which five digits are rare, and 70 held-out ones of each."""
+    (pixels, labels), rng = load_digits(return_X_y=True), np.random.default_rng(0)
+    counts = rng.permutation(np.repeat([100, 10], CLASSES // 2))
+    members = [rng.permutation(np.flatnonzero(labels == digit)) for digit in range(CLASSES)]
+    training = np.concatenate([rows[:count] for rows, count in zip(members, counts, strict=True)])
+    parts = training, np.concatenate([rows[-70:] for rows in members])
+    return [(jnp.asarray(pixels[rows] / 16), jnp.asarray(labels[rows])) for rows in parts]
+
+
 def test_group_dro_lowers_the_worst_digits_held_out_loss():
-    training, held_out = skewed_split(load_digits(), seed=0)
+    (images, labels), held_out = skewed_digits()
     # A rare digit is absent from about 30% of these batches.
-    rows = np.random.default_rng(0).integers(len(training.labels), size=(600, 64))
-    batches = training.images[rows], training.labels[rows]
+    rows = np.random.default_rng(0).integers(len(labels), size=(600, 64))
+    batches = images[rows], labels[rows]
     start = eqx.nn.Linear(64, CLASSES, key=jax.random.key(0))
     batchwise, online = jd.nn.GroupDRO(CLASSES, jd.KL(0.1)), jd.nn.OnlineGroupDRO(CLASSES)
 
@@ -44,7 +56,7 @@ def test_group_dro_lowers_the_worst_digits_held_out_loss():
 
     def worst_digit(reduce, state=None):
         model = fit(start, lambda m, b, s: reduce(losses(m, *b), b[1], s), batches, state)
-        each, labels = np.asarray(losses(model, *held_out)), np.asarray(held_out.labels)
+        each, labels = np.asarray(losses(model, *held_out)), np.asarray(held_out[1])
         return max(each[labels == digit].mean() for digit in range(CLASSES))
 
     plain = worst_digit(lambda x, _, state: (x.mean(), state))
