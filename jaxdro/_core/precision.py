@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from jaxdro._core.arrays import Tree
+from jaxdro._core.arrays import Scalar, Tree
 from jaxdro._core.checks import Leaf
 
 
@@ -33,6 +33,13 @@ def cast_alike(tree: Tree) -> Tree:
     return cast_floats(
         tree, working_dtype(result_dtype(*filter(eqx.is_array, jax.tree.leaves(tree))))
     )
+
+
+def magnifier(size: Scalar) -> Scalar:
+    """A power of two that brings numbers of this size away from overflow and underflow."""
+    root = 2.0 ** (jnp.finfo(size.dtype).maxexp // 2)
+    factor = jnp.where(size > root, 1 / root, jnp.where(size < 1 / root, root, 1))
+    return factor.astype(size.dtype)
 
 
 class Tolerances(NamedTuple):

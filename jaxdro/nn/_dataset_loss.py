@@ -6,39 +6,56 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int, Int32
+from jaxtyping import Array, Bool, Float, Int, Int32
 
 from jaxdro._core.arrays import Scalar, Vector
 from jaxdro._core.checks import Numbers, checked_count, real_array, reduced_axes, require_indices
-from jaxdro._core.precision import result_dtype, working_dtype
+from jaxdro._core.precision import cast_floats, result_dtype, working_dtype
+from jaxdro._core.threads import after
 from jaxdro._core.tracing import entry_point
 from jaxdro._layers.primitive import nan_unless_success
-from jaxdro._layers.reweighting.functions import require_ambiguity, worst_case
+from jaxdro._layers.reweighting.functions import checked_mask, require_ambiguity, worst_case
 from jaxdro._layers.reweighting.interface import Ambiguity
+from jaxdro._numerics.control import only_if, while_loop
+from jaxdro._numerics.derivatives import safe_divide
+from jaxdro.nn._group_means import per_loss
 from jaxdro.nn._module import Choices, Module
 from jaxdro.nn._settings import Schedule, current
 
 # More examples than this share the table's rows. A longer table would hold older losses, and a
 # step would have to copy it, while the bias of so large a sample is already negligible.
-_MOST_ROWS = 2**16
+_MOST_ROWS = 2**15
 # The worst case is found anew whenever so large a part of the table has been written.
-_REFRESHES_PER_PASS = 8
-# The curve has at most twice so many knots: half spread over the rows, and half over their mass.
-_KNOTS = 256
+_REFRESHES_PER_PASS = 2
+# So many of the latest losses show whether the table is out of date, and then stand in for it.
+_RECENT = 512
+# The table is out of date if one of these quantiles is off by so many standard deviations.
+_LEVELS, _DEVIATIONS = (0.0, 0.1, 0.3, 0.5, 0.7, 0.9, 0.97, 0.99, 1.0), 4
 
 
 class _Curve(NamedTuple):
-    """The worst weight of a loss, in units of the nominal one; and a penalty's charge."""
+    """The table's worst case.
 
-    losses: Float[Array, " knots"]
-    weights: Float[Array, " knots"]
+    Attributes:
+        losses: In rising order, with the least in place of those that were not seen.
+        weights: Theirs, in units of the nominal one.
+        masses: The mass below evenly spaced quantiles.
+        quantiles: The losses at `_LEVELS`.
+        charge: A penalty's.
+    """
+
+    losses: Float[Array, " rows"]
+    weights: Float[Array, " rows"]
+    masses: Float[Array, " recent+1"]
+    quantiles: Float[Array, " levels"]
     charge: Scalar
 
 
 class DatasetState(NamedTuple):
-    """Each row's last loss or -inf, their worst case, and the losses until that is found anew."""
+    """Each row's last loss, the latest losses, and when the curve is found anew. -inf is none."""
 
     table: Float[Array, " rows"]
+    recent: Float[Array, " recent"]
     curve: _Curve
     due: Int32[Array, ""]
 
@@ -88,17 +105,22 @@ class DatasetRobustLoss(Module):
 
     def init(self) -> DatasetState:
         """The state before any example was seen. Save it beside the model."""
-        knots = jnp.zeros(min(self._rows(), 2 * _KNOTS))
-        curve = _Curve(knots, knots + 1, jnp.zeros(()))
-        return DatasetState(jnp.full(self._rows(), -jnp.inf, knots.dtype), curve, jnp.int32(0))
+        ones, masses = jnp.ones(self._rows()), jnp.linspace(0, 1, _RECENT + 1)
+        curve = _Curve(0 * ones, ones, masses, jnp.zeros(len(_LEVELS)), jnp.zeros(()))
+        return DatasetState(-jnp.inf * ones, -jnp.inf * jnp.ones(_RECENT), curve, jnp.int32(0))
 
     def __call__(
-        self, losses: Numbers, indices: Numbers, state: DatasetState
+        self,
+        losses: Numbers,
+        indices: Numbers,
+        state: DatasetState,
+        *,
+        where: Numbers | None = None,
     ) -> tuple[Float[Array, ""], DatasetState]:
         """The loss and the next state. `indices` say which example each loss belongs to.
 
-        A batch with a loss that is not finite, or a traced index out of range, gives NaN and leaves
-        the table as it was.
+        An entry with `where` False is padding. A batch with a loss that is not finite, or a traced
+        index out of range, gives NaN and leaves the table as it was.
         """
         losses, indices = real_array("losses", losses), real_array("indices", indices)
         reduced_axes("losses", losses, None)
@@ -106,47 +128,112 @@ class DatasetRobustLoss(Module):
             raise TypeError(f"`indices` must be integers, got dtype {indices.dtype}.")
         if indices.squeeze().shape != losses.squeeze().shape:
             raise ValueError(f"`indices` has shape {indices.shape}, expected {losses.shape}.")
-        require_indices("indices", indices, self._num_examples)
+        indices = indices.reshape(losses.shape)
+        where = per_loss("where", checked_mask(True if where is None else where), losses)
+        require_indices("indices", indices, self._num_examples, where)
         if not isinstance(state, DatasetState) or state.table.shape != (self._rows(),):
             raise ValueError("`state` must come from this module's init() or its last call.")
-        return _step(self.ambiguity, losses, indices, state, self._num_examples)
+        return _step(self.ambiguity, losses, indices, where, state, self._num_examples)
 
 
-def _fitted(ambiguity: Ambiguity, state: DatasetState) -> DatasetState:
-    """With the curve through the table's worst case. If that fails, the old curve stays."""
-    table, seen = state.table, state.table > -jnp.inf
-    worst, count = worst_case(table, ambiguity, where=seen), jnp.sum(seen, dtype=table.dtype)
-    rows = jnp.arange(len(table))
-    if len(table) > 2 * _KNOTS:
-        levels = (jnp.arange(_KNOTS - 1, dtype=table.dtype) + 0.5) / (_KNOTS - 1)
-        totals = jnp.cumsum(jnp.stack([seen.astype(table.dtype), worst.probs]), 1)
-        spread = jax.vmap(jnp.searchsorted)(totals, levels * totals[:, -1:])
-        least = jnp.argmin(jnp.where(seen, table, jnp.inf))
-        rows = jnp.append(spread, jnp.stack([least, jnp.argmax(table)]))
-    rows = jnp.where(seen[rows], rows, jnp.argmax(seen))
-    losses, weights = lax.sort_key_val(table[rows], count * worst.probs[rows])
-    curve = _Curve(losses, weights, worst.probs @ jnp.where(seen, table, 0) - worst.value)
-    curve = jax.tree.map(lambda new, old: jnp.where(worst.success, new, old), curve, state.curve)
-    return DatasetState(table, curve, count.astype(jnp.int32) // _REFRESHES_PER_PASS)
+def _ascending(losses: Vector) -> Vector:
+    """XLA sorts integers several times faster than floats, and these have the same order."""
+    integer = jnp.dtype(f"int{jnp.finfo(losses.dtype).bits}")
+
+    def flipped(bits: Array) -> Array:
+        return jnp.where(bits < 0, bits ^ jnp.iinfo(integer).max, bits)
+
+    ordered = lax.sort(flipped(lax.bitcast_convert_type(losses, integer)), is_stable=False)
+    return lax.bitcast_convert_type(flipped(ordered), losses.dtype)
 
 
-@entry_point(static_argnums=4)
+def _fitted(ambiguity: Ambiguity, table: Vector, old: _Curve) -> _Curve:
+    """The table's worst case. If that fails, the old curve stays."""
+    losses = _ascending(table)
+    seen, places = losses > -jnp.inf, jnp.arange(len(table) + 1, dtype=table.dtype)
+    worst, count = worst_case(losses, ambiguity, where=seen), jnp.sum(seen, dtype=table.dtype)
+    first = len(table) - count
+    rows, levels = jnp.maximum(places[:-1], first).astype(int), jnp.linspace(0, 1, _RECENT + 1)
+    curve = _Curve(
+        losses[rows],
+        count * worst.probs[rows],
+        jnp.interp(
+            first + count * levels, places, jnp.cumulative_sum(worst.probs, include_initial=True)
+        ),
+        losses[(first + (count - 1) * jnp.array(_LEVELS)).astype(int)],
+        worst.probs @ losses[rows] - worst.value,
+    )
+    return jax.tree.map(lambda a, b: jnp.where(worst.success, a.astype(b.dtype), b), curve, old)
+
+
+def _by_size(losses: Vector, curve: _Curve) -> Vector:
+    """Between the weights of the two nearest losses in the table."""
+    above = jnp.clip(jnp.searchsorted(curve.losses, losses), 1, len(curve.losses) - 1)
+    low, high = curve.losses[above - 1] / 2, curve.losses[above] / 2
+    share = jnp.where(
+        losses / 2 >= high, 1, jnp.clip(safe_divide(losses / 2 - low, high - low), 0, 1)
+    )
+    return (1 - share) * curve.weights[above - 1] + share * curve.weights[above]
+
+
+def _ranks(losses: Vector, recent: Vector) -> tuple[Vector, Vector, Scalar]:
+    """How many recent losses are below each, how many are not above it, and how many there are."""
+    there = recent > -jnp.inf
+    below, reached, count = (
+        jnp.sum(there & flags, -1, dtype=recent.dtype)
+        for flags in (recent < losses[:, None], recent <= losses[:, None], True)
+    )
+    return below, reached, count
+
+
+def _by_rank(losses: Vector, recent: Vector, curve: _Curve) -> Vector:
+    """The table's mean weight at the ranks that these have among the recent losses."""
+    below, reached, count = _ranks(losses, recent)
+    ends = jnp.stack([below, reached + 1]) / (count + 1)
+    masses = jnp.interp(ends, jnp.linspace(0, 1, _RECENT + 1, dtype=ends.dtype), curve.masses)
+    return (masses[1] - masses[0]) / (ends[1] - ends[0])
+
+
+def _is_stale(recent: Vector, curve: _Curve) -> Bool[Array, ""]:
+    below, reached, count = _ranks(curve.quantiles, recent)
+    levels = jnp.array(_LEVELS, recent.dtype)
+    miss = jnp.maximum(below - count * levels, count * levels - reached)
+    return jnp.any(miss > _DEVIATIONS * jnp.sqrt(count * levels * (1 - levels) + 1))
+
+
+@entry_point(static_argnums=5)
 def _step(
     ambiguity: Ambiguity,
     losses: Vector,
     indices: Int[Array, "..."],
+    where: Bool[Array, "..."],
     state: DatasetState,
     count: int,
 ) -> tuple[Scalar, DatasetState]:
     dtype, (ambiguity, state) = result_dtype(losses), lax.stop_gradient((ambiguity, state))
-    losses, indices = losses.ravel().astype(working_dtype(dtype)), indices.ravel().astype(int)
-    seen, rows = lax.stop_gradient(losses).astype(state.table.dtype), len(state.table)
-    fine = jnp.all(jnp.isfinite(seen) & (indices >= 0) & (indices < count)) & ambiguity.is_valid()
-    table = state.table.at[jnp.where(fine, indices % rows, rows)].set(seen, mode="drop")
-    state = DatasetState(table, state.curve, state.due - len(seen))
-    state = lax.cond(state.due <= 0, _fitted, lambda _, state: state, ambiguity, state)
-    weights = jnp.interp(seen, *state.curve[:2]).astype(losses.dtype)
+    table, recent, curve, due = cast_floats(state, jax.dtypes.canonicalize_dtype(state.table.dtype))
+    where, indices = jnp.broadcast_to(where, losses.shape).ravel(), indices.ravel().astype(int)
+    losses = jnp.where(where, losses.ravel().astype(working_dtype(dtype)), 0)
+    seen, rows = lax.stop_gradient(losses).astype(table.dtype), len(table)
+    fine = jnp.all(~where | (jnp.isfinite(seen) & (indices >= 0) & (indices < count)))
+    fine &= ambiguity.is_valid() & jnp.any(where)
+    table = table.at[jnp.where(fine & where, indices % rows, rows)].set(seen, mode="drop")
+
+    def refit(loop: tuple[_Curve, Array]) -> tuple[_Curve, Array]:
+        known = after(loop[1], table)
+        wait = jnp.sum(known > -jnp.inf, dtype=due.dtype) // _REFRESHES_PER_PASS
+        return _fitted(ambiguity, known, loop[0]), jnp.maximum(wait, 1)
+
+    # A loop of at most one turn, since a branch would copy the curve at every step.
+    curve, due = while_loop(lambda loop: loop[1] <= 0, refit, (curve, due - len(seen)))
+    weights = _by_size(seen, curve)
+    if rows > _RECENT:
+        # While the model moves fast, all new losses lie on one side of the old ones.
+        stale = _is_stale(recent, curve)
+        weights = only_if(stale, lambda seen: _by_rank(seen, recent, curve), seen, weights)
+        latest = jnp.where(fine & where, seen, -jnp.inf)[:: -(-len(seen) // _RECENT)]
+        recent = jnp.append(recent[len(latest) :], latest)
     # A factor, so that the gradient is spoiled along with the value.
-    weights = nan_unless_success(weights, fine)
-    value = jnp.mean(weights * losses) - state.curve.charge.astype(losses.dtype)
-    return value.astype(dtype), state
+    shares = nan_unless_success(weights / jnp.sum(where, dtype=weights.dtype), fine)
+    value = shares.astype(losses.dtype) @ losses - curve.charge.astype(losses.dtype)
+    return value.astype(dtype), DatasetState(table, recent, curve, due)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int32
 
+from jaxdro._core.arrays import positive_or
 from jaxdro._core.checks import (
     Leaf,
     Numbers,
@@ -16,7 +17,7 @@ from jaxdro._core.checks import (
     require_broadcasts_to,
     require_indices,
 )
-from jaxdro._core.precision import result_dtype, working_dtype
+from jaxdro._core.precision import magnifier, result_dtype, working_dtype
 from jaxdro._core.tracing import entry_point
 from jaxdro._layers.reweighting.functions import checked_mask, mapped_size, require_weights
 from jaxdro._numerics.reductions import AxisName
@@ -58,14 +59,14 @@ def group_means(
 
 
 class Tally(NamedTuple):
-    """In the working dtype, and with a mean of 0 for an absent group."""
+    """In the working dtype, with a mean of 0 for an absent group, and masses up to a factor."""
 
     means: Float[Array, " num_groups"]
     counts: Int32[Array, " num_groups"]
     masses: Float[Array, " num_groups"]
 
 
-def _per_loss(name: str, array: Leaf, losses: Leaf) -> Leaf:
+def per_loss(name: str, array: Leaf, losses: Leaf) -> Leaf:
     """A column may stand beside a vector of losses, and the other way round."""
     if array.squeeze().shape == losses.squeeze().shape:
         return array.reshape(losses.shape)
@@ -91,9 +92,9 @@ def tally(
             f"`groups` has shape {groups.shape}, expected {losses.shape}: a label for each loss."
         )
     groups = groups.reshape(losses.shape)
-    where = _per_loss("where", checked_mask(True if where is None else where), losses)
+    where = per_loss("where", checked_mask(True if where is None else where), losses)
     if weights is not None:
-        weights = _per_loss("weights", real_array("weights", weights), losses)
+        weights = per_loss("weights", real_array("weights", weights), losses)
         require_weights("weights", weights, where)
     if axis_name is not None:
         mapped_size(axis_name)
@@ -124,18 +125,25 @@ def _tally(
     def summed(terms: Array) -> Array:
         return jax.ops.segment_sum(terms, cells, blocks * num_groups).reshape(blocks, -1).sum(0)
 
-    terms, masses = losses.ravel().astype(dtype), None
+    def greatest(sizes: Array) -> Array:
+        size = jnp.max(jax.lax.stop_gradient(sizes))
+        return size if axis_name is None else jax.lax.pmax(size, axis_name)
+
+    terms, masses = jnp.where(exists, losses.ravel().astype(dtype), 0), None
     if weights is not None:
         weights = jnp.where(
             exists, jnp.broadcast_to(weights, losses.shape).ravel().astype(dtype), 0
         )
+        weights = weights / positive_or(greatest(weights), 1)
         exists, known, masses = weights != 0, known & (weights >= 0), summed(weights)
+        terms = jnp.where(exists | jnp.isfinite(terms), terms, 0)
+    scale = magnifier(greatest(jnp.where(exists, jnp.abs(terms), 0)))
     counts = jax.ops.segment_sum(exists.astype(np.int32), labels, num_groups)
-    sums = summed(jnp.where(exists, terms, 0) * (1 if weights is None else weights))
+    sums = summed(scale * (terms if weights is None else terms * weights))
     faults = jnp.sum(exists & ~known, dtype=np.int32)
     if axis_name is not None:
         sums, counts, masses, faults = jax.lax.psum((sums, counts, masses, faults), axis_name)
     masses = counts.astype(dtype) if masses is None else masses
     # A factor, so that the gradient is spoiled along with the value.
     spoiled = jnp.where(faults > 0, jnp.nan, 1).astype(dtype)
-    return Tally(sums / jnp.where(counts > 0, masses, 1) * spoiled, counts, masses)
+    return Tally(sums / jnp.where(counts > 0, masses, 1) / scale * spoiled, counts, masses)

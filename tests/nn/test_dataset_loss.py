@@ -80,3 +80,28 @@ def test_the_state_is_saved_and_survives_a_bad_batch(tmp_path):
 def test_bad_input_is_named(call, error, message):
     with pytest.raises(error, match=message):
         call(jd.nn.DatasetRobustLoss(jd.KL(0.1), 4))
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e-20, 1e36])
+@pytest.mark.parametrize("ambiguity", [jd.L1(0.2), jd.NeymanChi2(0.2)], ids=repr)
+def test_a_lump_of_mass_stays_on_the_greatest_loss(ambiguity, unit, rng, default_precision):
+    losses, robust = unit * rng.exponential(size=5000), jd.nn.DatasetRobustLoss(ambiguity, 5000)
+    value, _ = robust(losses, np.arange(5000), robust.init())
+    assert float(value / jd.robust_mean(losses, ambiguity)) == pytest.approx(1, rel=1e-4)
+
+
+@pytest.mark.parametrize("factor", [0.5, 2.0])
+def test_weights_follow_losses_that_have_left_the_table_behind(factor, rng, default_precision):
+    robust, losses = jd.nn.DatasetRobustLoss(jd.CVaR(tail=0.1), 30_000), 1 + rng.random(30_000) / 5
+    _, state = robust(losses, np.arange(30_000), robust.init())
+    moved, batches = jnp.array(factor * losses), np.arange(6000).reshape(-1, 8)
+    _, values = jax.lax.scan(lambda s, rows: robust(moved[rows], rows, s)[::-1], state, batches)
+    assert values[64:].mean() == pytest.approx(factor * 1.19, rel=0.1)
+
+
+def test_padding_does_not_count_and_x64_may_change():
+    robust = jd.nn.DatasetRobustLoss(jd.CVaR(tail=0.5), 4)
+    state = robust.init()
+    with jax.enable_x64(False):
+        value, state = robust([1.0, 3.0, np.nan], [0, 1, -1], state, where=[1, 1, 0])
+    assert value == pytest.approx(3) and np.isfinite(state.table).sum() == 2

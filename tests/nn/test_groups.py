@@ -168,3 +168,16 @@ def test_weighted_examples_across_a_mapped_axis_with_a_column_of_labels():
     np.testing.assert_allclose(found.probs, [0.4, 0.6, 0])
     np.testing.assert_allclose(found.value, 0.4 * 1.25 + 0.6 * 6.5)
     np.testing.assert_allclose(tracked, np.append(jax.nn.softmax(np.array([1.25, 6.5])) * 2, 1) / 3)
+
+
+@pytest.mark.parametrize(("size", "weight"), [(1e38, 1.0), (1e20, 1e20), (1e-20, 1e-20)])
+def test_group_means_at_the_ends_of_float32(size, weight, default_precision):
+    means, _ = jd.nn.group_means([size, 3 * size], [0, 0], 1, weights=[weight, weight])
+    assert float(means[0]) / size == pytest.approx(2)
+
+
+def test_the_slope_in_a_weight_of_zero_is_its_limit():
+    def mean(weights):
+        return jd.nn.group_means([3.0, 4.0, 6.0], [0, 0, 0], 1, weights=weights)[0][0]
+
+    np.testing.assert_allclose(jax.grad(mean)(jnp.array([0.0, 1, 1])), [-1, -0.5, 0.5])

@@ -114,7 +114,8 @@ def require_weights(name: str, weights: Leaf, exists: Leaf | None = None) -> Non
         raise ValueError(f"`{name}` must be at least 0, got {offender}.")
     # One empty member of a batch is that member's failure, and no reason to refuse the rest.
     if np.any(mask) and not np.any((known != 0) & mask):
-        raise ValueError(f"`{name}` must have a positive entry, got only zeros.")
+        among = "" if np.all(mask) else " among those that are present"
+        raise ValueError(f"`{name}` must have a positive entry, got only zeros{among}.")
 
 
 def mapped_size(axis_name: AxisName) -> int:

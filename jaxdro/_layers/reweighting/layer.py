@@ -1,10 +1,12 @@
 """The reweighting primitive for one sample: solve, certify and differentiate."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
+from jaxdro._core.precision import magnifier
 from jaxdro._core.result import Result
 from jaxdro._core.status import Status, first_status
 from jaxdro._layers.primitive import Primitive, Tangents
@@ -56,20 +58,13 @@ def _origin(sample: Sample) -> Float[Array, ""]:
     return jnp.clip(0, sample.bottom, sample.top)
 
 
-def _magnifier(half_span: Float[Array, ""]) -> Float[Array, ""]:
-    """A power of two that keeps each product of a loss and a probability a normal float."""
-    root = 2.0 ** (jnp.finfo(half_span.dtype).maxexp // 2)
-    factor = jnp.where(half_span > root, 1 / root, jnp.where(half_span < 1 / root, root, 1))
-    return factor.astype(half_span.dtype)
-
-
 def _solve(problem: Reweighting) -> tuple[WorstCase, PyTree]:
     problem.ambiguity.require_size(len(problem.losses), masked=problem.exists is not None)
     sample = problem.sample(solving=True)
     search = problem.ambiguity.solve(sample)
     probs = problem.ambiguity.probs(sample, search.point)
     origin, half_span = _origin(sample), sample.top / 2 - sample.bottom / 2
-    scale = _magnifier(half_span)
+    scale = magnifier(half_span)
     mass, centred = sample.reduce(
         lambda p, c: (p, jnp.where(p > 0, p * ((c - origin) * scale), 0)), probs, sample.losses
     )
@@ -93,7 +88,7 @@ def _solve(problem: Reweighting) -> tuple[WorstCase, PyTree]:
         # They are the same on every shard, but a search that carries entries is not typed so.
         checks = lax.pmax(checks, problem.axis_name)
     result = WorstCase(*checks[:2], value, probs, checks[2])
-    return result, (search.point, origin)
+    return result, (search.point, origin, scale)
 
 
 def _implicit(problem: Reweighting, _: WorstCase, state: PyTree, tangent: Reweighting) -> Tangents:
@@ -112,15 +107,17 @@ def _danskin(
         slope += total(result.probs * problem.mask(tangent.losses))
     set_tangent = eqx.tree_at(lambda t: t.losses, tangent, None, is_leaf=lambda x: x is None)
     if moves(set_tangent):
-        gains = problem.mask(problem.losses - state[1])
+        # Only large losses are rescaled, and at the two ends, where no sum overflows.
+        scale = jnp.minimum(state[2], 1)
+        gains = problem.mask(problem.losses - state[1]) * scale
 
         def value(moved: Reweighting) -> Array:
             sample = moved.sample(solving=False)
             charge = moved.ambiguity.charge(sample, state[0])
             mean = total(gains * moved.mask(moved.ambiguity.probs(sample, state[0])))
-            return mean if charge is None else mean - 2 * charge * sample.half_unit
+            return mean if charge is None else mean - 2 * charge * (sample.half_unit * scale)
 
-        slope += push(value, problem, set_tangent)
+        slope += push(value, problem, jax.tree.map(lambda t: t / scale, set_tangent))
     return {"value": slope}
 
 

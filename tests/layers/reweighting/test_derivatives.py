@@ -106,3 +106,9 @@ def test_the_gradient_of_the_value_needs_no_implicit_solve():
         return jd.robust_mean(losses, jd.KL(0.1))
 
     assert exponentials(jax.grad(value)) == exponentials(value) > 0
+
+
+def test_the_slope_in_the_radius_where_the_range_overflows(default_precision):
+    losses = jnp.array([-2e38, 2e38])
+    slope = jax.grad(lambda radius: jd.robust_mean(losses, jd.PearsonChi2(radius)))(0.64)
+    assert float(slope) == pytest.approx(2e38 / 1.6, rel=1e-4)
