@@ -1,11 +1,13 @@
 """The black-box paper's experiments, judged by the true worst case, beside nested SciPy solvers."""
 
 import contextlib
+import dataclasses
 import functools
 import time
 import warnings
 
 import cvxpy as cp
+import jax
 import numpy as np
 from scipy import optimize
 
@@ -21,7 +23,9 @@ def run(quick: bool) -> list[Table]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jd.ConvergenceWarning)
         sizes, count = ((2,), 2) if quick else ((2, 8), 30)
-        return [_polynomial(), *(_profiles(n, count) for n in sizes), _overhead(sizes[-1])]
+        profiles = [_profiles(n, count) for n in sizes]
+        others = [] if quick else [_exploring(10), _resuming()]
+        return [_polynomial(), *profiles, _overhead(sizes[-1]), *others]
 
 
 def _polynomial() -> Table:
@@ -55,6 +59,65 @@ def _polynomial() -> Table:
                 Target(100 * errors.min(), "≤", 5, "%"),
                 "yes" if errors.argmin() == 0 else "no",
             )
+    return table
+
+
+def _exploring(copies: int) -> Table:
+    table = Table(
+        "The polynomial with explore=True",
+        f"250 evaluations on it and on {copies - 1} rotated and shifted copies.",
+        ["start", "within 5% of the global minimum", "highest true worst case", "successes"],
+    )
+    problem = jd.problems.polynomial()
+
+    def explored(start: np.ndarray, seed: int) -> tuple[float, bool]:
+        angle, *shift = np.random.default_rng([1, seed]).normal(0, 5 * (seed > 0), 3)
+        turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+        found = jd.minimize(
+            lambda x, xi: problem.objective(turn @ (x - shift), turn @ xi),
+            start @ turn + shift,
+            problem.uncertainty,
+            solver=jd.DerivativeFree(max_evals=250, explore=True, seed=seed),
+        )
+        return problem.worst_case(turn @ (found.x - shift)), found.success
+
+    for start in problem.starts:
+        values, successes = np.array([explored(start, seed) for seed in range(copies)]).T
+        share = Target(100 * np.mean(values <= 1.05 * _ROBUST_MINIMA[0]), "≥", 100, "%")
+        table.add(str(start), share, f"{values.max():.4f}", f"{successes.sum():.0f} of {copies}")
+    return table
+
+
+def _resuming() -> Table:
+    table = Table(
+        "Saved evaluations, rounded to 10 digits and resumed with another seed",
+        "On the polynomial's four starts and twelve biquadratics with n = 2 and 3, as a share of "
+        "the first run's calls: the new calls for a finished run, and all calls for a part of one.",
+        ["part saved", "median", "highest", "within the limit"],
+    )
+    polynomial = jd.problems.polynomial()
+    problems = [dataclasses.replace(polynomial, starts=x[None]) for x in polynomial.starts]
+    problems += [jd.problems.biquadratic(2 + seed // 9, seed) for seed in range(12)]
+    shorten = np.vectorize(lambda number: float(f"{number:.10g}"))
+
+    def solve(problem, **settings):
+        solver = jd.DerivativeFree(max_evals=2000, **settings)
+        return jd.minimize(problem.objective, problem.x0, problem.uncertainty, solver=solver)
+
+    def cost(problem, record, part: float) -> float:
+        rows = int(part * len(record.value))
+        saved = jax.tree.map(lambda column: shorten(column[:rows]), record)
+        found = solve(problem, resume=saved, seed=1)
+        calls = int(found.evaluations) + rows * (part < 1)
+        return calls / len(record.value) if found.success else np.inf
+
+    records = [solve(problem).record for problem in problems]
+    for part, limit in ((0.25, 1.2), (0.5, 1.2), (0.75, 1.2), (1, 0.3)):
+        costs = np.array([cost(*run, part) for run in zip(problems, records, strict=True)])
+        within = f"{np.sum(costs <= limit)} of {len(costs)}"
+        table.add(
+            f"{part:.0%}", Target(np.median(costs), "≤", limit), f"{costs.max():.2f}×", within
+        )
     return table
 
 

@@ -26,7 +26,7 @@ def _balanced(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def _nearest_combination(vectors: np.ndarray, target: np.ndarray) -> np.ndarray:
     """Weights of at least 0, or zeros if none were found."""
     # Imported here, since that takes a third of a second.
-    from scipy.optimize import nnls  # type: ignore[import-untyped]
+    from scipy.optimize import nnls
 
     try:
         return nnls(vectors.T, target)[0]

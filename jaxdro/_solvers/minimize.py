@@ -83,6 +83,10 @@ def minimize(
     if isinstance(solver, DerivativeFree):
         # A black box gets its arguments as they came, not as JAX arrays.
         require_signature("objective", objective, "x, xi, *args", 2 + len(args))
+        if constraints is not None:
+            require_signature("constraints", constraints, "x, xi, *args", 2 + len(args))
+        if equalities is not None:
+            require_signature("equalities", equalities, "x, *args", 1 + len(args))
         statement = dataclasses.replace(statement, args=tuple(args))
     solution = solver.solve(statement, uncertainty, bool(progress))
     warn_unless_success("minimize", solution)

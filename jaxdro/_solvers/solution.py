@@ -77,7 +77,9 @@ class Solution(Result):
             problem is convex. It is inf without success.
         value_is_lower_bound: True for `DerivativeFree`, whose `value` is only the worst seen at x.
             For a `WassersteinBall`, True unless every worst case is known to be exact.
-        record: For `DerivativeFree`, every evaluation: `.x`, `.xi` and `.value`, one to a row.
+        record: For `DerivativeFree`, every evaluation: `.x`, `.xi`, `.value` and `.constraints`,
+            one to a row.
+        loaded: For it too, how many saved evaluations it took from `log` and `resume`.
     """
 
     x: Any
@@ -95,6 +97,7 @@ class Solution(Result):
     value_is_lower_bound: bool | Bool[Array, ""] | None = None
     record: Evaluations | None = eqx.field(default=None, repr=False)
     gap: Float[Array, ""] | None = None
+    loaded: Int32[Array, ""] | None = None
 
     def _explanations(self) -> list[tuple[Status, str]]:
         own = {}

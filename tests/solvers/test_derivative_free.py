@@ -1,4 +1,5 @@
 import contextlib
+import re
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -7,17 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import optimize
+from scipy import linalg, optimize
 
 import jaxdro as jd
 from jaxdro._solvers.derivative_free import algebra
-from jaxdro._solvers.derivative_free.log import Log
+from tests.support.black_boxes import CASES, SQUARE
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxdro.ConvergenceWarning")
 
 POLYNOMIAL = jd.problems.polynomial()
 ROBUST_MINIMA = np.array([4.2828, 6.8960, 15.7997, 17.5934])
-VERSION_1 = Path(__file__).parent.parent / "support" / "evaluations_v1.csv"
+FINISHED_RUN = Path(__file__).parent.parent / "support" / "finished_run_v1.csv"
 INTERVAL, DISC = jd.Box(-1.0, 1.0), jd.Ellipsoid([0.0, 0.0], 0.5)
 
 
@@ -227,48 +228,121 @@ def test_log_resumes(tmp_path, cut, lost, reuse):
     assert path.read_bytes() == (tmp_path / "whole.csv").read_bytes()
 
 
-@pytest.mark.parametrize(
-    "save",
-    [
-        str.encode,
-        lambda text: text.replace("\n", "\r\n\r\n").encode("utf-8-sig"),
-        lambda text: text.replace(",", "\t").encode("utf-16"),
-        lambda text: text.replace(",", ";").replace(".", ",").replace("\n", ";;\n").encode(),
-        lambda text: ('"' + text.replace(",", '", "').replace("\n", '"\n"')).encode(),
-        lambda text: text.encode() + b"\0" * 7,
-    ],
-)
-def test_version_1_reads_as_people_save_it(tmp_path, save):
-    path = tmp_path / "log.csv"
-    path.write_bytes(save(VERSION_1.read_text()))
-    expected = [[2, 0, 4], [2, -1, 9], [2.5, -1, np.nan], [1e-7, 0.25, 0.06249995000001]]
-    for _ in range(2):
-        np.testing.assert_array_equal(Log(path, 1, 1).rows, expected)
+@pytest.mark.parametrize("name", CASES)
+def test_any_units(name):
+    case = CASES[name]
+    for first, height in ((1e-5, 1e4), (1e5, 1e-5)):
+        found = case.solve(np.resize([first, 1 / first], len(case.x0)), height)
+        assert found.success
+        assert found.value / height == pytest.approx(case.optimum, rel=1e-3, abs=1e-5)
+        assert np.all(found.constraint_values * height <= 1e-3)
+
+
+def test_a_cliff_is_no_minimum():
+    found = solve(lambda x, xi: 1e30 if x[0] < 1.5 else distance(x, 1) + xi, [4.0, 3.0])
+    assert not found.success and found.x[0] == pytest.approx(1.5, abs=1e-2)
+
+
+def test_multipliers_and_the_constraints_worst_cases():
+    found = CASES["Rosen-Suzuki"].solve()
+    np.testing.assert_allclose(found.multipliers, [1, 0, 2], atol=1e-3)
+    np.testing.assert_allclose(found.constraint_values, [0, -1, 0], atol=1e-3)
+    np.testing.assert_array_equal(found.constraint_worst_cases.point, [1, 1, 1])
+    found = CASES["circle"].solve()
+    assert found.eq_multipliers == pytest.approx([2], rel=1e-3)
+    assert found.x @ found.x == pytest.approx(1, abs=1e-8)
+
+
+def test_infeasible_and_merely_feasible_problems():
+    def within(gap):
+        return jd.minimize(
+            lambda x, xi: 0.0,
+            [3.0, 1.0],
+            INTERVAL,
+            constraints=lambda x, xi: [x[0] - xi - gap, xi - x[0] - gap],
+            solver=jd.DerivativeFree(max_evals=200),
+        )
+
+    assert within(0.5).status == jd.Status.INFEASIBLE
+    assert (found := within(1.5)).success and abs(found.x[0]) <= 0.5
+
+
+def test_one_simulation_gives_the_objective_and_the_constraints(tmp_path):
+    case, path = CASES["from outside"], tmp_path / "log.csv"
+    spy = Spy(lambda x, xi: (case.objective(x, xi), {"disc": case.constraints(x, xi)}))
+    solver = jd.DerivativeFree(max_evals=200, log=path)
+    found = jd.minimize(spy, [4.0, 3.0], SQUARE, constraints=spy, solver=solver)
+    assert found.success and found.x == pytest.approx([-1, -1], abs=1e-3)
+    assert spy.never_repeated and found.evaluations == len(spy.points)
+    assert path.read_text().startswith("# jaxdro evaluations version 2\nx0,x1,xi0,xi1,value,constr")
+    for settings in ({"log": path}, {"resume": found.record}):
+        again = case.solve(**settings)
+        assert (again.evaluations, again.loaded) == (0, found.evaluations) and again.success
+
+
+def test_rows_that_do_not_fit_the_problem_are_kept_and_named(tmp_path):
+    case, path = CASES["from outside"], tmp_path / "log.csv"
+    before = case._replace(constraints=None).solve(max_evals=9, log=path).record
+    with pytest.warns(UserWarning, match="Another 9 .* lack the constraints"):
+        assert case.solve(log=path).success
+    after = case._replace(constraints=None).solve(max_evals=9, log=path).record
+    np.testing.assert_array_equal(after.value[:9], before.value)
+
+
+def rounded(path, rows, digits=10):
+    def short(number):
+        return f"{float(number[0]):.{digits}g}"
+
+    lines = path.read_text().splitlines(True)
+    text = re.sub(r"-?\d+\.\d+(e-?\d+)?", short, "".join(lines[2 : 2 + rows]))
+    (copy := path.with_name(f"{rows}.csv")).write_text("".join(lines[:2]) + text)
+    return copy
 
 
 @pytest.mark.parametrize(
-    ("old", "new", "message"),
-    [
-        ("version 1", "version 2", "newer jaxdro"),
-        ("x0,", "x0,x1,", "another problem"),
-        ("# jaxdro", "my thesis", "not a log"),
-        ("9.0", "nine", "line 4"),
-        ("9.0,", "", "line 4"),
-    ],
+    "problem", [POLYNOMIAL, jd.problems.biquadratic(2, 3)], ids=["polynomial", "biquadratic"]
 )
-def test_other_files_are_left_alone(tmp_path, old, new, message):
-    path, text = tmp_path / "log.csv", VERSION_1.read_text().replace(old, new)
-    path.write_text(text)
-    with pytest.raises(ValueError, match=message):
-        solve(distance, log=path)
-    assert path.read_text() == text
+def test_a_rounded_log_serves_another_seed(problem, tmp_path):
+    def run(log, seed):
+        return solve(problem.objective, problem.x0, problem.uncertainty, log=log, seed=seed)
+
+    whole = run(path := tmp_path / "log.csv", 0)
+    calls = int(whole.evaluations)
+    for rows, most in ((calls, 0.3), (calls // 2, 0.7), (3 * calls // 4, 0.45)):
+        found = run(rounded(path, rows), 1)
+        assert found.success and found.evaluations <= most * calls
+        assert 0.95 * rows <= found.loaded <= rows
+        assert found.value == pytest.approx(whole.value, rel=1e-3, abs=1e-6)
+
+
+@pytest.mark.parametrize("x0", [[2.15, -1.0], [-3.0, 5.0]])
+def test_a_run_of_the_first_release_is_taken_up(x0, tmp_path):
+    (path := tmp_path / "log.csv").write_bytes(FINISHED_RUN.read_bytes())
+    problem = lambda x, xi: (x - xi) ** 2 @ [1, 3], x0, jd.Box([-1, 0], [1, 0.5])
+    found = solve(*problem, log=path)
+    assert found.success and found.value == pytest.approx(1.1875, abs=1e-3)
+    assert found.loaded == 76 and found.evaluations < solve(*problem).evaluations
+    assert path.read_bytes().startswith(FINISHED_RUN.read_bytes())
+
+
+@pytest.mark.parametrize("start", range(4))
+def test_exploring_finds_the_global_basin_of_a_moved_polynomial(start):
+    turn, shift = linalg.expm(start * np.array([[0, 1], [-1, 0]])), start * np.array([3, -2])
+    spy = Spy(lambda x, xi: POLYNOMIAL.objective(turn @ (x - shift), turn @ xi))
+    found = solve(spy, POLYNOMIAL.starts[start] @ turn + shift, DISC, max_evals=250, explore=True)
+    assert POLYNOMIAL.worst_case(turn @ (found.x - shift)) <= 1.05 * ROBUST_MINIMA[0]
+    assert len(spy.points) == 250 and spy.never_repeated
 
 
 def test_refusals():
     solver = jd.DerivativeFree(max_evals=9)
-    for name in ("constraints", "equalities"):
-        with pytest.raises(ValueError, match=name):
-            jd.minimize(distance, 0.0, INTERVAL, solver=solver, **{name: distance})
+    for settings, message in (
+        ({"constraints": distance}, "must return the pair"),
+        ({"constraints": lambda x, xi: x < xi}, "returned a comparison"),
+        ({"equalities": distance}, "`equalities` is called as"),
+    ):
+        with pytest.raises(TypeError, match=message):
+            jd.minimize(distance, 0.0, INTERVAL, solver=solver, **settings)
     with pytest.raises(TypeError, match="`x0` is traced"):
         jax.jit(lambda x0: solve(distance, x0))(1.0)
     with pytest.raises(TypeError, match="`args` is traced"):
@@ -295,11 +369,12 @@ def test_growing_sets_do_not_recompile(caplog):
 
 
 def test_chi_is_that_of_the_linear_program(rng):
-    gaps, gradients = np.append(0, rng.uniform(size=15)), rng.normal(size=(16, 2)) + 1
-    room = np.array([[0.3, np.inf], [1.0, 1.0]])
-    chi = algebra.solve_subproblem(gaps, gradients, np.zeros((2, 2)), room, np.float64(1))[3]
-    rows, limits = np.column_stack([gradients, -np.ones(16)]), [(-0.3, 1), (-1, 1), (None, None)]
-    assert chi == pytest.approx(-optimize.linprog([0, 0, 1], rows, gaps, bounds=limits).fun)
+    gaps, gradients = np.append([0, 0], rng.uniform(size=30)), rng.normal(size=(32, 2)) + 3
+    penalised, room = np.arange(32) % 2 == 1, np.array([[0.3, 1.0], [1.0, 1.0]])
+    chi = algebra.solve_subproblem(gaps, gradients, penalised, np.zeros((2, 2)), room)[2]
+    rows = np.column_stack([gradients, -1.0 * penalised, -1.0 * ~penalised])
+    limits = [(-0.3, 1), (-1, 1), (None, None), (None, None)]
+    assert chi == pytest.approx(-optimize.linprog([0, 0, 1, 1], rows, gaps, bounds=limits).fun)
 
 
 def test_progress(capsys):

@@ -14,6 +14,8 @@ from jaxdro._numerics.convex.subproblem import solve_inequalities
 from jaxdro._numerics.derivatives import safe_divide
 
 _CLIMBS = 30
+# A model may miss a point one unit away by about this share of its curvature.
+_THIRD_ORDER = 0.05
 
 
 def on_host(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -48,8 +50,7 @@ def _interpolate(
     return solution[:-size], solution[-size:]
 
 
-@on_host
-def fit_model(
+def _fit_model(
     steps: Float[Array, "k n"], rises: Float[Array, " k"], prior: Float[Array, "n n"], radius: Array
 ) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
     """The gradient and the Hessian nearest `prior` that explain the rises. Zero steps are padding.
@@ -61,7 +62,7 @@ def fit_model(
     lengths = jnp.where(live, lengths, 1)
     directions = steps / lengths[:, None]
     unexplained = rises / lengths**2 - jnp.sum(directions @ prior * directions, 1) / 2
-    doubt = (0.3 * lengths / jnp.maximum(radius, 1)) ** 2 + 1e-10
+    doubt = (_THIRD_ORDER * lengths / jnp.maximum(radius, 1)) ** 2 + 1e-10
     kernel = (directions @ directions.T) ** 2 / 4 + jnp.diag(doubt)
     weights, slope = _interpolate(
         kernel, directions * (radius / lengths[:, None]), unexplained, live
@@ -69,42 +70,45 @@ def fit_model(
     return slope * radius, prior + directions.T * weights @ directions / 2
 
 
+fit_models = on_host(jax.vmap(_fit_model, (None, 1, 0, None)))
+
+
 @on_host
 def solve_subproblem(
     gaps: Float[Array, " k"],
     gradients: Float[Array, "k n"],
+    penalised: Bool[Array, " k"],
     hessian: Float[Array, "n n"],
     room: Float[Array, "2 n"],
-    radius: Array,
-) -> tuple[Float[Array, " n"], Float[Array, " k"], Array, Array]:
-    """(P) in the box of this radius, within `room` below and above. Infinite gaps are padding.
+) -> tuple[Float[Array, " n"], Float[Array, " k"], Array]:
+    """(P) for the sum of two maxima: of the `penalised` pieces, and of the others.
+
+    A piece lies its gap below its maximum, and infinite gaps are padding. The step is within `room`
+    below and above, which is at most 1. The Hessian must be semidefinite.
 
     Returns:
-        The step, the multipliers, the predicted decrease, and the value of the linear problem's
-        dual at those multipliers. With no Hessian and radius 1 the last is χ, and never below it.
+        The step, the multipliers, and the value of the linear problem's dual at those multipliers.
+        With no Hessian the last is χ, and never below it.
     """
     n = len(hessian)
-    eigenvalues, vectors = jnp.linalg.eigh(hessian)
-    hessian = vectors * jnp.maximum(eigenvalues, 0) @ vectors.T * radius**2
-    gradients, room = gradients * radius, jnp.minimum(room / radius, 1)
     size = jnp.maximum(jnp.max(jnp.sum(jnp.abs(gradients), 1)), jnp.max(jnp.abs(hessian)))
     size = jnp.where(size > 0, size, 1)
     # No model moves by more than `size`, so a greater gap is as good as any.
     capped = jnp.minimum(gaps, 3 * size)
+    members = jnp.column_stack([~penalised, penalised]).astype(gaps.dtype)
+    endless = jnp.full(2, jnp.inf)
     found, _, dual = solve_inequalities(
-        jnp.zeros(n + 1).at[n].set(1),
-        jnp.pad(hessian / size, (0, 1)),
-        jnp.column_stack([gradients / size, -jnp.ones_like(gaps)]),
+        jnp.zeros(n + 2).at[n:].set(1),
+        jnp.pad(hessian / size, (0, 2)),
+        jnp.column_stack([gradients / size, -members]),
         capped / size,
-        (jnp.append(-room[0], -jnp.inf), jnp.append(room[1], jnp.inf)),
+        (jnp.append(-room[0], -endless), jnp.append(room[1], endless)),
     )
-    step = jnp.clip(found.point.x[:n], -room[0], room[1])
-    weights = jnp.where(gaps < 3 * size, dual, 0)
-    weights /= jnp.sum(weights)
+    weights = jnp.where(gaps <= 2 * size, dual, 0)
+    weights /= members @ (weights @ members)
     slope = weights @ gradients
-    decrease = jnp.min(capped - gradients @ step) - step @ hessian @ step / 2
     bound = weights @ capped + jnp.sum(jnp.maximum(slope * room[0], -slope * room[1]))
-    return step * radius, weights, decrease, bound
+    return jnp.clip(found.point.x[:n], -room[0], room[1]), weights, bound
 
 
 @on_host

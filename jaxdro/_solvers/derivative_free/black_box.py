@@ -1,20 +1,29 @@
-"""The one place that calls the user's function: the budget, the memory and the log."""
+"""The one place that calls the user's functions: the budget, the memory and the log."""
 
 import concurrent.futures
 import contextlib
+import dataclasses
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxdro._solvers.derivative_free.log import Evaluations, Log, Matrix, Vector, as_evaluations
 
 Pair = tuple[Vector, Vector]
 
+# A spreadsheet keeps at least ten digits of an ordinary number.
+_ROUNDED = 1e-8
+
 
 class BudgetSpent(Exception):
-    """The run wants a point beyond `max_evals`."""
+    """The run wants a point beyond its limit."""
+
+
+class OffTrack(Exception):
+    """The run wants a new point before it has met all the saved ones."""
 
 
 def key_of(*vectors: Vector) -> bytes:
@@ -22,141 +31,319 @@ def key_of(*vectors: Vector) -> bytes:
     return b"".join((vector + 0.0).tobytes() for vector in vectors)
 
 
-def _number(output: Any) -> float:
-    array = np.asarray(output)
-    if array.dtype.kind in "OSUc":
-        raise TypeError(f"`objective` returned {output!r:.80}, expected a real number or NaN.")
-    if array.size != 1:
-        raise ValueError(f"`objective` returned {array.size} numbers, expected a scalar.")
-    return float(array.item())
+def real_entries(name: str, output: Any) -> Vector:
+    """All the numbers that the function called `name` returned."""
+    arrays = [np.asarray(leaf) for leaf in jax.tree.leaves(output, lambda leaf: leaf is None)]
+    if any(array.dtype.kind in "OSUc" for array in arrays):
+        raise TypeError(f"`{name}` returned {output!r:.80}, expected a real number or NaN.")
+    if name != "objective" and any(array.dtype == bool for array in arrays):
+        raise TypeError(f"`{name}` returned a comparison. For a <= b or a == b, return a - b.")
+    return np.concatenate([np.zeros(0), *(array.astype(np.float64).ravel() for array in arrays)])
+
+
+@dataclasses.dataclass(frozen=True)
+class Simulation:
+    """The objective and then the constraints at one point, or one number if that failed."""
+
+    objective: Callable[..., Any]
+    constraints: Callable[..., Any] | None
+
+    def __call__(self, first: tuple, second: tuple) -> Vector:
+        """Each function gets its own copy of the arguments."""
+        value = self.objective(*first)
+        limits: Any = ()
+        if self.constraints == self.objective:
+            if isinstance(value, tuple | list) and len(value) == 2:
+                value, limits = value
+            elif np.isfinite(real_entries("objective", value)).all():
+                raise TypeError(
+                    "A function that is both `objective` and `constraints` must return the pair "
+                    f"(value, constraints), got {value!r:.80}."
+                )
+        if len(value := real_entries("objective", value)) != 1:
+            raise ValueError(f"`objective` returned {len(value)} numbers, expected a scalar.")
+        if not np.isfinite(value[0]):
+            return value
+        if self.constraints is not None and self.constraints != self.objective:
+            limits = self.constraints(*second)
+        limits = real_entries("constraints", limits)
+        return np.append(value, limits) if np.isfinite(limits).all() else np.full(1, np.nan)
 
 
 class BlackBox:
-    """f(x, xi) on flat vectors. A failed value reads as +inf.
+    """The objective and the constraints on flat vectors. All read as +inf where a call failed.
 
-    Saved evaluations stay hidden until the run asks for them. A resumed run therefore retraces the
-    first, without calls, and then goes on as if it had never stopped.
+    Saved evaluations stay hidden while the run asks for them one after another, so that it retraces
+    the run that made them. `recall` and `follow` keep it on that track if it strays a little. If it
+    leaves the track, `reveal` makes all the rest known.
 
     Attributes:
-        calls: How often the function was called.
-        used: How many points the run has asked for, saved or new.
+        calls: How often the simulation was run.
+        limit: How many points may become known.
+        width: The number of functions, which is 1 until a call has shown the constraints.
+        hidden: The saved points that the run has not met, by key.
+        strayed: Whether the run has differed from the one that saved them.
     """
 
     def __init__(
         self,
-        function: Callable[..., Any],
+        simulation: Simulation,
         arguments: Callable[[Vector, Vector], tuple],
         sizes: tuple[int, int],
         budget: int,
         log: Log | None,
         executor: concurrent.futures.Executor | None,
     ) -> None:
-        self._function, self._arguments, self._sizes = function, arguments, sizes
-        self._budget, self._log, self._executor = budget, log, executor
-        self.calls = 0
+        self._simulation, self._arguments, self._sizes = simulation, arguments, sizes
+        self._log, self._executor = log, executor
+        self.calls, self.limit, self.width = 0, budget, 1
+        self.hidden: dict[bytes, Pair] = {}
+        self.strayed = False
+        self._loaded: dict[bytes, Vector] = {}
+        self._loaded_designs = np.zeros((0, sizes[0]))
         self._saved: dict[bytes, Vector] = {}
-        self._values: dict[bytes, float] = {}
+        self._values: dict[bytes, Vector] = {}
+        self._points: list[Pair] = []
+        self._designs: dict[bytes, Vector] = {}
         self._by_x: dict[bytes, dict[bytes, Vector]] = defaultdict(dict)
-        self._by_xi: dict[bytes, list[Vector]] = defaultdict(list)
-        for row in log.rows if log else ():
-            self._saved.setdefault(self._key(row[: sizes[0]], row[sizes[0] : -1]), row)
+        self._by_xi: dict[bytes, list[tuple[Vector, Vector]]] = defaultdict(list)
+        self._varying: set[int] = set()
 
     @property
     def used(self) -> int:
+        """How many points are known, saved or new."""
         return len(self._values)
 
+    @property
+    def varies(self) -> np.ndarray:
+        """Whether each function has been seen to depend on xi."""
+        return np.array([j in self._varying for j in range(self.width)])
+
     def evaluations(self) -> Evaluations:
-        """All that is known, including what earlier runs saved."""
+        """All that was ever evaluated, including what earlier runs saved."""
         return as_evaluations(list(self._saved.values()), *self._sizes)
 
-    def save(self, x: Vector, xi: Vector, value: float) -> None:
-        """Keep an evaluation, unless it is kept already."""
-        if (key := self._key(x, xi)) not in self._saved:
-            self._saved[key] = np.concatenate([x, xi, [value]])
-            if self._log:
-                self._log.append(self._saved[key])
+    def load(self, resumed: Iterable[Vector], unround: Callable[[Vector], Pair | None]) -> int:
+        """Take the log's rows and these. Returns how many are of no use to this problem.
 
-    def evaluate(self, pairs: Iterable[Pair]) -> Vector:
+        `unround` gives the point that a row stands for, if there is one.
+        """
+        for row in self._log.rows if self._log else ():
+            self._keep(row)
+        for row in resumed:
+            if self._keep(row) and self._log:
+                self._log.append(row)
+        unusable = 0
+        for key, row in self._saved.items():
+            if (outputs := self._outputs(key)) is None or (pair := unround(row)) is None:
+                unusable += 1
+            else:
+                self.hidden.setdefault(key := self._key(*pair), pair)
+                self._loaded.setdefault(key, outputs)
+        self._loaded_designs = np.reshape(
+            [x for x, _ in self.hidden.values()], (-1, self._sizes[0])
+        )
+        return unusable
+
+    def recall(self, x: Vector, error: Vector) -> Vector:
+        """While rows are hidden, the nearest saved design within this error of x. Else x."""
+        if not self.hidden:
+            return x
+        misses = np.max(np.abs(self._loaded_designs - x) / (error + np.finfo(float).tiny ** 0.5), 1)
+        self.strayed |= misses.min() > 0
+        return self._loaded_designs[misses.argmin()] if misses.min() <= 1 else x
+
+    def follow(self, x: Vector) -> None:
+        """Make the next hidden rows known, as long as they are at this x."""
+        while self.hidden and np.array_equal(next(iter(self.hidden.values()))[0], x):
+            self._learn(*self.hidden.pop(key := next(iter(self.hidden))), self._loaded[key])
+
+    def reveal(self) -> None:
+        """Make every hidden row known."""
+        while self.hidden:
+            self.follow(next(iter(self.hidden.values()))[0])
+
+    def evaluate(self, pairs: Iterable[Pair]) -> Matrix:
         """The values at independent points. Raises `BudgetSpent` after those that it can afford."""
         keyed = [(self._key(*pair), pair) for pair in pairs]
         wanted = list({key: pair for key, pair in keyed if key not in self._values}.items())
-        afforded = wanted[: self._budget - self.used]
-        self._call([pair for key, pair in afforded if key not in self._saved])
-        for key, pair in afforded:
-            value = self._saved[key][-1]
-            self._values[key] = value if np.isfinite(value) else np.inf
-            self._index(*pair, self._values[key])
-        for key, (x, xi) in keyed:
-            if key in self._values:
-                self._by_x[key_of(x)][key] = xi
-        if len(afforded) < len(wanted):
+        afforded = wanted[: max(self.limit - self.used, 0)]
+        new = [pair for key, pair in afforded if self._outputs(key) is None]
+        if new and len(self.hidden) > sum(key in self.hidden for key, _ in afforded):
+            self.strayed = True
+            raise OffTrack
+        self._call(new)
+        paid = self._values.keys() | dict(afforded) if len(afforded) < len(wanted) else None
+        for key, pair in keyed:
+            if paid is None or key in paid:
+                self._learn(*pair, self._values[key] if key in self._values else self._outputs(key))
+                self.hidden.pop(key, None)
+        if paid is not None:
             raise BudgetSpent
-        return np.array([self._values[key] for key, _ in keyed])
+        return self._stacked([self._values[key] for key, _ in keyed])
 
-    def over(self, x: Vector, scenarios: Iterable[Vector]) -> Vector:
+    def over(self, x: Vector, scenarios: Iterable[Vector]) -> Matrix:
         """The values at one x."""
         return self.evaluate((x, xi) for xi in scenarios)
 
-    def seen_at(self, x: Vector) -> tuple[Matrix, Vector]:
-        """The xi whose value at this x is known, and those values."""
+    def designs(self) -> list[Vector]:
+        """Every x that has a value, in the order in which they came."""
+        return list(self._designs.values())
+
+    def table(self) -> tuple[Matrix, Matrix, Matrix]:
+        """The x, xi and values of every known point."""
+        x, xi = map(np.array, zip(*self._points, strict=True))
+        return x, xi, self._stacked(list(self._values.values()))
+
+    def asked_at(self, x: Vector) -> int:
+        """How many xi were evaluated for this x."""
+        return len(self._by_x[key_of(x)])
+
+    def seen_at(self, x: Vector) -> tuple[Matrix, Matrix]:
+        """The xi whose values at this x are known, and those values."""
         asked = self._by_x[key_of(x)]
         scenarios = np.reshape(list(asked.values()), (-1, self._sizes[1]))
-        return scenarios, np.array([self._values[key] for key in asked])
+        return scenarios, self._stacked([self._values[key] for key in asked])
 
-    def seen_for(self, xi: Vector) -> tuple[Matrix, Vector]:
-        """The x whose value for this xi is known, and those values."""
-        table = np.reshape(self._by_xi[key_of(xi)], (-1, self._sizes[0] + 1))
-        return table[:, :-1], table[:, -1]
+    def worst_seen(self, x: Vector) -> tuple[Matrix, Vector]:
+        """Each function's greatest finite value at x, after the xi that gave it. NaN if none."""
+        xi, values = self.seen_at(x)
+        xi, values = xi[values[:, 0] < np.inf], values[values[:, 0] < np.inf]
+        if not len(values):
+            return np.full((self.width, xi.shape[1]), np.nan), np.full(self.width, np.nan)
+        return xi[values.argmax(0)], values.max(0)
+
+    def worst_scenarios(self, designs: Iterable[Vector]) -> list[Vector]:
+        """Each xi that is the worst seen at one of these, for a function that depends on xi."""
+        found = (xi for x in designs for xi in self.worst_seen(x)[0][self.varies])
+        return list({key_of(xi): xi for xi in found}.values())
+
+    def exceeds(self, x: Vector, levels: Vector) -> np.ndarray:
+        """Whether each function was seen above its level at x."""
+        return self.worst_seen(x)[1] > levels
+
+    def spreads(self, x: Vector) -> Vector:
+        """How much each function was seen to vary with xi at x."""
+        values = self.seen_at(x)[1]
+        return np.ptp(values[values[:, 0] < np.inf], axis=0)
+
+    def seen_for(self, xi: Vector) -> tuple[Matrix, Matrix]:
+        """The x whose values for this xi are known, and those values."""
+        known = self._by_xi[key_of(xi)]
+        points = np.reshape([x for x, _ in known], (-1, self._sizes[0]))
+        return points, self._stacked([values for _, values in known])
 
     def _key(self, x: Vector, xi: Vector) -> bytes:
         return key_of(x, xi)
 
-    def _index(self, x: Vector, xi: Vector, value: float) -> None:
-        self._by_xi[key_of(xi)].append(np.append(x, value))
+    def _split(self, row: Vector) -> list[Vector]:
+        return np.split(row, np.cumsum(self._sizes))
+
+    def _stacked(self, rows: list[Vector]) -> Matrix:
+        full = [row if len(row) == self.width else np.full(self.width, np.inf) for row in rows]
+        return np.reshape(full, (-1, self.width))
+
+    def _outputs(self, key: bytes) -> Any:
+        """What a saved row tells this run, or None if there is none or it lacks the constraints."""
+        if key in self._loaded or key not in self._saved:
+            return self._loaded.get(key)
+        outputs = self._saved[key][sum(self._sizes) :]
+        if not np.isfinite(outputs[0]):
+            return np.full(1, np.inf)
+        if self._simulation.constraints is None:
+            return outputs[:1]
+        return outputs if len(outputs) > 1 else None
+
+    def _keep(self, row: Vector) -> bool:
+        """Whether it is news."""
+        key = self._key(*self._split(row)[:2])
+        if news := len(row) > len(self._saved.get(key, ())):
+            self._saved[key] = row
+        return news
+
+    def _learn(self, x: Vector, xi: Vector, outputs: Vector) -> None:
+        if (key := self._key(x, xi)) not in self._values:
+            self._values[key], self.width = outputs, max(self.width, len(outputs))
+            self._points.append((x, xi))
+            self._index(x, xi, outputs)
+        self._designs.setdefault(key_of(x), x)
+        (asked := self._by_x[key_of(x)])[key] = xi
+        if outputs[0] < np.inf:
+            first = next(values for other in asked if (values := self._values[other])[0] < np.inf)
+            self._varying.update(np.flatnonzero(first != outputs).tolist())
+
+    def _index(self, x: Vector, xi: Vector, outputs: Vector) -> None:
+        self._by_xi[key_of(xi)].append((x, outputs))
+
+    def _save(self, pair: Pair, outputs: Vector) -> None:
+        if self._simulation.constraints is not None and np.isfinite(outputs[0]):
+            if len(outputs) == 1:
+                raise ValueError("`constraints` returned no numbers. Leave it out.")
+            count = max(map(len, self._saved.values()), default=0) - sum(self._sizes) - 1
+            if count > 0 and count != len(outputs) - 1:
+                raise ValueError(
+                    f"`constraints` returned {len(outputs) - 1} numbers, but earlier evaluations "
+                    f"have {count}."
+                )
+        self._saved[self._key(*pair)] = row = np.concatenate([*pair, outputs])
+        if self._log:
+            self._log.append(row)
 
     def _call(self, pairs: list[Pair]) -> None:
         self.calls += len(pairs)
+        tasks = [(pair, (self._arguments(*pair), self._arguments(*pair))) for pair in pairs]
         if self._executor is None:
-            for pair in pairs:
-                self.save(*pair, _number(self._function(*self._arguments(*pair))))
+            for pair, arguments in tasks:
+                self._save(pair, self._simulation(*arguments))
             return
         futures = {}
         try:
-            for pair in pairs:
-                futures[self._executor.submit(self._function, *self._arguments(*pair))] = pair
-            for future in concurrent.futures.as_completed(futures):
-                self.save(*futures[future], _number(future.result()))
+            for pair, arguments in tasks:
+                futures[self._executor.submit(self._simulation, *arguments)] = pair
+            for future in concurrent.futures.as_completed(list(futures)):
+                self._save(futures[future], future.result())
+                del futures[future]
         except BaseException:
             # Calls that have started are paid for, so they are waited for and kept.
             started = [future for future in futures if not future.cancel()]
             for future in concurrent.futures.as_completed(started):
-                with contextlib.suppress(TypeError, ValueError):
+                with contextlib.suppress(ValueError):
                     if future.exception() is None:
-                        self.save(*futures[future], _number(future.result()))
+                        self._save(futures[future], future.result())
             raise
 
 
 class ShiftedBlackBox(BlackBox):
-    """f(x, xi) = g(x + xi), so that each value of g is known for every x."""
+    """The functions depend on x + xi alone, so that each value is known for every x."""
 
     def __init__(self, contains: Callable[[Matrix], np.ndarray], *args: Any) -> None:
         super().__init__(*args)
         self._contains = contains
-        self._table = np.zeros((0, self._sizes[0] + 1))
+        self._aliases: dict[bytes, bytes] = {}
+        self._sums = np.zeros((0, self._sizes[0]))
 
-    def seen_at(self, x: Vector) -> tuple[Matrix, Vector]:
-        scenarios = self._table[:, :-1] - x
+    def seen_at(self, x: Vector) -> tuple[Matrix, Matrix]:
+        scenarios, known = self.seen_for(x)
         # Rounding blurs the boundary, so points on it count only as they were asked for.
         inside, (asked, values) = self._contains(scenarios), super().seen_at(x)
-        return np.vstack([asked, scenarios[inside]]), np.append(values, self._table[inside, -1])
+        return np.vstack([asked, scenarios[inside]]), np.vstack([values, known[inside]])
 
-    def seen_for(self, xi: Vector) -> tuple[Matrix, Vector]:
-        return self._table[:, :-1] - xi, self._table[:, -1]
+    def seen_for(self, xi: Vector) -> tuple[Matrix, Matrix]:
+        return self._sums - xi, self._stacked(list(self._values.values()))
 
     def _key(self, x: Vector, xi: Vector) -> bytes:
         # Sums that differ only by rounding are one point.
         mantissa, exponent = np.frexp(x + xi)
-        return key_of(np.ldexp(np.round(np.ldexp(mantissa, 44)), exponent - 44))
+        key = key_of(np.ldexp(np.round(np.ldexp(mantissa, 44)), exponent - 44))
+        if self.strayed and self.hidden and key not in self._loaded:
+            # Sums of rounded numbers miss the saved ones by more.
+            keys = [
+                k
+                for k in self._loaded
+                if np.allclose(np.frombuffer(k), x + xi, 0, _ROUNDED * np.abs([x, xi]).max(0))
+            ]
+            self._aliases.setdefault(key, keys[0] if keys else key)
+        return self._aliases.get(key, key)
 
-    def _index(self, x: Vector, xi: Vector, value: float) -> None:
-        self._table = np.vstack([self._table, np.append(x + xi, value)])
+    def _index(self, x: Vector, xi: Vector, outputs: Vector) -> None:
+        self._sums = np.vstack([self._sums, x + xi])

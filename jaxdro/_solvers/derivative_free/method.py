@@ -1,20 +1,26 @@
 """The outer loop, which alternates the two phases and keeps the best design."""
 
+import contextlib
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxdro._core.status import Status
-from jaxdro._solvers.derivative_free.black_box import BlackBox, BudgetSpent, key_of
+from jaxdro._solvers.derivative_free.black_box import BlackBox, BudgetSpent, OffTrack, key_of
 from jaxdro._solvers.derivative_free.descent import Descent, Ending
-from jaxdro._solvers.derivative_free.log import Vector
-from jaxdro._solvers.derivative_free.models import Domain
+from jaxdro._solvers.derivative_free.domain import Domain
+from jaxdro._solvers.derivative_free.equalities import Equalities
+from jaxdro._solvers.derivative_free.iterate import Iterate
+from jaxdro._solvers.derivative_free.log import Matrix, Vector
+from jaxdro._solvers.derivative_free.merit import Merit
 from jaxdro._solvers.derivative_free.search import Search
+from jaxdro._solvers.derivative_free.sets import Listed, Solid
 
 # Phase 1 stops when it has less to gain than this share of what phase 2 last added.
-_SHARE = 0.3
+_SHARE = 0.03
 _IDLE_ROUNDS = 3
+_STATUSES = {Ending.STATIONARY: Status.SUCCESS, Ending.INFEASIBLE: Status.INFEASIBLE}
 
 
 class Round(NamedTuple):
@@ -26,85 +32,117 @@ class Round(NamedTuple):
     evaluations: int
 
 
+class Setting(NamedTuple):
+    """What every run of one solve shares."""
+
+    box: BlackBox
+    domain: Domain
+    region: Listed | Solid
+    equalities: Equalities
+    search: Search
+    tolerance: float
+    rng: np.random.Generator
+    report: Callable[[Round], None]
+
+
 class Run:
-    """One solve. After `run`, `x` is its answer."""
+    """One local solve, from x and any scenarios that matter there. `x` is its best design."""
 
-    def __init__(
-        self, box: BlackBox, domain: Domain, search: Search, x0: Vector, tolerance: float
-    ) -> None:
-        self._box, self._domain, self._search, self._tolerance = box, domain, search, tolerance
-        self.descent = Descent(box, domain, x0, tolerance)
-        self.x = x0
-        self.rounds: list[Round] = []
+    def __init__(self, setting: Setting, x: Vector, scenarios: Matrix | None = None) -> None:
+        self._setting, self._box = setting, setting.box
         self._searched: dict[bytes, Vector] = {}
+        self._start_at(x, scenarios)
 
-    def worst_seen(self, x: Vector) -> tuple[Vector, float]:
-        """The xi with the greatest finite value at x, and that value. NaN if there is none."""
-        xi, values = self._box.seen_at(x)
-        if not np.any(values < np.inf):
-            return np.full(xi.shape[1], np.nan), np.nan
-        index = np.where(values < np.inf, values, -np.inf).argmax()
-        return xi[index], values[index]
+    def _start_at(self, x: Vector, scenarios: Matrix | None) -> None:
+        setting, box = self._setting, self._box
+        merit = Merit(setting.domain, setting.equalities, box.width - 1)
+        self.x, self.iterate = x, Iterate(box, setting.domain, merit, x, setting.tolerance)
+        self.descent = Descent(self.iterate)
+        if scenarios is not None:
+            self.iterate.working.admit(scenarios[box.over(x, scenarios)[:, 0] < np.inf])
+            for scenario in self.iterate.working.members:
+                scenario.modelled = len(box.seen_for(scenario.xi)[0]) > len(x)
 
-    def run(
-        self, nominal: Vector, rng: np.random.Generator, report: Callable[[float], None]
-    ) -> Status:
-        """Alternate until both phases agree, or nothing more can be done."""
+    def merit(self, x: Vector) -> float:
+        """By the worst values seen at x."""
+        return self.iterate.merit(x, self._box.worst_seen(x)[1])
+
+    def run(self) -> Status:
+        """Alternate until both phases agree, or nothing more can be done. A second call goes on."""
         try:
-            status = self._alternate(report) if self._start(nominal, rng) else Status.NONFINITE
+            status = self._alternate() if self.iterate.working.members or self._start() else None
         except BudgetSpent:
             status = Status.MAX_STEPS
-        return Status.NONFINITE if np.isnan(self.worst_seen(self.x)[1]) else status
+        return Status.NONFINITE if status is None or np.isnan(self.merit(self.x)) else status
 
-    def _start(self, nominal: Vector, rng: np.random.Generator) -> bool:
+    def _start(self) -> bool:
         """Find a point with a value: at x0, or else ever farther from it."""
-        x = self.x
-        if self._box.over(x, [nominal])[0] == np.inf:
-            self._search.look(x, False)
+        setting, box, x = self._setting, self._box, self.x
+        if box.over(x, [setting.region.center])[0, 0] == np.inf:
+            setting.search.look(x, np.full(box.width, np.inf), False)
         for length in np.geomspace(0.1, 10, 10 * (len(x) + 1)):
-            if not np.isnan((worst := self.worst_seen(x))[1]):
-                self.x = self.descent.x = x
-                self.descent.admit(worst[0][None])
+            if not np.isnan((worst := box.worst_seen(x))[1][0]):
+                self._start_at(x, worst[0])
                 return True
-            x = self._domain.move(self.x, length * rng.uniform(-1, 1, len(x)))
-            self._box.over(x, [nominal])
+            x = setting.domain.move(self.x, length * setting.rng.uniform(-1, 1, len(x)))
+            box.over(x, [setting.region.center])
         return False
 
-    def _alternate(self, report: Callable[[float], None]) -> Status:
-        descent, ending, idle = self.descent, Ending.ENOUGH, 0
+    def _alternate(self) -> Status:
+        iterate, ending, idle = self.iterate, Ending.ENOUGH, 0
         while idle < _IDLE_ROUNDS:
-            used, x = self._box.used, descent.x
+            used, x = self._box.used, iterate.x
             excess = self._look(x, final=ending is not Ending.ENOUGH)
-            if excess == 0 and ending is not Ending.ENOUGH:
+            if excess is None and ending is not Ending.ENOUGH:
                 self.x = x
-                self._record(report)
+                self._record()
                 # Where a call failed, the worst case is not known.
                 whole = np.all(self._box.seen_at(x)[1] < np.inf)
-                return Status.SUCCESS if ending is Ending.STATIONARY and whole else Status.STALLED
+                return _STATUSES.get(ending, Status.STALLED) if whole else Status.STALLED
             self._searched[key_of(x)] = x
-            moved = np.abs(self._domain.steps(self.x, x)).max()
+            moved = np.abs(self._setting.domain.steps(self.x, x)).max()
             self._choose_best(x)
-            self._record(report)
+            self._record()
             # The trust region shrank onto the old working set's solution, which has now moved.
-            descent.radius = max(descent.radius, moved / 2)
-            ending = descent.descend(_SHARE * excess)
+            iterate.radius = max(iterate.radius, moved / 2)
+            ending = self.descent.descend(_SHARE * (excess or 0))
             idle = idle + 1 if self._box.used == used else 0
         return Status.STALLED
 
-    def _look(self, x: Vector, final: bool) -> float:
-        """Phase 2. Returns by how much it beat the working set, or 0 if within the tolerance."""
-        descent = self.descent
-        known = descent.values(x).max()
-        level = known + self._tolerance * descent.variation
-        self._search.look(x, False)
-        if final and self.worst_seen(x)[1] <= level:
-            self._box.over(x, descent.retired)
-            self._search.look(x, True)
-        xi, value = self.worst_seen(x)
-        if value <= level:
-            return 0.0
-        descent.admit(xi[None])
-        return value - known
+    def _look(self, x: Vector, final: bool) -> float | None:
+        """Phase 2. Returns by how much it beat the working set, or None if within the tolerance."""
+        box, iterate, search = self._box, self.iterate, self._setting.search
+        known = iterate.working.values(x).max(0)
+        levels = np.append(known[0], np.maximum(known[1:], 0)) + iterate.allowances[: len(known)]
+
+        def look() -> None:
+            if final and (twin := self._twin(x)) is not None and search.inherit(x, twin):
+                return
+            search.look(x, levels, False)
+            if final and not box.exceeds(x, levels).any():
+                box.over(x, box.worst_scenarios(self._searched.values()))
+                if not box.exceeds(x, levels).any():
+                    search.look(x, levels, True)
+
+        if not (box.strayed and box.hidden):
+            with contextlib.suppress(OffTrack):
+                look()
+        if box.strayed and box.hidden:
+            # The saved search stands in for this one, which only has to finish it.
+            box.follow(x)
+            if not box.hidden:
+                look()
+        if not (news := box.exceeds(x, levels)).any():
+            return None
+        iterate.working.admit(box.worst_seen(x)[0][news])
+        return self.merit(x) - iterate.merit(x, known)
+
+    def _twin(self, x: Vector) -> Vector | None:
+        """A better searched design so near that worst points differ by less than the tolerance."""
+        box, designs = self._box, np.array(self._box.designs())
+        near = np.abs(self._setting.domain.steps(x, designs)).max(1) <= self.descent.spacing
+        twin = max(designs[near], key=box.asked_at)
+        return twin if box.asked_at(twin) > box.asked_at(x) else None
 
     def _choose_best(self, latest: Vector) -> None:
         """Take the searched design that is best over the present working set.
@@ -112,21 +150,18 @@ class Run:
         Early designs met fewer scenarios and look better than they are. Values seen can only rise,
         so only the one that looks best needs bringing up to date.
         """
-        seen = {key: self.worst_seen(x)[1] for key, x in self._searched.items()}
-        if seen[key_of(latest)] < self.worst_seen(self.x)[1]:
+        seen = {key: self.merit(x) for key, x in self._searched.items()}
+        if seen[key_of(latest)] < self.merit(self.x):
             self.x = latest
         while True:
             key = min(reversed(seen), key=seen.__getitem__)
             x = self._searched[key]
-            failed = self.descent.values(x).max() == np.inf
-            value = np.inf if failed else self.worst_seen(x)[1]
+            value = np.inf if self.iterate.merit_at(x) == np.inf else self.merit(x)
             if value == seen[key]:
                 self.x = x
                 return
             seen[key] = value
 
-    def _record(self, report: Callable[[float], None]) -> None:
-        value = self.worst_seen(self.x)[1]
-        chi = self.descent.chi if key_of(self.x) == key_of(self.descent.x) else np.nan
-        self.rounds.append(Round(self.x, value, chi, self._box.used))
-        report(value)
+    def _record(self) -> None:
+        chi = self.iterate.chi if key_of(self.x) == key_of(self.iterate.x) else np.nan
+        self._setting.report(Round(self.x, self._box.worst_seen(self.x)[1][0], chi, self._box.used))

@@ -1,62 +1,55 @@
-"""Models of f(·, xi) for one scenario, from past points and as few new ones as will do."""
+"""Models of the functions for one scenario, from past points and as few new ones as will do."""
 
 import dataclasses
+import itertools
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxdro._solvers.derivative_free.algebra import fit_model, padded
+from jaxdro._solvers.derivative_free.algebra import fit_models, padded
 from jaxdro._solvers.derivative_free.black_box import BlackBox
+from jaxdro._solvers.derivative_free.domain import Domain
 from jaxdro._solvers.derivative_free.log import Matrix, Vector
 
 # In trust radii: how near and how far a point may be to vouch for a gradient, and where new ones
 # go.
 _NEAREST, _FARTHEST, _PROBE = 1e-3, 3.0, 0.1
 _LEAST_PIVOT = 0.1
+# By what share a step may miss a saved one: at first, and once the run has differed from the log.
+_RETRACED = 0.1, 0.6
+# A point lies on an axis if it is off it by less than this share, as rounding can leave it.
+_OFF_AXIS = 1e-5
+_ROUNDING = 16 * np.finfo(float).eps
 
 
 @dataclasses.dataclass(eq=False)
 class Scenario:
-    """A member of the working set.
+    """A member of the working set, with a quadratic model of each function in the user's units.
 
     Attributes:
-        hessian: None until manifold sampling first wants a model of it.
-        weight: Its multiplier in the last subproblem.
+        modelled: False until manifold sampling first wants a model of it.
+        multipliers: Those of its functions in the last subproblem.
+        weight: Its share of the Lagrangian there.
         idle: The rounds since it last mattered.
     """
 
     xi: Vector
-    gradient: Vector | None = None
-    hessian: Matrix | None = None
+    gradients: Float[np.ndarray, "k n"]
+    hessians: Float[np.ndarray, "k n n"]
+    multipliers: Float[np.ndarray, " k"]
+    modelled: bool = False
     weight: float = 0.0
     idle: int = 0
 
-    @property
-    def variation(self) -> float:
-        """About how much its model changes over a unit step."""
-        assert self.gradient is not None and self.hessian is not None
-        return np.abs(self.gradient).sum() + np.abs(np.diag(self.hessian)).max() / 2
+    @classmethod
+    def blank(cls, xi: Vector, functions: int, n: int) -> "Scenario":
+        """With no model yet."""
+        return cls(xi, np.zeros((functions, n)), np.zeros((functions, n, n)), np.zeros(functions))
 
 
-@dataclasses.dataclass(frozen=True)
-class Domain:
-    """The bounds, and what a step of 1 stands for in each entry of x: 0 if it is fixed."""
-
-    lower: Vector
-    upper: Vector
-    unit: Vector
-
-    def move(self, x: Vector, step: Vector) -> Vector:
-        """The end of a step, within the bounds."""
-        return np.clip(x + self.unit * step, self.lower, self.upper)
-
-    def steps(self, x: Vector, points: np.ndarray) -> np.ndarray:
-        """The steps from x to these points."""
-        return (points - x) / np.where(self.unit > 0, self.unit, 1)
-
-    def room(self, x: Vector) -> Float[np.ndarray, "2 n"]:
-        """The longest steps down and up."""
-        return np.where(self.unit > 0, np.abs(self.steps(x, np.stack([self.lower, self.upper]))), 1)
+def _first_great(sizes: Vector) -> int:
+    """Not the greatest, since rounding would then decide a tie."""
+    return int(np.argmax(sizes >= 0.99 * sizes.max()))
 
 
 def missing_axes(steps: Matrix, free: np.ndarray) -> list[int]:
@@ -66,13 +59,25 @@ def missing_axes(steps: Matrix, free: np.ndarray) -> list[int]:
     for _ in range(np.count_nonzero(free)):
         pivots = np.linalg.norm(rest, axis=1)
         if pivots.max(initial=0) >= _LEAST_PIVOT:
-            direction = rest[pivots.argmax()] / pivots.max()
+            direction = rest[best := _first_great(pivots)] / pivots[best]
         else:
-            axes.append(int(np.diag(uncovered).argmax()))
+            axes.append(_first_great(np.diag(uncovered)))
             direction = uncovered[axes[-1]] / np.linalg.norm(uncovered[axes[-1]])
         rest = rest - np.outer(rest @ direction, direction)
         uncovered -= np.outer(direction, direction)
     return axes
+
+
+def _axis_pair(known: Vector, spacing: float, room: Vector) -> list[float]:
+    """Two offsets for second-order differences: the nearest known ones, if they fit."""
+    ranked = sorted(known, key=abs)
+    spacing = min(spacing, room.max() / 2)
+    first = ranked[0] if ranked else spacing if room[1] >= spacing else -spacing
+    for second in ranked[1:]:
+        if -3 <= second / first <= -1 / 3 or 1.5 <= max(second / first, first / second) <= 3:
+            return [first, second]
+    behind, ahead = room if first > 0 else room[::-1]
+    return [first, first * (-1 if behind >= abs(first) else 2 if ahead >= 2 * abs(first) else 0.5)]
 
 
 class Modeller:
@@ -83,9 +88,21 @@ class Modeller:
         n = len(domain.unit)
         self._capacity = min(n * (n + 5) // 2, 6 * n)
 
+    def reach(self, x: Vector, step: Vector) -> Vector:
+        """The end of a step, or the saved design that an earlier run took for it."""
+        error = _RETRACED[int(self._box.strayed)] * np.abs(step).max() * self._domain.unit
+        return self._box.recall(self._domain.move(x, step), error)
+
     def fit(self, scenario: Scenario, x: Vector, radius: float) -> None:
-        """Update a model from the nearest points, without new calls."""
-        self._fit(scenario, x, *self._around(scenario, x, radius), radius)
+        """Update its models from the nearest points, without new calls."""
+        steps, values = self._around(scenario, x, radius)
+        rises = padded(values - self._box.over(x, [scenario.xi]), self._capacity)
+        unit = np.where(self._domain.free, self._domain.unit, 1)
+        square = np.outer(unit, unit)
+        gradients, hessians = fit_models(
+            padded(steps, self._capacity), rises, scenario.hessians * square, np.float64(radius)
+        )
+        scenario.gradients, scenario.hessians = gradients / unit, hessians / square
 
     def poise(self, scenarios: list[Scenario], x: Vector, radius: float) -> bool:
         """Make these models fully linear in the trust region. Returns whether that took points."""
@@ -94,52 +111,73 @@ class Modeller:
         for scenario in scenarios:
             steps, _ = self._around(scenario, x, radius)
             near = steps[np.abs(steps).max(1) <= _FARTHEST * radius]
-            for axis in missing_axes(near, self._domain.unit > 0):
+            for axis in missing_axes(near, self._domain.free):
                 # Turn downhill where there is room: the point then stays near the iterates.
-                down = scenario.gradient is not None and scenario.gradient[axis] > 0
+                bend = abs(scenario.hessians[0, axis, axis]) * self._domain.unit[axis] * radius
+                down = scenario.gradients[0, axis] > _NEAREST * bend
                 if room[0 if down else 1, axis] < _PROBE * radius:
                     down = room[0, axis] > room[1, axis]
                 probes.append((scenario.xi, -axes[axis] if down else axes[axis]))
         used = self._box.used
-        values = self._box.evaluate((self._domain.move(x, step), xi) for xi, step in probes)
-        failed = [probe for probe, value in zip(probes, values, strict=True) if value == np.inf]
-        self._box.evaluate((self._domain.move(x, -step), xi) for xi, step in failed)
+        values = self._box.evaluate((self.reach(x, step), xi) for xi, step in probes)
+        failed = [probe for probe, row in zip(probes, values, strict=True) if row[0] == np.inf]
+        self._box.evaluate((self.reach(x, -step), xi) for xi, step in failed)
         return self._box.used > used
 
-    def measure(self, scenario: Scenario, x: Vector, spacing: float) -> bool:
-        """Refit to second order from just two points on each axis. False if one fails."""
-        room, axes = self._domain.room(x), np.eye(len(x)) * spacing
-        first = np.where(room[1] >= spacing, 1, -1)
-        second = np.where(room.min(0) >= spacing, -1, 2 * first)
-        points = self._domain.move(x, np.vstack([axes * first, axes * second]))
-        values = self._box.evaluate((point, scenario.xi) for point in points)
-        steps = self._domain.steps(x, points)
-        lost_to_rounding = np.count_nonzero(steps) < 2 * np.count_nonzero(self._domain.unit)
-        if lost_to_rounding or np.any(values == np.inf):
-            return False
-        # One huge value far away can have spoilt the old Hessian. Only plausible couplings stay.
-        old, scenario.hessian = scenario.hessian, np.zeros_like(axes)
-        self._fit(scenario, x, steps, values, spacing)
-        diagonal = np.diag(scenario.hessian)
-        limit = np.sqrt(np.abs(np.outer(diagonal, diagonal)))
-        scenario.hessian = np.where(
-            axes > 0, scenario.hessian, np.clip(np.asarray(old), -limit, limit)
-        )
-        return True
+    def measure(
+        self, scenario: Scenario, x: Vector, spacing: float, slack: tuple[float, float]
+    ) -> Vector | None:
+        """Refit from just two points on each axis. Returns their distances, or None if one fails.
 
-    def _around(self, scenario: Scenario, x: Vector, radius: float) -> tuple[Matrix, Vector]:
+        Points that are known serve if they lie within `slack` times the spacing.
+        """
+        domain, axes = self._domain, np.flatnonzero(self._domain.free)
+        known, values = self._box.seen_for(scenario.xi)
+        known = known[values[:, 0] < np.inf]
+        steps, room, points = domain.steps(x, known), domain.room(x), []
+        lengths = np.abs(steps).max(1, initial=0)
+        fitting = (lengths > slack[0] * spacing) & (lengths <= slack[1] * spacing)
+        for axis in axes:
+            on_axis = fitting & (np.abs(steps).sum(1) <= (1 + _OFF_AXIS) * np.abs(steps[:, axis]))
+            there = dict(zip(steps[on_axis, axis], known[on_axis], strict=True))
+            for offset in _axis_pair(steps[on_axis, axis], spacing, room[:, axis]):
+                points.append(there.get(offset, self.reach(x, offset * np.eye(len(x))[axis])))
+        center = self._box.over(x, [scenario.xi])[0]
+        rises = self._box.evaluate((point, scenario.xi) for point in points) - center
+        offsets = (np.reshape(points, (-1, len(x))) - x)[np.arange(len(points)), axes.repeat(2)]
+        a, b = offsets[::2], offsets[1::2]
+        if np.any(a * b * (a - b) == 0) or not np.all(np.isfinite(rises)):
+            return None
+        slopes = np.where(np.abs(rises) > _ROUNDING * np.abs(center), rises, 0).T / offsets
+        diagonal = np.zeros_like(scenario.gradients)
+        diagonal[:, axes] = 2 * (slopes[:, ::2] - slopes[:, 1::2]) / (a - b)
+        scenario.gradients = np.zeros_like(diagonal)
+        scenario.gradients[:, axes] = slopes[:, ::2] - diagonal[:, axes] * a / 2
+        # One huge value far away can have spoilt the old Hessian. Only plausible couplings stay.
+        limit = np.sqrt(np.abs(diagonal[:, None])) * np.sqrt(np.abs(diagonal[:, :, None]))
+        couplings = np.clip(scenario.hessians, -limit, limit)
+        scenario.hessians = np.where(np.eye(len(x)) > 0, diagonal[:, None], couplings)
+        distances = np.zeros(len(x))
+        distances[axes] = np.maximum(np.abs(a), np.abs(b))
+        return distances
+
+    def couple(self, scenario: Scenario, x: Vector, spacing: float, axes: np.ndarray) -> None:
+        """Measure the mixed second derivatives among these axes, for a call each."""
+        inward = np.diag(np.where(self._domain.room(x)[1] >= spacing, spacing, -spacing))
+        pairs = list(itertools.combinations(axes, 2))
+        points = [self.reach(x, inward[i] + inward[j]) for i, j in pairs]
+        center = self._box.over(x, [scenario.xi])[0]
+        values = self._box.evaluate((point, scenario.xi) for point in points)
+        for (i, j), point, value in zip(pairs, points, values, strict=True):
+            step = point - x
+            missed = value - center - (scenario.gradients + scenario.hessians @ step / 2) @ step
+            if value[0] < np.inf and step[i] * step[j] != 0:
+                scenario.hessians[:, [i, j], [j, i]] += missed[:, None] / (step[i] * step[j])
+
+    def _around(self, scenario: Scenario, x: Vector, radius: float) -> tuple[Matrix, Matrix]:
         points, values = self._box.seen_for(scenario.xi)
         steps = self._domain.steps(x, points)
         lengths = np.linalg.norm(steps, axis=1)
-        usable = np.flatnonzero((lengths > _NEAREST * radius) & (values < np.inf))
+        usable = np.flatnonzero((lengths > _NEAREST * radius) & (values[:, 0] < np.inf))
         nearest = usable[np.argsort(lengths[usable], kind="stable")[: self._capacity]]
         return steps[nearest], values[nearest]
-
-    def _fit(
-        self, scenario: Scenario, x: Vector, steps: Matrix, values: Vector, radius: float
-    ) -> None:
-        rises = values - self._box.over(x, [scenario.xi])
-        steps, rises = padded(steps, self._capacity), padded(rises, self._capacity)
-        scenario.gradient, scenario.hessian = fit_model(
-            steps, rises, scenario.hessian, np.float64(radius)
-        )

@@ -12,15 +12,34 @@ from jaxdro._solvers.derivative_free.log import Matrix, Vector
 from jaxdro._solvers.derivative_free.models import missing_axes
 from jaxdro._solvers.derivative_free.sets import Listed, Solid
 
-_PROBE, _DISTINCT, _STARTS = 1e-2, 1e-3, 8
+# Distances in w: of a difference, of two points that count as two, of two tops, and of a gap on the
+# boundary that is worth a call.
+_PROBE, _DISTINCT, _APART, _GAP = 1e-2, 1e-3, 0.1, 0.4
+_STARTS = 8
+# Within this share of the range of the worst value, an xi may be the worst at a twin design.
+_CLOSE = 0.03
+# For each function: the tops that one surrogate may have tried, and those of a thorough search.
+_TOPS, _THOROUGH_TOPS = 2, 30
 
 
 class Search(abc.ABC):
-    """A search that can try harder before the run is declared a success."""
+    """A search that can try harder before the run is declared a success.
+
+    What it evaluates depends on the points known at x, so it does not search a design twice.
+
+    Attributes:
+        least: How many xi a design has at least once it was searched.
+    """
+
+    least: int = 2
 
     @abc.abstractmethod
-    def look(self, x: Vector, thorough: bool) -> None:
-        """Evaluate the xi that may be worst at x."""
+    def look(self, x: Vector, levels: Vector, thorough: bool) -> None:
+        """Evaluate the xi that may be worst at x. A function is news above its level."""
+
+    def inherit(self, x: Vector, twin: Vector) -> bool:
+        """Whether a thorough search at a design very near x has served for x as well."""
+        return False
 
 
 class Exhaustive(Search):
@@ -28,8 +47,9 @@ class Exhaustive(Search):
 
     def __init__(self, box: BlackBox, listed: Listed) -> None:
         self._box, self._points = box, listed.points
+        self.least = len(np.unique(listed.points, axis=0))
 
-    def look(self, x: Vector, thorough: bool) -> None:
+    def look(self, x: Vector, levels: Vector, thorough: bool) -> None:
         self._box.over(x, self._points)
 
 
@@ -38,10 +58,13 @@ class Sampling(Search):
 
     def __init__(self, box: BlackBox, solid: Solid, rng: np.random.Generator) -> None:
         self._box, self._solid, self._rng = box, solid, rng
+        self.least = 2 * solid.size
 
-    def look(self, x: Vector, thorough: bool) -> None:
-        count = 2 * self._solid.size * (10 if thorough else 1)
-        self._box.over(x, self._solid.points(self._solid.uniform(self._rng, count)))
+    def look(self, x: Vector, levels: Vector, thorough: bool) -> None:
+        count = self.least * (11 if thorough else 1)
+        if self._box.asked_at(x) <= count:
+            count = count + 1 - self._box.asked_at(x) if thorough else count
+            self._box.over(x, self._solid.points(self._solid.uniform(self._rng, count)))
 
 
 class Delegated(Search):
@@ -52,9 +75,9 @@ class Delegated(Search):
     ) -> None:
         self._box, self._set, self._maximiser = box, region, maximiser
 
-    def look(self, x: Vector, thorough: bool) -> None:
+    def look(self, x: Vector, levels: Vector, thorough: bool) -> None:
         def f(xi: Any) -> float:
-            value = self._box.over(x, self._checked(xi))[0]
+            value = self._box.over(x, self._checked(xi))[0, 0]
             return value if value < np.inf else np.nan
 
         f(self._maximiser(x, f))
@@ -77,72 +100,124 @@ class Surrogate(Search):
     def __init__(self, box: BlackBox, solid: Solid, rng: np.random.Generator) -> None:
         self._box, self._solid, self._rng = box, solid, rng
         self._capacity = 2 * solid.size + 40
+        self.least = solid.size + 2
+        # A thorough search has so many points before it climbs, and no other search adds to them.
+        self._covered = 3 * solid.size + 12
 
-    def look(self, x: Vector, thorough: bool) -> None:
-        size = self._solid.size
+    def inherit(self, x: Vector, twin: Vector) -> bool:
+        xi, values = self._box.seen_at(twin)
+        if self._box.asked_at(twin) < self._covered or not np.all(values < np.inf):
+            return False
+        w = self._solid.coordinates(xi)
+        for column in values.T[np.ptp(values, axis=0) > 0]:
+            order = np.argsort(-column, kind="stable")
+            order = order[column[order] >= column.max() - _CLOSE * np.ptp(column)]
+            self._box.over(x, xi[order[_first_apart(w[order], _APART)]])
+        return True
+
+    def look(self, x: Vector, levels: Vector, thorough: bool) -> None:
+        box, size, covered = self._box, self._solid.size, self._covered
+
+        def is_done() -> bool:
+            return not thorough and bool(box.exceeds(x, levels).any())
+
         points, _ = self._seen(x)
-        if len(points) == 0 or missing_axes(points[1:] - points[0], np.ones(size, bool)):
+        if thorough or len(points) == 0 or _missing_axes(points[1:] - points[0]):
             self._follow_slope(x, np.zeros(size))
-        for _ in range(2 * size + 8 if thorough else 2):
+        if is_done():
+            return
+        for _ in range(min(covered - box.asked_at(x), covered if thorough else 2)):
             self._explore(x, inside=thorough)
-        if thorough:
-            for anchor in (np.zeros(size), *self._seen(x)[0][:1]):
-                self._follow_slope(x, anchor)
-        for _ in range(10 if thorough else 2):
-            if not self._climb(x, 3 if thorough else 2):
-                break
+        points, values = self._seen(x)
+        if thorough and len(points):
+            for index in np.unique(values.argmax(0)[_may_reach(values, levels)]):
+                self._follow_slope(x, points[index])
+        most = min(box.asked_at(x) + _TOPS * (1 + box.width), covered)
+        most = covered + size + _THOROUGH_TOPS * box.width if thorough else most
+        while box.asked_at(x) < most and self._climb(x, levels) and not is_done():
+            pass
 
-    def _evaluate(self, x: Vector, w: Matrix) -> Vector:
+    def _evaluate(self, x: Vector, w: Matrix) -> Matrix:
         return self._box.over(x, self._solid.points(w))
 
-    def _seen(self, x: Vector) -> tuple[Matrix, Vector]:
-        """The distinct points with a value at x, the worst first."""
+    def _seen(self, x: Vector) -> tuple[Matrix, Matrix]:
+        """The points with values at x."""
         xi, values = self._box.seen_at(x)
-        order = np.argsort(-values, kind="stable")[np.count_nonzero(values == np.inf) :]
-        w, values = self._solid.coordinates(xi[order]), values[order]
-        distinct = ~np.tril(_distances(w, w) < _DISTINCT / 2, -1).any(1)
-        return w[distinct], values[distinct]
+        return self._solid.coordinates(xi[values[:, 0] < np.inf]), values[values[:, 0] < np.inf]
+
+    def _new(self, x: Vector, w: Matrix) -> Matrix:
+        tried = self._solid.coordinates(self._box.seen_at(x)[0])
+        return w[_distances(w, tried).min(1, initial=np.inf) > _DISTINCT]
 
     def _follow_slope(self, x: Vector, anchor: Vector) -> None:
-        """Try the point that a linear model at `anchor` holds worst, for p + 2 calls."""
-        anchor = anchor * (1 - _PROBE)
-        steps = np.where(anchor > 0, -_PROBE, _PROBE)
-        values = self._evaluate(x, np.vstack([anchor, anchor + np.diag(steps)]))
-        if values[0] < np.inf:
-            slope = np.where(values[1:] < np.inf, (values[1:] - values[0]) / steps, 0)
-            self._evaluate(x, self._solid.farthest(slope[None]))
+        """Try the points that linear models at `anchor` hold worst, for up to p + 2 calls."""
+
+        def around() -> tuple[Matrix, Matrix]:
+            points, values = self._seen(x)
+            order = np.argsort(lengths := np.linalg.norm(points - anchor, axis=1), kind="stable")
+            near = order[lengths[order] <= 2 * _PROBE]
+            steps, rises = points[near] - points[near[:1]], values[near] - values[near[:1]]
+            apart = np.linalg.norm(steps, axis=1) > _DISTINCT
+            return steps[apart], rises[apart]
+
+        self._evaluate(x, self._new(x, anchor[None]))
+        probes = anchor + np.diag(np.where(anchor > 0, -_PROBE, _PROBE))
+        self._evaluate(x, self._new(x, probes[_missing_axes(around()[0])]))
+        steps, rises = around()
+        if len(steps):
+            slopes = np.linalg.lstsq(steps, rises, _DISTINCT)[0].T
+            tops = self._solid.farthest(slopes[slopes.any(1)])
+            self._evaluate(x, self._new(x, tops))
 
     def _explore(self, x: Vector, inside: bool) -> None:
         """Try the random point that is farthest from all that were tried."""
         solid, rng = self._solid, self._rng
         candidates = np.vstack([solid.extreme(rng, 16), solid.uniform(rng, 4 if inside else 0)])
         tried = solid.coordinates(self._box.seen_at(x)[0])
-        self._evaluate(
-            x, candidates[[_distances(candidates, tried).min(1, initial=np.inf).argmax()]]
-        )
+        gaps = _distances(candidates, tried).min(1, initial=np.inf)
+        if inside or gaps.max() > _GAP:
+            self._evaluate(x, self._new(x, candidates[[gaps.argmax()]]))
 
-    def _climb(self, x: Vector, count: int) -> bool:
-        """Evaluate up to `count` of the surrogate's highest new tops. False if it has none."""
+    def _climb(self, x: Vector, levels: Vector) -> bool:
+        """Evaluate the highest new tops of each function's surrogate. False if there are none."""
         points, values = self._seen(x)
         if len(points) < 2:
             return False
-        starts = np.vstack([points[: _STARTS - 2], self._solid.extreme(self._rng, _STARTS)])
+        used = self._box.used
+        for column in values.T[_may_reach(values, levels)]:
+            self._evaluate(x, self._tops(x, points, column)[:_TOPS])
+        return self._box.used > used
+
+    def _tops(self, x: Vector, points: Matrix, values: Vector) -> Matrix:
+        """The surrogate's local maxima that may be the worst, the highest first."""
+        order = np.argsort(-values, kind="stable")
+        order = order[_first_apart(points[order], _DISTINCT / 2)]
+        points, values = points[order], values[order] - values[order[0]]
         tops, heights = climb_surrogate(
             self._solid.pull_in,
             padded(points, self._capacity),
-            padded(values - values[0], self._capacity, np.nan),
-            starts[:_STARTS],
+            padded(values, self._capacity, np.nan),
+            np.resize(points, (_STARTS, points.shape[1])),
         )
-        chosen: list[Vector] = []
-        for index in np.argsort(-heights, kind="stable"):
-            top = tops[index][None]
-            hopeful = heights[index] > 0.2 * (np.median(values) - values[0])
-            apart = all(np.linalg.norm(top - other) > 0.1 for other in chosen)
-            if hopeful and apart and _distances(top, points).min() > _DISTINCT:
-                chosen.append(top[0])
-        if chosen:
-            self._evaluate(x, np.array(chosen[:count]))
-        return bool(chosen)
+        order = np.argsort(-heights, kind="stable")
+        tops = self._new(x, tops[order][heights[order] > 0.2 * np.median(values)])
+        return tops[_first_apart(tops, _APART)]
+
+
+def _first_apart(points: Matrix, distance: float) -> np.ndarray:
+    """Whether no earlier point is so near."""
+    return ~np.tril(_distances(points, points) < distance, -1).any(1)
+
+
+def _may_reach(values: Matrix, levels: Vector) -> np.ndarray:
+    """The functions that vary by enough to reach their levels."""
+    spreads = np.ptp(values, axis=0)
+    return (spreads > 0) & (values.max(0) + spreads >= levels)
+
+
+def _missing_axes(steps: Matrix) -> list[int]:
+    steps = steps[np.linalg.norm(steps, axis=1) > _DISTINCT]
+    return missing_axes(steps, np.ones(steps.shape[1], bool))
 
 
 def _distances(first: Matrix, second: Matrix) -> Matrix:

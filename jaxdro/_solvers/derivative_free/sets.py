@@ -17,10 +17,21 @@ from jaxdro._models.sets.box import Box
 from jaxdro._models.sets.ellipsoid import Ellipsoid
 from jaxdro._models.uncertainty import Uncertainty
 from jaxdro._solvers.derivative_free.algebra import on_host
-from jaxdro._solvers.derivative_free.log import Matrix, Vector
+from jaxdro._solvers.derivative_free.log import SAVED_DIGITS, Matrix, Vector
 
 # In sizes of the set: the error of a formula, and that of a convex solve.
 _ROUNDING, _SOLVED = 1e-12, 1e-8
+# A saved point may be moved by so little, which no search tells apart.
+_UNNOTICED = 1e-4
+
+
+def _far_apart(points: Matrix, count: int) -> list[int]:
+    """The first, and then always the farthest from those before."""
+    chosen, gaps = [0], np.linalg.norm(points - points[0], axis=1)
+    while len(chosen) < count and gaps.max() > 0:
+        chosen.append(int(gaps.argmax()))
+        gaps = np.minimum(gaps, np.linalg.norm(points - points[chosen[-1]], axis=1))
+    return chosen
 
 
 class Listed:
@@ -34,6 +45,20 @@ class Listed:
         """Whether each is within this relative distance of a point. A list has no inside."""
         distances = np.abs(xi[:, None] - self.points).max(2).min(1)
         return distances <= slack * np.abs(self.points).max()
+
+    def coordinates(self, xi: Matrix) -> Matrix:
+        """In which each entry spans 2."""
+        return (xi - self.center) / np.where((span := np.ptp(self.points, axis=0)) > 0, span / 2, 1)
+
+    def spread(self, _: np.random.Generator, count: int) -> Matrix:
+        """At most so many xi that lie far apart."""
+        return self.points[_far_apart(self.coordinates(self.points), count)]
+
+    def unround(self, xi: Vector) -> Vector | None:
+        """The point of the set that a saved xi stands for, or None."""
+        misses = np.abs(xi - self.points) - SAVED_DIGITS * np.abs(xi)
+        fitting = self.points[np.all(misses <= 0, 1)]
+        return fitting[np.abs(xi - fitting).sum(1).argmin()] if len(fitting) else None
 
 
 class Solid(abc.ABC):
@@ -60,6 +85,29 @@ class Solid(abc.ABC):
             off_plane = np.abs(xi - self.center - w @ self._axes.T)
             inside = np.all(off_plane <= slack * (np.abs(self.center) + self._widths), 1)
         return inside & self._holds(w, slack)
+
+    def unround(self, xi: Vector) -> Vector | None:
+        """The point of the set that a saved xi stands for, or None."""
+        error = SAVED_DIGITS * np.abs(xi)
+        error = np.where(self._widths > 0, np.minimum(error, self._widths * _UNNOTICED), error)
+        for landmark in self._landmarks():
+            xi = np.where(np.abs(xi - landmark) <= error, landmark, xi)
+        if self.contains(xi[None], 0)[0]:
+            return xi
+        nearest = self.points(self.coordinates(xi[None]))[0]
+        return (
+            nearest if np.all(np.abs(nearest - xi) <= error + SAVED_DIGITS * self._widths) else None
+        )
+
+    def _landmarks(self) -> list[Vector]:
+        return [self.center]
+
+    def spread(self, rng: np.random.Generator, count: int) -> Matrix:
+        """At most so many xi that lie far apart, most of them extreme."""
+        extreme, inner = self.extreme(rng, 4 * count), self.uniform(rng, count)
+        inner = np.vstack([np.zeros(self.size), inner])
+        extreme = extreme[_far_apart(extreme, count - count // 8)]
+        return self.points(np.vstack([extreme, inner[_far_apart(inner, count - len(extreme))]]))
 
     def uniform(self, rng: np.random.Generator, count: int) -> Matrix:
         """Random w all over the set."""
@@ -92,6 +140,9 @@ class _Cube(Solid):
 
     def points(self, w: Matrix) -> Matrix:
         return np.clip(self.center + w @ self._axes.T, *self._sides)
+
+    def _landmarks(self) -> list[Vector]:
+        return [self.center, *self.points(np.outer([-1, 1], np.ones(self.size)))]
 
     def farthest(self, slopes: Matrix) -> Matrix:
         return np.where(slopes < 0, -1.0, 1.0)

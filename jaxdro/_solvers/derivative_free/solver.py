@@ -2,15 +2,14 @@
 
 import functools
 import os
+import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any, Literal
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
 
 from jaxdro._core.checks import (
     POSITIVE,
@@ -24,11 +23,19 @@ from jaxdro._core.checks import (
 )
 from jaxdro._core.progress import close_progress, show_progress
 from jaxdro._core.status import Status
-from jaxdro._models.uncertainty import Adversary, Uncertainty
-from jaxdro._solvers.derivative_free.black_box import BlackBox, ShiftedBlackBox
-from jaxdro._solvers.derivative_free.log import Evaluations, Log, Vector
-from jaxdro._solvers.derivative_free.method import Run
-from jaxdro._solvers.derivative_free.models import Domain
+from jaxdro._models.uncertainty import Uncertainty
+from jaxdro._solvers.derivative_free.black_box import (
+    BlackBox,
+    Pair,
+    ShiftedBlackBox,
+    Simulation,
+)
+from jaxdro._solvers.derivative_free.campaign import Campaign
+from jaxdro._solvers.derivative_free.domain import Domain
+from jaxdro._solvers.derivative_free.equalities import Equalities
+from jaxdro._solvers.derivative_free.log import Evaluations, Log, Vector, as_rows
+from jaxdro._solvers.derivative_free.method import Round, Setting
+from jaxdro._solvers.derivative_free.result import assemble, ravel, unravel
 from jaxdro._solvers.derivative_free.search import (
     Delegated,
     Exhaustive,
@@ -37,7 +44,7 @@ from jaxdro._solvers.derivative_free.search import (
     Surrogate,
 )
 from jaxdro._solvers.derivative_free.sets import Listed, Solid, host_set
-from jaxdro._solvers.solution import History, Solution
+from jaxdro._solvers.solution import Solution
 from jaxdro._solvers.solver import SEARCHED, Solver
 from jaxdro._solvers.statement import Statement
 
@@ -52,19 +59,23 @@ class DerivativeFree(Solver):
     is the worst seen, a lower bound. Any exception that ends the run, Ctrl-C included, carries the
     calls so far as its attribute `record`.
 
+    `constraints` are called right after the objective, at the same point. If one simulation gives
+    both, pass it as both, and return (value, constraints). `equalities` must be cheap.
+
     Args:
-        max_evals: The limit on points, counting those that a resumed run finds saved.
+        max_evals: The limit on points, counting those loaded from `log` and `resume`.
         search: How to look for the worst xi: "rbf", "uniform", or a function (x, f) -> xi, where
             f(xi) is the objective at that x.
-        radius: A sizeable change in x, as a number or one for each entry. The first step is a
-            tenth of it.
-        tolerance: The accuracy, as a share of how much the objective changes over `radius`.
+        radius: A first guess at a sizeable change in x, as a number or one for each entry. By
+            default it comes from x0 and the bounds. The solver then measures a better one.
+        tolerance: The accuracy, as a share of the objective's size.
         seed: Of the random numbers.
         log: A file that gets each evaluation at once. If it exists, the run resumes from it.
         resume: The `record` of an earlier solution or exception, to resume from.
         executor: Runs independent calls. The result is the same as without it.
         implementation_error: Whether the objective depends on x + xi alone, so that each value
             serves every x.
+        explore: Whether to spend the whole budget, looking for a better basin.
 
     >>> solver = jd.DerivativeFree(max_evals=100)
     >>> solution = jd.minimize(lambda x, xi: float(x - xi) ** 2, 3.0, jd.Box(0, 2), solver=solver)
@@ -74,26 +85,28 @@ class DerivativeFree(Solver):
 
     max_evals: int
     search: str | Callable[..., Any]
-    radius: Parameter
+    radius: Parameter | None
     tolerance: Parameter
     seed: int
     log: str | os.PathLike | None = eqx.field(static=True)
     resume: Evaluations | None
     executor: Executor | None
     implementation_error: bool = eqx.field(static=True)
+    explore: bool = eqx.field(static=True)
 
     def __init__(
         self,
         *,
         max_evals: int,
         search: Literal["rbf", "uniform"] | Callable[..., Any] = "rbf",
-        radius: Numbers = 1.0,
+        radius: Numbers | None = None,
         tolerance: Numbers = 1e-4,
         seed: int = 0,
         log: str | os.PathLike | None = None,
         resume: Evaluations | None = None,
         executor: Executor | None = None,
         implementation_error: bool = False,
+        explore: bool = False,
     ) -> None:
         if not callable(search) and search not in tuple(_SEARCHES):
             raise ValueError(
@@ -113,11 +126,12 @@ class DerivativeFree(Solver):
             if not isinstance(given, kinds):
                 raise TypeError(f"`{name}` must be {wanted}, got {given!r:.80}.")
         self.max_evals = checked_count("max_evals", max_evals)
-        self.radius = parameter("radius", radius, POSITIVE)
+        self.radius = None if radius is None else parameter("radius", radius, POSITIVE)
         self.tolerance = parameter("tolerance", tolerance, POSITIVE_FRACTION)
         require_single(tolerance=(self.tolerance, 0))
         self.search, self.seed, self.log, self.resume = search, int(seed), log, resume
         self.executor, self.implementation_error = executor, bool(implementation_error)
+        self.explore = bool(explore)
 
     @staticmethod
     def treats(uncertainty: Uncertainty) -> bool:
@@ -127,33 +141,39 @@ class DerivativeFree(Solver):
     def solve(self, statement: Statement, uncertainty: Uncertainty, progress: bool) -> Solution:
         """Run on the host."""
         _require_supported(statement, uncertainty, self)
-        x0, region = _ravel(statement.x0), host_set(uncertainty)
+        x0, region = ravel(statement.x0), host_set(uncertainty)
         if not (np.all(np.isfinite(x0)) and np.all(np.isfinite(region.center))):
             raise ValueError(
                 "`x0` and `uncertainty` must be finite: no black box is called at NaN."
             )
-        require_broadcasts_to("radius", self.radius, x0.shape, "x0, flattened")
-        lower, upper = map(_ravel, statement.bounds or (x0 - np.inf, x0 + np.inf))
-        domain = Domain(
-            lower, upper, np.minimum(np.asarray(self.radius, np.float64), upper - lower)
-        )
-        box, rng = self._black_box(statement, region, len(x0)), np.random.default_rng(self.seed)
-        search = self._search(statement, box, region, rng)
-        run = Run(box, domain, search, np.clip(x0, lower, upper), float(self.tolerance))
+        domain, rounds = self._domain(statement, x0), list[Round]()
+        equalities = Equalities(_on_vectors(statement), domain)
+        box, rng = self._black_box(statement, region, domain), np.random.default_rng(self.seed)
+        loaded = len(box.hidden)
 
-        def report(value: float) -> None:
+        def report(latest: Round) -> None:
+            rounds.append(latest)
             if progress:
-                show_progress(_NAME, box.used, worst_seen=value)
+                show_progress(_NAME, box.used, worst_seen=latest.value, loaded=loaded)
+
+        if progress:
+            show_progress(_NAME, 0, loaded=loaded)
+        search = self._search(statement, box, region, rng)
+        setting = Setting(
+            box, domain, region, equalities, search, float(self.tolerance), rng, report
+        )
+        campaign = Campaign(setting, self.explore)
+
+        def solution(status: Status) -> Solution:
+            return assemble(statement, campaign.best, rounds, region.shape, status, loaded)
 
         try:
-            status = run.run(region.center, rng, report)
-            report(run.worst_seen(run.x)[1])
+            status = campaign.run()
         except BaseException as error:
             vars(error)["record"] = record = box.evaluations()
             if isinstance(error, KeyboardInterrupt):
-                begun = np.isfinite(run.worst_seen(run.x)[1])
-                found = _solution(statement, run, box, region, Status.MAX_STEPS) if begun else None
-                vars(error)["solution"] = found
+                begun = np.isfinite(box.worst_seen(campaign.best.x)[1][0])
+                vars(error)["solution"] = solution(Status.MAX_STEPS) if begun else None
             error.add_note(
                 f"jaxdro kept {len(record.value)} evaluations. Go on from them with "
                 "jd.DerivativeFree(..., resume=error.record); at a prompt, error is sys.last_value."
@@ -161,10 +181,17 @@ class DerivativeFree(Solver):
             raise
         finally:
             close_progress(_NAME)
-        return _solution(statement, run, box, region, status)
+        return solution(status)
 
-    def _black_box(self, statement: Statement, region: Listed | Solid, n: int) -> BlackBox:
-        p = region.center.size
+    def _domain(self, statement: Statement, x0: Vector) -> Domain:
+        lower, upper = map(ravel, statement.bounds or (x0 - np.inf, x0 + np.inf))
+        if self.radius is None:
+            return Domain(x0, lower, upper, None)
+        require_broadcasts_to("radius", self.radius, x0.shape, "x0, flattened")
+        return Domain(x0, lower, upper, np.asarray(self.radius, np.float64))
+
+    def _black_box(self, statement: Statement, region: Listed | Solid, domain: Domain) -> BlackBox:
+        n, p = len(domain.start), region.center.size
         if self.implementation_error and n != p:
             raise ValueError(f"`implementation_error` needs x and xi of one size, got {n} and {p}.")
         saved = self.resume or Evaluations(np.zeros((0, n)), np.zeros((0, p)), np.zeros(0))
@@ -172,34 +199,40 @@ class DerivativeFree(Solver):
             raise ValueError(f"`resume` has x and xi of sizes {sizes}, expected {(n, p)}.")
 
         def arguments(x: Vector, xi: Vector) -> tuple:
-            return _unravel(statement.x0, x), xi.reshape(region.shape).copy(), *statement.args
+            return unravel(statement.x0, x), xi.reshape(region.shape).copy(), *statement.args
 
         kind: Callable[..., BlackBox] = BlackBox
         if self.implementation_error:
             kind = functools.partial(ShiftedBlackBox, region.contains)
         log = None if self.log is None else Log(self.log, n, p)
-        box = kind(statement.objective, arguments, (n, p), self.max_evals, log, self.executor)
-        for row in zip(saved.x, saved.xi, saved.value, strict=True):
-            box.save(*row)
+        simulation = Simulation(statement.objective, statement.constraints)
+        box = kind(simulation, arguments, (n, p), self.max_evals, log, self.executor)
+        if unusable := box.load(as_rows(saved), functools.partial(_unround, domain, region)):
+            warnings.warn(
+                f"DerivativeFree loaded {len(box.hidden)} saved evaluations. Another {unusable} "
+                "lie outside the bounds or the set, or lack the constraints. They are kept unused.",
+                stacklevel=4,
+            )
         return box
 
     def _search(
         self, statement: Statement, box: BlackBox, region: Listed | Solid, rng: np.random.Generator
     ) -> Search:
         if callable(search := self.search):
-            return Delegated(box, region, lambda x, f: search(_unravel(statement.x0, x), f))
+            return Delegated(box, region, lambda x, f: search(unravel(statement.x0, x), f))
         if isinstance(region, Listed):
             return Exhaustive(box, region)
         return _SEARCHES[search](box, region, rng)
 
 
-def _require_supported(statement: Statement, uncertainty: Uncertainty, solver: Solver) -> None:
-    for name in ("constraints", "equalities"):
-        if getattr(statement, name) is not None:
-            raise ValueError(
-                f"DerivativeFree cannot treat `{name}`. Use `bounds`, or add a penalty to the "
-                "objective."
-            )
+def _require_supported(
+    statement: Statement, uncertainty: Uncertainty, solver: DerivativeFree
+) -> None:
+    if statement.constraints is not None and callable(solver.search):
+        raise ValueError(
+            "A `search` function finds the objective's worst xi alone. With `constraints`, leave "
+            "it out."
+        )
     inputs = {name: getattr(statement, name) for name in ("x0", "bounds", "args")}
     for name, tree in {**inputs, "uncertainty": uncertainty, "solver": solver}.items():
         if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree)):
@@ -209,48 +242,17 @@ def _require_supported(statement: Statement, uncertainty: Uncertainty, solver: S
             )
 
 
-def _ravel(tree: PyTree) -> Vector:
-    return np.concatenate([np.asarray(leaf, np.float64).ravel() for leaf in jax.tree.leaves(tree)])
+def _on_vectors(statement: Statement) -> Callable[[Vector], Any] | None:
+    if (equalities := statement.equalities) is None:
+        return None
+    return lambda x: equalities(unravel(statement.x0, x), *statement.args)
 
 
-def _unravel(like: PyTree, x: Vector) -> PyTree:
-    leaves, structure = jax.tree.flatten(like)
-    parts = np.split(x, np.cumsum([leaf.size for leaf in leaves])[:-1])
-    copies = [part.reshape(leaf.shape).copy() for part, leaf in zip(parts, leaves, strict=True)]
-    return jax.tree.unflatten(structure, copies)
-
-
-def _solution(
-    statement: Statement, run: Run, box: BlackBox, region: Listed | Solid, status: Status
-) -> Solution:
-    """Its floats are NumPy's, which keep the digits that were evaluated even when x64 is off."""
-    floats = [
-        leaf.dtype
-        for leaf in jax.tree.leaves(statement.x0)
-        if jnp.issubdtype(leaf.dtype, jnp.floating)
-    ]
-    dtype = functools.reduce(jnp.promote_types, floats) if floats else np.float64
-    real: Callable[..., Any] = functools.partial(np.asarray, dtype=dtype)
-
-    def whole(counts: int | list[Any]) -> Array:
-        # Cast in NumPy: a cast in JAX would compile once for every length of history.
-        return jax.device_put(np.asarray(counts, np.int32))
-
-    xi, value = run.worst_seen(run.x)
-    xs, values, chis, counts = ([row[i] for row in run.rounds] for i in range(4))
-    xs_by_row = real(xs).reshape(-1, len(run.x))
-    return Solution(
-        status=whole(int(status)),
-        steps=whole(run.descent.steps),
-        x=_unravel(statement.x0, real(run.x)),
-        value=real(value),
-        constraint_values=real([]),
-        multipliers=real([]),
-        eq_multipliers=real([]),
-        worst_case=Adversary(point=real(xi.reshape(region.shape))),
-        constraint_worst_cases=None,
-        evaluations=whole(box.calls),
-        history=History(whole(len(xs)), xs_by_row, real(values), real(chis), whole(counts)),
-        value_is_lower_bound=True,
-        record=box.evaluations(),
-    )
+def _unround(domain: Domain, region: Listed | Solid, row: Vector) -> Pair | None:
+    x, xi, _ = np.split(row, np.cumsum([len(domain.start), region.center.size]))
+    design, scenario = domain.unround(x), region.unround(xi)
+    if design is None or scenario is None:
+        return None
+    # No spreadsheet keeps more than 15 digits, so a row that has more is as it was written.
+    whole = any(float(f"{number:.15g}") != number for number in row[np.isfinite(row)])
+    return design, xi if whole and isinstance(region, Solid) else scenario

@@ -1,0 +1,87 @@
+"""Where x may go, and how long a step is in each entry."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxdro._solvers.derivative_free.log import SAVED_DIGITS, Vector
+
+# A smaller share of the value than this cannot be measured by differences in float64.
+_LEAST_SHARE = 1e-7
+
+
+class Gauge(NamedTuple):
+    """What tolerances are shares of, and the step in each entry that changes the models so much."""
+
+    scale: float
+    unit: Vector
+
+
+class Domain:
+    """The bounds, and the unit: what a step of 1 stands for in each entry of x, 0 if it is fixed.
+
+    The unit starts as a guess, and then follows what the models measure.
+    """
+
+    def __init__(self, x0: Vector, lower: Vector, upper: Vector, radius: Vector | None) -> None:
+        self.lower, self.upper, self.width = lower, upper, upper - lower
+        self.start = np.clip(x0, lower, upper)
+        if radius is None:
+            radius = np.where(self.width < np.inf, self.width, 1)
+            radius = np.where(self.start != 0, np.abs(self.start), radius)
+        self.guess = self.unit = np.minimum(radius, self.width)
+        self._first_size = self._first_value = 0.0
+
+    @property
+    def free(self) -> np.ndarray:
+        """The entries that can move."""
+        return self.width > 0
+
+    def move(self, x: Vector, step: Vector) -> Vector:
+        """The end of a step, within the bounds."""
+        return np.clip(x + self.unit * step, self.lower, self.upper)
+
+    def steps(self, x: Vector, points: np.ndarray) -> np.ndarray:
+        """The steps from x to these points."""
+        return self.in_units(points - x)
+
+    def in_units(self, lengths: np.ndarray) -> np.ndarray:
+        """These lengths as steps."""
+        return lengths / np.where(self.free, self.unit, 1)
+
+    def unround(self, x: Vector) -> Vector | None:
+        """The point within the bounds that a saved x stands for, or None."""
+        inside = np.clip(x, self.lower, self.upper)
+        return inside if np.all(np.abs(inside - x) <= SAVED_DIGITS * np.abs(x)) else None
+
+    def room(self, x: Vector) -> Float[np.ndarray, "2 n"]:
+        """The longest steps down and up."""
+        return np.where(self.free, np.abs(self.steps(x, np.stack([self.lower, self.upper]))), 1)
+
+    def note_start(self, size: float, value: float) -> None:
+        """Keep the first size and absolute value that the functions were seen to have."""
+        self._first_size, self._first_value = self._first_size or size, self._first_value or value
+
+    def gauge(
+        self, x: Vector, slope: Vector, bend: Vector, size: float, value: float, tolerance: float
+    ) -> Gauge:
+        """For functions of this size, which a step u changes by slope·u + bend·u² in each entry.
+
+        The size does not depend on the units of x, so a wrong guess cannot loosen a tolerance. An
+        offset inflates it, so it is capped by the change over the guess, or since the start.
+        """
+        reach = np.maximum(self.guess, np.abs(x - self.start))
+
+        def change(step: Vector) -> float:
+            return np.max(slope * step + bend * step**2)
+
+        self.note_start(size, value)
+        cap = max(change(reach), abs(value - self._first_value))
+        # Functions that vanish at the solution have no size there.
+        floor = min(change(tolerance * reach), self._first_size or np.inf)
+        scale = min(size if size > tolerance * floor else floor, cap)
+        scale = max(scale, _LEAST_SHARE * abs(value))
+        rate = slope + np.hypot(slope, 2 * np.sqrt(bend) * np.sqrt(scale))
+        unit = np.divide(2 * scale, rate, out=self.unit.copy(), where=(rate > 0) & (scale > 0))
+        return Gauge(scale, np.minimum(unit, self.width))

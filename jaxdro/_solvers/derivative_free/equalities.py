@@ -1,0 +1,61 @@
+"""The equalities, which are cheap: they are called freely, and differentiated by differences."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxdro._solvers.derivative_free.black_box import key_of, real_entries
+from jaxdro._solvers.derivative_free.domain import Domain
+from jaxdro._solvers.derivative_free.log import Matrix, Vector
+
+# In units: about the fourth root of the rounding error, which suits second differences.
+_SPACING = 1e-4
+
+
+class Equalities:
+    """Each equality e = 0 as the two inequalities e ≤ 0 and −e ≤ 0."""
+
+    def __init__(self, function: Callable[[Vector], Any] | None, domain: Domain) -> None:
+        self._function, self._domain = function, domain
+        self._last: tuple[bytes, Any] = b"", None
+        if not np.all((first := self(domain.start)) < np.inf):
+            raise ValueError("`equalities` must be finite at `x0`.")
+        self.count = len(first)
+
+    def __call__(self, x: Vector) -> Vector:
+        """The values, or +inf where there is none."""
+        if self._function is None:
+            return np.zeros(0)
+        values = real_entries("equalities", self._function(x))
+        return np.where(np.tile(np.isfinite(values), 2), np.append(values, -values), np.inf)
+
+    def derivatives(self, x: Vector) -> tuple[Matrix, Float[np.ndarray, "count n n"]]:
+        """The gradients and the Hessians."""
+        if self._last[0] != (key := key_of(x, self._domain.unit)):
+            self._last = key, self._differences(x)
+        return self._last[1]
+
+    def _differences(self, x: Vector) -> tuple[Matrix, np.ndarray]:
+        domain, n = self._domain, len(x)
+        gradients, hessians = np.zeros((self.count, n)), np.zeros((self.count, n, n))
+        if not self.count:
+            return gradients, hessians
+        h = _SPACING * domain.unit
+        # The stencil stays within the bounds, and the Hessian carries its gradient to x.
+        center, axes = np.clip(x, domain.lower + h, domain.upper - h), np.diag(h)
+
+        def at(step: Vector) -> Vector:
+            values = self(np.clip(center + step, domain.lower, domain.upper))
+            return np.where(values < np.inf, values, np.nan)
+
+        middle, free = at(0 * h), np.flatnonzero(domain.free)
+        up, down = ({i: at(sign * axes[i]) - middle for i in free} for sign in (1, -1))
+        for i, j in itertools.combinations_with_replacement(free, 2):
+            mixed = up[i] + down[i] if i == j else at(axes[i] + axes[j]) - middle - up[i] - up[j]
+            hessians[:, i, j] = hessians[:, j, i] = mixed / (h[i] * h[j])
+            gradients[:, i] = (up[i] - down[i]) / (2 * h[i])
+        hessians = np.nan_to_num(hessians)
+        return np.nan_to_num(gradients) + hessians @ (x - center), hessians

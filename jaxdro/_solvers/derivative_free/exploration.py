@@ -1,0 +1,112 @@
+"""The search for a better basin, by one surrogate of all the values, in x and xi together."""
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from jaxdro._solvers.derivative_free.gaussian_process import GaussianProcess
+from jaxdro._solvers.derivative_free.log import Matrix, Vector
+from jaxdro._solvers.derivative_free.method import Run, Setting
+
+_CANDIDATES, _SCENARIOS, _MOST_POINTS = 96, 48, 250
+# Each design minimises a lower confidence bound, so many deviations below the mean, in turn.
+_DARING = (8.0, 3.0, 1.0, 0.0)
+# The metric is fitted again when the points have grown by this factor.
+_GROWTH = 1.2
+# At first, values are taken to be related over a few units.
+_FIRST_METRIC = 0.3
+_REFINEMENTS = 8
+# A peak in xi is the highest within this share of the set's diameter.
+_PEAK_WIDTH = 1 / 6
+
+
+class Explorer:
+    """Tries the most hopeful design in the xi most likely to hurt it, as StableOpt does."""
+
+    def __init__(self, setting: Setting, run: Run) -> None:
+        self._setting, self._merit, self._origin = setting, run.iterate.merit, run.x
+        self._unit = np.where(setting.domain.free, setting.domain.unit, 1)
+        self._xi = setting.region.spread(setting.rng, _SCENARIOS)
+        self._w = setting.region.coordinates(self._xi)
+        self._metric = _FIRST_METRIC * np.eye(len(run.x) + self._w.shape[1])
+        self._fitted, self._turn = 0, 0
+        self._leader = np.zeros(len(run.x))
+        self._update()
+
+    def spend(self, calls: int) -> None:
+        """Evaluate so many points, unless it keeps meeting known ones."""
+        box, end = self._setting.box, self._setting.box.used + calls
+        for _ in range(calls * len(_DARING)):
+            if box.used < end:
+                self._sample()
+
+    def _sample(self) -> None:
+        daring = _DARING[self._turn % len(_DARING)]
+        self._turn += 1
+        steps = self._candidates(wide=daring > 0)
+        means, worst = self._worst_cases(steps)
+        self._leader = steps[means.argmin()]
+        hopes = means - daring * self._process.deviation(np.column_stack([steps, worst]))
+        step = steps[hopes.argmin()]
+        pairs = self._pairs(step[None])
+        fears = self._process.mean(pairs) + 2 * self._process.deviation(pairs)
+        self._setting.box.over(self._design(step), self._xi[[fears.argmax()]])
+        self._update()
+
+    def best(self) -> Vector:
+        """The surrogate's robust minimiser."""
+        for wide in (True, *[False] * _REFINEMENTS):
+            steps = self._candidates(wide=wide)
+            self._leader = steps[self._worst_cases(steps)[0].argmin()]
+        return self._design(self._leader)
+
+    def peaks(self, x: Vector) -> Matrix:
+        """The surrogate's highest local maxima in xi."""
+        means = self._process.mean(self._pairs((x - self._origin)[None] / self._unit))
+        gaps = cdist(self._w, self._w)
+        rivals = (gaps < gaps.max() * _PEAK_WIDTH) & (means > means[:, None])
+        peaks = [i for i in np.argsort(-means) if not rivals[i].any()]
+        return self._xi[peaks[: len(x) + 2]]
+
+    def _design(self, step: Vector) -> Vector:
+        domain = self._setting.domain
+        return np.clip(self._origin + step * self._unit, domain.lower, domain.upper)
+
+    def _pairs(self, steps: Matrix) -> Matrix:
+        return np.column_stack([steps.repeat(len(self._w), 0), np.tile(self._w, (len(steps), 1))])
+
+    def _worst_cases(self, steps: Matrix) -> tuple[Vector, Matrix]:
+        means = self._process.mean(self._pairs(steps)).reshape(len(steps), -1)
+        return means.max(1), self._w[means.argmax(1)]
+
+    def _candidates(self, wide: bool) -> Matrix:
+        """Around the leader at every scale and, if `wide`, well beyond the better designs."""
+        rng, n = self._setting.rng, len(self._leader)
+        lengths = np.geomspace(0.01, 3, _CANDIDATES)[:, None]
+        steps = self._leader + lengths * rng.normal(size=(_CANDIDATES, n)) / np.sqrt(n)
+        if wide:
+            reach = 2 * (np.linalg.norm(self._good.std(0)) + 2) * rng.uniform(size=lengths.shape)
+            anchors = self._good[rng.integers(len(self._good), size=_CANDIDATES)]
+            far = anchors + reach * rng.normal(size=anchors.shape) / np.sqrt(n)
+            steps = np.vstack([steps[::6], far])
+        steps = np.vstack([self._leader, steps])
+        return (self._design(steps) - self._origin) / self._unit
+
+    def _update(self) -> None:
+        box, region = self._setting.box, self._setting.region
+        x, xi, values = box.table()
+        merits = np.array([self._merit(*row) for row in zip(x, values, strict=True)])
+        finite = merits[merits < np.inf]
+        merits = np.minimum(merits, finite.max())
+        points = np.column_stack([(x - self._origin) / self._unit, region.coordinates(xi)])
+        # Far designs can be worse by many orders, and would drown the differences that matter.
+        low, middle = np.quantile(finite, [0.1, 0.5])
+        heights = np.arcsinh((merits - low) / (middle - low or 1))
+        steps = points[:, : len(self._unit)]
+        apart = ~np.tril(cdist(steps, steps) < 1, -1).any(1)
+        self._good = steps[apart][heights[apart] <= np.median(heights[apart])]
+        self._process = GaussianProcess(
+            points[-_MOST_POINTS:], heights[-_MOST_POINTS:], self._metric
+        )
+        if len(points) >= _GROWTH * self._fitted:
+            self._process, self._fitted = self._process.refitted(), len(points)
+            self._metric = self._process.metric

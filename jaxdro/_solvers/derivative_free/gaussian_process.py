@@ -1,0 +1,73 @@
+"""A Gaussian process that learns along which directions its function changes."""
+
+import numpy as np
+from scipy import linalg, optimize
+from scipy.spatial.distance import cdist
+
+from jaxdro._solvers.derivative_free.log import Matrix, Vector
+
+# As a share of the variance. It keeps the kernel matrix definite where points cluster.
+_NUGGET = 1e-7
+_ITERATIONS = 40
+# The metric's entries have a normal prior of this precision, which decides where the data do not.
+_PRECISION = 1.0
+
+
+def _matern(distances: Matrix) -> tuple[Matrix, Matrix]:
+    """The kernel of smoothness 5/2, and its slope in the squared distance."""
+    decay = np.exp(-distances)
+    return (1 + distances * (1 + distances / 3)) * decay, -(1 + distances) * decay / 6
+
+
+class GaussianProcess:
+    """The posterior, for a constant mean and a Matérn kernel of the distance ‖(a − b)·metric‖."""
+
+    def __init__(self, points: Matrix, values: Vector, metric: Matrix) -> None:
+        self._points, self._values, self.metric = points, values, metric
+        self._mapped = points @ metric
+        kernel, self._slopes = _matern(cdist(self._mapped, self._mapped))
+        self._root = linalg.cholesky(kernel + _NUGGET * np.eye(len(points)), lower=True)
+        both = linalg.cho_solve((self._root, True), np.column_stack([values, np.ones_like(values)]))
+        self._level = both[:, 0].sum() / both[:, 1].sum()
+        self._weights = both @ [1, -self._level]
+        self._variance = max((values - self._level) @ self._weights / len(values), _NUGGET**2)
+
+    def mean(self, points: Matrix) -> Vector:
+        """At these points."""
+        return self._level + self._covariances(points) @ self._weights
+
+    def deviation(self, points: Matrix) -> Vector:
+        """The standard deviation there."""
+        known = linalg.solve_triangular(self._root, self._covariances(points).T, lower=True)
+        return np.sqrt(self._variance * np.maximum(1 - np.sum(known**2, 0), 0))
+
+    def refitted(self) -> "GaussianProcess":
+        """With the most likely metric near this one."""
+
+        def surprise(entries: Vector) -> tuple[float, Vector]:
+            metric = entries.reshape(self.metric.shape)
+            return GaussianProcess(self._points, self._values, metric)._surprise()
+
+        found = optimize.minimize(
+            surprise,
+            self.metric.ravel(),
+            jac=True,
+            method="L-BFGS-B",
+            options={"maxiter": _ITERATIONS},
+        )
+        return GaussianProcess(self._points, self._values, found.x.reshape(self.metric.shape))
+
+    def _covariances(self, points: Matrix) -> Matrix:
+        return _matern(cdist(points @ self.metric, self._mapped))[0]
+
+    def _surprise(self) -> tuple[float, Vector]:
+        """Minus the log of the posterior density of the metric, and its gradient."""
+        count = len(self._values)
+        inverse = linalg.cho_solve((self._root, True), np.eye(count))
+        pulls = (inverse - np.outer(self._weights, self._weights) / self._variance) * self._slopes
+        gradient = (
+            2 * self._points.T @ (pulls.sum(1)[:, None] * self._mapped - pulls @ self._mapped)
+        )
+        value = count * np.log(self._variance) / 2 + np.log(np.diag(self._root)).sum()
+        prior = _PRECISION * self.metric
+        return value + np.sum(prior * self.metric) / 2, (gradient + prior).ravel()

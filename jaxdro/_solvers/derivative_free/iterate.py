@@ -1,0 +1,124 @@
+"""The present design with its models: what they propose, and how near optimal they hold it."""
+
+import numpy as np
+
+from jaxdro._solvers.derivative_free.black_box import BlackBox
+from jaxdro._solvers.derivative_free.domain import Domain, Gauge
+from jaxdro._solvers.derivative_free.log import Vector
+from jaxdro._solvers.derivative_free.merit import Merit, Pieces, Proposal
+from jaxdro._solvers.derivative_free.models import Modeller, Scenario
+from jaxdro._solvers.derivative_free.working_set import WorkingSet
+
+
+class Iterate:
+    """x, its trust region, and the working set's models about it.
+
+    Attributes:
+        radius: Of the trust region, in units.
+        chi: The paper's (12) at x, or NaN if it is not known.
+        allowances: The error that the tolerance allows in each function, equalities last.
+    """
+
+    def __init__(
+        self, box: BlackBox, domain: Domain, merit: Merit, x: Vector, tolerance: float
+    ) -> None:
+        self.box, self.domain, self.merit, self.tolerance = box, domain, merit, tolerance
+        self.modeller, self.working = (
+            Modeller(box, domain),
+            WorkingSet(box, merit.equalities, len(x)),
+        )
+        self.x, self.radius, self.chi = x, 1.0, np.nan
+        self.gauge, self.allowances = Gauge(0.0, domain.unit), np.zeros(1 + len(merit.scales))
+
+    def merit_at(self, x: Vector) -> float:
+        """Over the working set."""
+        return self.merit(x, self.working.values(x).max(0))
+
+    def pieces(self) -> tuple[Pieces, Vector]:
+        """The models, and their last multipliers."""
+        return self.working.pieces(self.x)
+
+    def worst_members(self) -> list[Scenario]:
+        """For the objective, and for each constraint that a step may meet."""
+        values = self.working.values(self.x)
+        violations = self.merit.violations(self.x, values.max(0))[: self.box.width - 1]
+        counts = np.append(True, violations > -self.radius) & self.box.varies
+        worst = [self.working.members[i] for i in dict.fromkeys(values.argmax(0)[counts])]
+        return worst or (self.working.generators or self.working.members)[:1]
+
+    def sample(self, scenario: Scenario) -> None:
+        """Make it a generator, if it is none."""
+        if not scenario.modelled:
+            self.working.enlist(scenario)
+            self.modeller.poise([scenario], self.x, self.radius)
+
+    def propose(self) -> Proposal:
+        """Fit and solve. Only the models that the solution rests on are worth new points."""
+        for scenario in self.worst_members():
+            self.sample(scenario)
+        stale, poised = self.working.generators, []
+        while True:
+            for scenario in stale:
+                self.modeller.fit(scenario, self.x, self.radius)
+            proposal = self.solve()
+            stale = [s for s in self.working.active if s not in poised]
+            poised += stale
+            if not self.modeller.poise(stale, self.x, self.radius):
+                return proposal
+
+    def solve(self) -> Proposal:
+        """(P) on the models as they are."""
+        pieces, multipliers = self.pieces()
+        proposal = self.merit.propose(self.x, pieces, multipliers, self.radius)
+        self._weigh(pieces, proposal.multipliers)
+        self.regauge()
+        return proposal
+
+    def regauge(self, *, at_start: bool = False) -> None:
+        """Find the scale, the unit and the allowances from the Lagrangian's terms."""
+        pieces, multipliers = self.pieces()
+        spreads = np.pad(self.box.spreads(self.x), (0, self.merit.equalities.count))
+        sizes = np.maximum(spreads[pieces.functions], np.abs(pieces.values))
+        if at_start:
+            # No multiplier is known yet. Each function counts as much as the objective.
+            terms = np.maximum(sizes, pieces.variations(self.domain.unit))
+            multipliers = np.divide(terms[0] or 1, terms, out=0 * terms, where=terms > 0)
+        slope, bend = (multipliers @ change for change in pieces.changes())
+        size, value = multipliers @ sizes, multipliers @ np.abs(pieces.values)
+        self.gauge = self.domain.gauge(self.x, slope, bend, size, value, self.tolerance)
+        # A constraint is measured against its own terms, and against what a unit step does to it.
+        worst = pieces.worst()
+        variations = pieces.variations(self.gauge.unit)[worst]
+        terms = spreads + np.abs(pieces.gradients[worst]) @ np.abs(self.x)
+        # Half is for the working set, and half for what the search may add.
+        scales = np.minimum(variations, terms + self.tolerance * variations) / 2
+        has_slope = pieces.variations(self.domain.unit)[pieces.functions == 0].any()
+        # With a constant objective, the merit is the penalty alone.
+        scales[0] = self.gauge.scale if has_slope or len(scales) == 1 else self.merit.penalty
+        self.allowances = self.tolerance * scales
+
+    def is_feasible(self) -> bool:
+        """Over the working set."""
+        worst = np.append(self.working.values(self.x).max(0), self.merit.equalities(self.x))
+        return bool(np.all(worst[1:] <= self.allowances[1:]))
+
+    def is_stationary(self, *, measured: bool = False) -> bool:
+        """Whether χ is within the tolerance. A model that was only fitted is not believed far."""
+        pieces, reach = self.pieces()[0], self.domain.in_units(self.gauge.unit)
+        self.chi, multipliers = self.merit.criticality(
+            self.x, pieces, reach if measured else np.minimum(reach, 1)
+        )
+        self._weigh(pieces, multipliers)
+        return self.chi <= self.allowances[0]
+
+    def is_least_violated(self) -> bool:
+        """Whether no step mends a noticeable share of the violation."""
+        charge = self.merit_at(self.x) - self.working.values(self.x)[:, 0].max()
+        chi, _ = self.merit.criticality(self.x, self.pieces()[0].without_cost(), np.ones(1))
+        return chi <= self.tolerance**0.5 * charge
+
+    def _weigh(self, pieces: Pieces, multipliers: Vector) -> None:
+        """A steep piece matters even with a tiny multiplier."""
+        pulls = multipliers * pieces.variations(self.domain.unit)
+        shares = pulls / (pulls.sum() or 1)
+        self.working.weigh(multipliers, np.maximum(shares, multipliers * (pieces.functions == 0)))

@@ -1,0 +1,191 @@
+"""The merit function, max f + penalty·(greatest violation), and the steps that its models offer."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxdro._solvers.derivative_free.algebra import padded, solve_subproblem
+from jaxdro._solvers.derivative_free.domain import Domain
+from jaxdro._solvers.derivative_free.equalities import Equalities
+from jaxdro._solvers.derivative_free.log import Matrix, Vector
+
+_CORRECTIONS = 3
+# A step that keeps this share of its gain on the full models needs no correction.
+_KEPT = 0.9
+# Byrd, Nocedal and Waltz's steering: the penalty rises while that buys feasibility.
+_RAISE, _MOST_RAISES, _WORTHWHILE = 10.0, 6, 0.1
+# How far the penalty stays above the multipliers, for which it is exact.
+_MARGIN = 2.0
+# The accuracy of a quadratic program.
+_NEGLIGIBLE = 1e-9
+
+
+class Pieces(NamedTuple):
+    """Quadratic models about x in the user's units, each of one function in one scenario.
+
+    Function 0 is the objective. The equalities come last, among the functions and the pieces.
+    """
+
+    functions: Int[np.ndarray, " count"]
+    values: Float[np.ndarray, " count"]
+    gradients: Matrix
+    hessians: Float[np.ndarray, "count n n"]
+
+    def changes(self) -> tuple[Matrix, Matrix]:
+        """A step u in an entry changes each by at most first·u + second·u²."""
+        return np.abs(self.gradients), np.abs(np.diagonal(self.hessians, 0, 1, 2)) / 2
+
+    def variations(self, unit: Vector) -> Vector:
+        """How much each changes over a unit step in the entry that moves it most."""
+        slopes, bends = self.changes()
+        return np.max(slopes * unit + bends * unit**2, 1)
+
+    def curvature(self, multipliers: Vector, unit: Vector) -> Matrix:
+        """The Lagrangian's Hessian, in units."""
+        return np.tensordot(multipliers, self.hessians, 1) * np.outer(unit, unit)
+
+    def worst(self) -> Int[np.ndarray, " functions"]:
+        """The highest piece of each function."""
+        order = np.lexsort([-self.values, self.functions])
+        return order[np.unique(self.functions[order], return_index=True)[1]]
+
+    def without_cost(self) -> "Pieces":
+        """With a flat objective."""
+        return self._replace(gradients=self.gradients * (self.functions > 0)[:, None])
+
+
+class Proposal(NamedTuple):
+    """A step in units, the merit that it should gain, and the pieces' multipliers."""
+
+    step: Vector
+    decrease: float
+    multipliers: Vector
+
+
+class Merit:
+    """An exact penalty function.
+
+    Attributes:
+        scales: How much each constraint and equality changes over a unit step.
+        penalty: The price of a violation of one scale.
+    """
+
+    def __init__(self, domain: Domain, equalities: Equalities, constraints: int) -> None:
+        self._domain, self.equalities = domain, equalities
+        self.scales, self.penalty = np.ones(constraints + equalities.count), 1.0
+        # Rounded up, so that like problems share a compiled program.
+        self._rows = -(-(4 * len(domain.unit) + 9 + 2 * len(self.scales)) // 32) * 32
+
+    def violations(self, x: Vector, worst: Vector) -> Vector:
+        """In scales, for the worst values of the objective and the constraints."""
+        return np.append(worst[1:], self.equalities(x)) / self.scales
+
+    def __call__(self, x: Vector, worst: Vector) -> float:
+        """The merit."""
+        return worst[0] + self.penalty * self.violations(x, worst).max(initial=0)
+
+    def rescale(self, pieces: Pieces, multipliers: Vector, scale: float) -> None:
+        """Measure the constraints anew, and lower the penalty to what the multipliers need."""
+        variations = np.maximum(pieces.variations(self._domain.unit), pieces.values * _NEGLIGIBLE)
+        self.scales = np.where(variations > 0, variations, 1)[pieces.worst()[1:]]
+        self.penalty = max(scale, _MARGIN * multipliers @ self._spans(pieces)) or 1.0
+
+    def propose(self, x: Vector, pieces: Pieces, multipliers: Vector, radius: float) -> Proposal:
+        """Minimise the models' merit in the trust region, by a few quadratic programs."""
+        unit = self._domain.unit
+        eigenvalues, vectors = np.linalg.eigh(pieces.curvature(multipliers, unit))
+        hessian = vectors * np.maximum(eigenvalues, 0) @ vectors.T
+        room = np.minimum(self._domain.room(x), radius)
+        step, multipliers = self._steered(pieces, hessian, room)
+        linear = pieces.values + pieces.gradients @ (unit * step)
+        decrease = self._gain(pieces, linear) - step @ hessian @ step / 2
+        # Pieces that bend differently part along the step. Corrections bring them together again.
+        moved = self._moved(x, pieces, step)
+        for _ in range(_CORRECTIONS):
+            gain = self._gain(pieces, moved.values)
+            if not np.isfinite(gain) or (gain > _KEPT * decrease and not len(self.scales)):
+                break
+            trial = step + self._solve(moved, hessian, room + np.outer([1, -1], step))[0]
+            further = self._moved(x, pieces, trial)
+            if not self._gain(pieces, further.values) > gain + _NEGLIGIBLE * decrease:
+                break
+            step, moved = trial, further
+        return Proposal(step, decrease, multipliers)
+
+    def criticality(self, x: Vector, pieces: Pieces, reach: Vector) -> tuple[float, Vector]:
+        """χ: the most that the linear models gain within `reach` units. Also the multipliers."""
+        room = np.minimum(self._domain.room(x), reach)
+        _, multipliers, chi = self._solve(pieces, np.zeros((len(x), len(x))), room)
+        return chi, multipliers
+
+    def _spans(self, pieces: Pieces) -> Vector:
+        return np.append(0, self.scales)[pieces.functions]
+
+    def _prices(self, pieces: Pieces) -> Vector:
+        return np.append(1, self.penalty / self.scales)[pieces.functions]
+
+    def _violation(self, pieces: Pieces, values: Vector) -> float:
+        limited = pieces.functions > 0
+        return np.max(values[limited] / self._spans(pieces)[limited], initial=0)
+
+    def _gain(self, pieces: Pieces, values: Vector) -> float:
+        costs = pieces.functions == 0
+        mended = self._violation(pieces, pieces.values) - self._violation(pieces, values)
+        return pieces.values[costs].max() - values[costs].max() + self.penalty * mended
+
+    def _moved(self, x: Vector, pieces: Pieces, step: Vector) -> Pieces:
+        """The models about the end of the step, where the equalities have their true values."""
+        move = self._domain.unit * step
+        turn = pieces.hessians @ move
+        values = pieces.values + (pieces.gradients + turn / 2) @ move
+        values[len(values) - self.equalities.count :] = self.equalities(self._domain.move(x, step))
+        return pieces._replace(values=values, gradients=pieces.gradients + turn)
+
+    def _steered(self, pieces: Pieces, hessian: Matrix, room: Matrix) -> tuple[Vector, Vector]:
+        def left(step: Vector) -> float:
+            move = self._domain.unit * step
+            return self._violation(pieces, pieces.values + pieces.gradients @ move)
+
+        step, multipliers, _ = self._solve(pieces, hessian, room)
+        none = _NEGLIGIBLE * room.max()
+        if left(step) > none:
+            now, least = (
+                left(0 * step),
+                left(self._solve(pieces.without_cost(), 0 * hessian, room)[0]),
+            )
+            enough = least if least < none else now - (now - least) * _WORTHWHILE
+            for _ in range(_MOST_RAISES):
+                if left(step) <= enough + max(none, least * _NEGLIGIBLE**0.5):
+                    break
+                self.penalty *= _RAISE
+                step, multipliers, _ = self._solve(pieces, hessian, room)
+        if left(step) <= none:
+            self.penalty = max(self.penalty, _MARGIN * multipliers @ self._spans(pieces))
+        return step, multipliers
+
+    def _solve(self, pieces: Pieces, hessian: Matrix, room: Matrix) -> tuple[Vector, Vector, float]:
+        """The step, the multipliers and the dual bound. Only the nearest pieces take part."""
+        prices, lengths = self._prices(pieces), np.maximum(room.max(0), np.finfo(float).tiny)
+        # One more piece, the constant 0, keeps the violation from turning negative.
+        values, penalised = (
+            np.append(prices * pieces.values, 0),
+            np.append(pieces.functions > 0, True),
+        )
+        gradients = prices[:, None] * pieces.gradients * self._domain.unit * lengths
+        gradients = np.vstack([gradients, 0 * lengths])
+        gaps = np.where(penalised, values[penalised].max(), values[~penalised].max()) - values
+        reach = np.abs(gradients).sum(1)
+        reach += np.where(penalised, reach[penalised].max(), reach[~penalised].max())
+        rows = np.argsort(gaps, kind="stable")[: self._rows]
+        rows = rows[gaps[rows] <= reach[rows]]
+        step, weights, bound = solve_subproblem(
+            padded(gaps[rows], self._rows, np.inf),
+            padded(gradients[rows], self._rows),
+            padded(penalised[rows], self._rows) > 0,
+            hessian * np.outer(lengths, lengths),
+            room / lengths,
+        )
+        multipliers = np.zeros(len(gaps))
+        multipliers[rows] = weights[: len(rows)]
+        return step * lengths, multipliers[:-1] * prices, float(bound)

@@ -1,0 +1,44 @@
+"""Where to go on from saved points that no run of these settings would have asked for."""
+
+import functools
+
+import numpy as np
+
+from jaxdro._solvers.derivative_free.black_box import BlackBox, key_of
+from jaxdro._solvers.derivative_free.equalities import Equalities
+from jaxdro._solvers.derivative_free.log import Matrix, Vector
+
+
+def best_searched(
+    box: BlackBox, equalities: Equalities, least: int, tolerance: float
+) -> tuple[Vector, Matrix] | None:
+    """The best design with at least so many xi, and the xi that matter there, if any."""
+    designs = [x for x in box.designs() if not np.isnan(box.worst_seen(x)[1][0])]
+    if not designs:
+        return None
+    least = min(least, max(map(box.asked_at, designs)))
+    searched = [x for x in designs if box.asked_at(x) >= least]
+    x = functools.reduce(functools.partial(_better, box, equalities, tolerance), searched)
+    xi, values = box.seen_at(x)
+    past = set(map(key_of, box.worst_scenarios(searched)))
+    ranked = [xi[i] for i in np.argsort(-values[:, 0]) if values[i, 0] < np.inf]
+    followed = [s for s in ranked if key_of(s) in past and len(box.seen_for(s)[0]) > len(x)]
+    return x, np.vstack([box.worst_seen(x)[0], *followed])
+
+
+def _better(
+    box: BlackBox, equalities: Equalities, tolerance: float, earlier: Vector, later: Vector
+) -> Vector:
+    """The one with more xi, unless the other has met its worst ones and still beats it."""
+    holder, rival = sorted([later, earlier], key=lambda x: -box.asked_at(x))
+    met = set(map(key_of, box.seen_at(rival)[0])) >= set(map(key_of, box.worst_scenarios([holder])))
+    held, offered = (np.append(box.worst_seen(x)[1], equalities(x)) for x in (holder, rival))
+    margins = np.maximum(np.pad(box.spreads(holder), (0, equalities.count)), np.abs(held))
+    held[1:], offered[1:] = np.maximum(held[1:], 0), np.maximum(offered[1:], 0)
+    margins *= np.append(tolerance**1.5, np.full(len(held) - 1, tolerance**0.5))
+    gains = offered < held - margins
+    return (
+        rival
+        if met and gains.any() and np.all(offered[1:] <= held[1:] + tolerance**0.5 * margins[1:])
+        else holder
+    )

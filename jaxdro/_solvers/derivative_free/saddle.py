@@ -1,0 +1,33 @@
+"""The test of second order: whether the Lagrangian bends down where the active pieces allow."""
+
+import numpy as np
+
+from jaxdro._solvers.derivative_free.iterate import Iterate
+from jaxdro._solvers.derivative_free.log import Vector
+from jaxdro._solvers.derivative_free.working_set import ACTIVE_WEIGHT
+
+
+def least_curvature(iterate: Iterate, spacing: float) -> tuple[float, Vector]:
+    """Among directions that keep the active pieces together, and that direction in units."""
+    domain, x, tolerance = iterate.domain, iterate.x, iterate.tolerance
+    (pieces, multipliers), room = iterate.pieces(), domain.room(x)
+    pushed = np.abs(multipliers @ pieces.gradients) * domain.unit > iterate.allowances[0]
+    loose = domain.free & ~(pushed & (room.min(0) <= tolerance))
+    variations = pieces.variations(domain.unit)
+    held = multipliers * variations > ACTIVE_WEIGHT * iterate.gauge.scale
+    normals = (pieces.gradients * domain.unit)[held][:, loose] / variations[held, None]
+    _, lengths, directions = np.linalg.svd(np.vstack([normals, np.zeros((loose.sum(),) * 2)]))
+    basis, direction = directions[lengths < tolerance**0.5].T, np.zeros(len(x))
+    if not basis.size:
+        return 0.0, direction
+    # Symmetry can hold entries at their start, and no step has then shown their couplings.
+    unmoved = np.flatnonzero(loose & (np.abs(domain.steps(domain.start, x)) <= tolerance))
+    for scenario in iterate.working.active:
+        iterate.modeller.couple(scenario, x, spacing, unmoved)
+    hessian = iterate.pieces()[0].curvature(multipliers, domain.unit)[loose][:, loose]
+    eigenvalues, vectors = np.linalg.eigh(basis.T @ hessian @ basis)
+    direction[loose] = basis @ vectors[:, 0]
+    # The sign that the bounds cut less.
+    return eigenvalues[0], max(
+        direction, -direction, key=lambda d: np.abs(np.clip(d, -room[0], room[1])).sum()
+    )
