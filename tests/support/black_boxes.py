@@ -1,9 +1,11 @@
 """Robust problems with known optima, to be solved as black boxes in any units."""
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy import optimize
 
 import jaxdro as jd
 
@@ -54,6 +56,21 @@ def _rosen_suzuki_limits(x, u):
     return squares + np.array([[1, -1, 1, -1], [-1, 0, 0, -1], [2, -1, 0, -1]]) @ x + u - [9, 11, 6]
 
 
+# Five assets, of which any two fall to their lowest return. The optimum is that of the LP by HiGHS.
+_FALLS = [
+    np.linspace(1.1, 1.5, 5) - np.isin(range(5), pair) * [0.05, 0.2, 0.35, 0.5, 0.8]
+    for pair in itertools.combinations(range(5), 2)
+]
+_OPTIMUM = optimize.linprog(
+    [0] * 5 + [1],
+    -np.c_[_FALLS, np.ones(10)],
+    np.zeros(10),
+    [[1] * 5 + [0]],
+    1,
+    [(0, 1)] * 5 + [(None, None)],
+).fun
+_BUDGETED = lambda x, returns: -x @ returns, [0.2] * 5, jd.Finite(np.array(_FALLS)), _OPTIMUM
+
 CASES = {
     "mixed": Case(_mixed, [0.8, 5000], INTERVAL, 1, bounds=([0, 0], [1, 1e4])),
     "from zero": Case(lambda x, u: np.sum((x - [2, -3] - u) ** 2), [0, 0], SQUARE, 2),
@@ -90,6 +107,16 @@ CASES = {
     "from outside": Case(
         lambda x, u: x.sum() + u[0], [4, 3], SQUARE, -1, lambda x, u: x @ x - 3 + u[1]
     ),
+    "small start": Case(
+        lambda x, u: x.sum(),
+        [0.1, 0.1, 0.1],
+        INTERVAL,
+        3 ** (4 / 3),
+        lambda x, u: 2 + u - x.prod(),
+        bounds=(0, 10),
+    ),
+    "budget as an equality": Case(*_BUDGETED, equalities=lambda x: x.sum() - 1, bounds=(0, 1)),
+    "budget as two limits": Case(*_BUDGETED, lambda x, _: [x.sum() - 1, 1 - x.sum()], None, (0, 1)),
     "circle": Case(
         lambda x, u: x @ np.add([3, 4], u),
         [2, 0.5],

@@ -94,7 +94,7 @@ class BlackBox:
         log: Log | None,
         executor: concurrent.futures.Executor | None,
     ) -> None:
-        self._simulation, self._arguments, self._sizes = simulation, arguments, sizes
+        self.simulation, self._arguments, self._sizes = simulation, arguments, sizes
         self._log, self._executor = log, executor
         self.calls, self.limit, self.width = 0, budget, 1
         self.hidden: dict[bytes, Pair] = {}
@@ -250,7 +250,7 @@ class BlackBox:
         outputs = self._saved[key][sum(self._sizes) :]
         if not np.isfinite(outputs[0]):
             return np.full(1, np.inf)
-        if self._simulation.constraints is None:
+        if self.simulation.constraints is None:
             return outputs[:1]
         return outputs if len(outputs) > 1 else None
 
@@ -276,7 +276,7 @@ class BlackBox:
         self._by_xi[key_of(xi)].append((x, outputs))
 
     def _save(self, pair: Pair, outputs: Vector) -> None:
-        if self._simulation.constraints is not None and np.isfinite(outputs[0]):
+        if self.simulation.constraints is not None and np.isfinite(outputs[0]):
             if len(outputs) == 1:
                 raise ValueError("`constraints` returned no numbers. Leave it out.")
             count = max(map(len, self._saved.values()), default=0) - sum(self._sizes) - 1
@@ -294,12 +294,12 @@ class BlackBox:
         tasks = [(pair, (self._arguments(*pair), self._arguments(*pair))) for pair in pairs]
         if self._executor is None:
             for pair, arguments in tasks:
-                self._save(pair, self._simulation(*arguments))
+                self._save(pair, self.simulation(*arguments))
             return
         futures = {}
         try:
             for pair, arguments in tasks:
-                futures[self._executor.submit(self._simulation, *arguments)] = pair
+                futures[self._executor.submit(self.simulation, *arguments)] = pair
             for future in concurrent.futures.as_completed(list(futures)):
                 self._save(futures[future], future.result())
                 del futures[future]

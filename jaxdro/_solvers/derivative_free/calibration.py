@@ -15,7 +15,7 @@ _SNUG = 0.5, 2.0
 _ATTEMPTS, _GREATEST_CHANGE = 8, 1e3
 # It is measured again if the fitted models hold it wrong by this factor, but not before so many
 # calls for each entry of x have passed.
-_DRIFT, _PATIENCE = 16.0, 6
+_DRIFT, _PATIENCE = 16.0, 20
 
 
 class Calibration:

@@ -15,8 +15,8 @@ from jaxdro._solvers.derivative_free.resumption import best_searched
 if TYPE_CHECKING:
     from jaxdro._solvers.derivative_free.exploration import Explorer
 
-# Of the budget. The first run only has to show the units and the multipliers.
-_FIRST_SHARE = 0.12
+# Of the budget. The first run has to show the units and, which takes longer, any multipliers.
+_FIRST_SHARE, _FIRST_SHARE_CONSTRAINED = 0.12, 0.4
 # Each exploration takes this share of the calls that are left, and leaves the rest for a local run.
 _EXPLORED_SHARE = 0.45
 
@@ -50,7 +50,8 @@ class Campaign:
         # Imported here, since its parts of SciPy take a third of a second.
         from jaxdro._solvers.derivative_free.exploration import Explorer
 
-        box.limit = min(max(int(_FIRST_SHARE * self._budget), 2 * sizes), self._budget)
+        share = _FIRST_SHARE_CONSTRAINED if self._setting.constrained else _FIRST_SHARE
+        box.limit = min(max(int(share * self._budget), 2 * sizes), self._budget)
         status, box.limit = self.best.run(), self._budget
         if status is Status.NONFINITE and (status := self.best.run()) is Status.NONFINITE:
             return status

@@ -83,6 +83,8 @@ class Iterate:
             # No multiplier is known yet. Each function counts as much as the objective.
             terms = np.maximum(sizes, pieces.variations(self.domain.unit))
             multipliers = np.divide(terms[0] or 1, terms, out=0 * terms, where=terms > 0)
+        elif self.is_feasible():
+            multipliers = pieces.needed(multipliers, self.domain.unit)
         slope, bend = (multipliers @ change for change in pieces.changes())
         size, value = multipliers @ sizes, multipliers @ np.abs(pieces.values)
         self.gauge = self.domain.gauge(self.x, slope, bend, size, value, self.tolerance)
@@ -112,10 +114,10 @@ class Iterate:
         return self.chi <= self.allowances[0]
 
     def is_least_violated(self) -> bool:
-        """Whether no step mends a noticeable share of the violation."""
+        """Whether a unit step mends little of the violation, and little of one scale."""
         charge = self.merit_at(self.x) - self.working.values(self.x)[:, 0].max()
         chi, _ = self.merit.criticality(self.x, self.pieces()[0].without_cost(), np.ones(1))
-        return chi <= self.tolerance**0.5 * charge
+        return chi <= self.tolerance**0.5 * min(charge, self.merit.penalty)
 
     def _weigh(self, pieces: Pieces, multipliers: Vector) -> None:
         """A steep piece matters even with a tiny multiplier."""

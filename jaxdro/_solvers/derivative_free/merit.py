@@ -17,6 +17,8 @@ _KEPT = 0.9
 _RAISE, _MOST_RAISES, _WORTHWHILE = 10.0, 6, 0.1
 # How far the penalty stays above the multipliers, for which it is exact.
 _MARGIN = 2.0
+# How many times their sum the pulls of the constraints are taken to be at most.
+_CANCELLATION = 4.0
 # The accuracy of a quadratic program.
 _NEGLIGIBLE = 1e-9
 
@@ -49,6 +51,16 @@ class Pieces(NamedTuple):
         """The highest piece of each function."""
         order = np.lexsort([-self.values, self.functions])
         return order[np.unique(self.functions[order], return_index=True)[1]]
+
+    def needed(self, multipliers: Vector, unit: Vector) -> Vector:
+        """Constraints that oppose each other can have any multipliers. These do not cancel much."""
+        limited = multipliers * (self.functions > 0)
+        net, gross = (
+            np.abs(limited @ self.gradients) @ unit,
+            limited @ np.abs(self.gradients) @ unit,
+        )
+        share = _CANCELLATION * net / gross if gross > _CANCELLATION * net else 1
+        return np.where(self.functions > 0, share, 1) * multipliers
 
     def without_cost(self) -> "Pieces":
         """With a flat objective."""
@@ -89,7 +101,7 @@ class Merit:
         """Measure the constraints anew, and lower the penalty to what the multipliers need."""
         variations = np.maximum(pieces.variations(self._domain.unit), pieces.values * _NEGLIGIBLE)
         self.scales = np.where(variations > 0, variations, 1)[pieces.worst()[1:]]
-        self.penalty = max(scale, _MARGIN * multipliers @ self._spans(pieces)) or 1.0
+        self.penalty = max(scale, self._exact(pieces, multipliers)) or 1.0
 
     def propose(self, x: Vector, pieces: Pieces, multipliers: Vector, radius: float) -> Proposal:
         """Minimise the models' merit in the trust region, by a few quadratic programs."""
@@ -118,6 +130,9 @@ class Merit:
         room = np.minimum(self._domain.room(x), reach)
         _, multipliers, chi = self._solve(pieces, np.zeros((len(x), len(x))), room)
         return chi, multipliers
+
+    def _exact(self, pieces: Pieces, multipliers: Vector) -> float:
+        return _MARGIN * pieces.needed(multipliers, self._domain.unit) @ self._spans(pieces)
 
     def _spans(self, pieces: Pieces) -> Vector:
         return np.append(0, self.scales)[pieces.functions]
@@ -156,12 +171,12 @@ class Merit:
             )
             enough = least if least < none else now - (now - least) * _WORTHWHILE
             for _ in range(_MOST_RAISES):
-                if left(step) <= enough + max(none, least * _NEGLIGIBLE**0.5):
+                if left(step) <= enough + max(none, least * _NEGLIGIBLE):
                     break
                 self.penalty *= _RAISE
                 step, multipliers, _ = self._solve(pieces, hessian, room)
         if left(step) <= none:
-            self.penalty = max(self.penalty, _MARGIN * multipliers @ self._spans(pieces))
+            self.penalty = max(self.penalty, self._exact(pieces, multipliers))
         return step, multipliers
 
     def _solve(self, pieces: Pieces, hessian: Matrix, room: Matrix) -> tuple[Vector, Vector, float]:
@@ -188,4 +203,8 @@ class Merit:
         )
         multipliers = np.zeros(len(gaps))
         multipliers[rows] = weights[: len(rows)]
-        return step * lengths, multipliers[:-1] * prices, float(bound)
+        multipliers = multipliers[:-1] * prices
+        # Only the difference of an equality's two multipliers means anything.
+        halves = multipliers[len(multipliers) - self.equalities.count :].reshape(2, -1)
+        halves -= halves.min(0)
+        return step * lengths, multipliers, float(bound)

@@ -44,6 +44,11 @@ class Setting(NamedTuple):
     rng: np.random.Generator
     report: Callable[[Round], None]
 
+    @property
+    def constrained(self) -> bool:
+        """Whether there are constraints or equalities."""
+        return self.box.simulation.constraints is not None or self.equalities.count > 0
+
 
 class Run:
     """One local solve, from x and any scenarios that matter there. `x` is its best design."""

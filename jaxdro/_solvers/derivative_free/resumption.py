@@ -29,12 +29,19 @@ def best_searched(
 def _better(
     box: BlackBox, equalities: Equalities, tolerance: float, earlier: Vector, later: Vector
 ) -> Vector:
-    """The one with more xi, unless the other has met its worst ones and still beats it."""
+    """The one with more xi, unless the other has met its worst ones and still beats it.
+
+    A later design also wins if it is nearly feasible, and better by more than xi changes the value.
+    """
     holder, rival = sorted([later, earlier], key=lambda x: -box.asked_at(x))
     met = set(map(key_of, box.seen_at(rival)[0])) >= set(map(key_of, box.worst_scenarios([holder])))
     held, offered = (np.append(box.worst_seen(x)[1], equalities(x)) for x in (holder, rival))
     margins = np.maximum(np.pad(box.spreads(holder), (0, equalities.count)), np.abs(held))
+    gain, held_spread = held[0] - offered[0], box.spreads(holder)[0]
     held[1:], offered[1:] = np.maximum(held[1:], 0), np.maximum(offered[1:], 0)
+    near = np.all(offered[1:] <= held[1:] + tolerance**0.5 * margins[1:])
+    if rival is later and near and gain > held_spread + tolerance**0.5 * abs(held[0]):
+        return rival
     margins *= np.append(tolerance**1.5, np.full(len(held) - 1, tolerance**0.5))
     gains = offered < held - margins
     return (

@@ -206,7 +206,7 @@ class Surrogate(Search):
 
 def _first_apart(points: Matrix, distance: float) -> np.ndarray:
     """Whether no earlier point is so near."""
-    return ~np.tril(_distances(points, points) < distance, -1).any(1)
+    return np.tril(_distances(points, points) < distance, -1).sum(1) == 0
 
 
 def _may_reach(values: Matrix, levels: Vector) -> np.ndarray:
