@@ -50,6 +50,7 @@ from jaxdro._solvers.outer_approximation.solver import OuterApproximation
 from jaxdro._solvers.outer_approximation.stationarity import stationarity
 from jaxdro._solvers.solution import Solution
 from jaxdro._solvers.solver import Solver
+from jaxdro._solvers.two_stage.sampling import SamplingBounds, sampling_bounds
 from jaxdro._solvers.two_stage.solve import TwoStageSolution, solve_two_stage
 
 __all__ = [
@@ -87,6 +88,7 @@ __all__ = [
     "QPSolution",
     "Region",
     "Samples",
+    "SamplingBounds",
     "SequentialBilevel",
     "SinkhornBall",
     "Smoothing",
@@ -119,6 +121,7 @@ __all__ = [
     "recourse",
     "robust_mean",
     "robustify",
+    "sampling_bounds",
     "scenario_costs",
     "solve_qp",
     "solve_two_stage",

@@ -20,6 +20,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Tracing makes millions of objects, and searching them for cycles would take a tenth of the time.
 gc.set_threshold(200_000)
 jax.config.update("jax_enable_x64", True)
+# Otherwise each operation is lowered and compiled with its Python stack.
+jax.config.update("jax_traceback_in_locations_limit", 0)
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -32,11 +34,12 @@ settings.load_profile("seeded")
 
 _OPTIMISED = (
     "numerics/*",
-    "layers/reweighting/*",
-    "layers/spectral/*",
+    "layers/reweighting/test_functions.py",
+    "layers/reweighting/test_further_sets.py",
+    "layers/reweighting/test_values.py",
+    "layers/spectral/test_trust_region.py",
     "layers/test_simplex.py",
     "layers/test_halfspace.py",
-    "solvers/test_homotopy.py",
     "solvers/test_waiting.py",
 )
 

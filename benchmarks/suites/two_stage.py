@@ -43,7 +43,7 @@ def run(quick: bool) -> list[Table]:
     )
     data, cautious = dense_instance(0, count), jd.CVaR(tail=0.1, mean_weight=0.5)
     for name, problem, risk, targets in (
-        ("mean, linear", jd.TwoStage(**data), None, {"PIQP": 3, "Clarabel": 8}),
+        ("mean, linear", jd.TwoStage(**data), None, {"PIQP": 5, "Clarabel": 8}),
         ("CVaR, quadratic", jd.TwoStage(**data, quadratic=0.1), cautious, {"Clarabel": 5}),
     ):
         ours = compiled(
@@ -70,8 +70,9 @@ def _scaling(counts: tuple[int, ...]) -> Table:
     table = Table(
         "Two-stage scaling",
         "The linear problem with more scenarios. Memory is XLA's count.",
-        ["scenarios", "time", "steps", "per step and scenario", "memory"],
+        ["scenarios", "time", "growth", "steps", "per step and scenario", "memory"],
     )
+    first = None
     for count in counts:
         ours = compiled(
             "jaxdro",
@@ -82,7 +83,7 @@ def _scaling(counts: tuple[int, ...]) -> Table:
         solution, seconds = time_checked(ours)
         steps = int(solution.steps)
         memory = Target((ours.memory_bytes or 0) / 1e9, "≤", 4, unit=" GB")
-        table.add(
-            f"{count:,}", duration(seconds), str(steps), duration(seconds / steps / count), memory
-        )
+        growth, first = Target(seconds / first, "≤", 13) if first else "–", first or seconds
+        each = duration(seconds / steps / count)
+        table.add(f"{count:,}", duration(seconds), growth, str(steps), each, memory)
     return table

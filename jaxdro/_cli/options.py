@@ -1,6 +1,7 @@
 """Converters for the values of command-line options."""
 
 import argparse
+import contextlib
 from typing import Any
 
 import jaxdro as jd
@@ -22,6 +23,15 @@ def seed(text: str) -> int:
     if not text.isdecimal():
         raise argparse.ArgumentTypeError(f"expected a whole number of at least 0, got {text!r}")
     return int(text)
+
+
+def confidence(text: str) -> float:
+    with contextlib.suppress(ValueError):
+        if 0 < float(text) < 1:
+            return float(text)
+    raise argparse.ArgumentTypeError(
+        f"expected a level between 0 and 1, such as 0.95; got {text!r}"
+    )
 
 
 def risk(text: str) -> Any:

@@ -61,6 +61,7 @@ class Cause(enum.IntEnum):
     ROWS, COLUMNS, CENTRALITY, VALUE, SCENARIO, VACUOUS = range(1, 7)
     DATA, START, OBJECTIVE = range(7, 10)
     SMOOTHING, LIMITS, QUADRATIC, PROBABILITIES, EMPTY, ENDLESS = range(10, 16)
+    PLAN = 16
 
     @staticmethod
     def status_of(fault: Int32[Array, "..."]) -> Int32[Array, "..."]:
@@ -111,6 +112,10 @@ _CAUSES = {
     Cause.PROBABILITIES: "`probs` or a number in the risk is out of range. Mend it.",
     Cause.EMPTY: "The region is empty. Relax its constraints.",
     Cause.ENDLESS: "The region is unbounded along this direction. Add constraints that bound it.",
+    Cause.PLAN: (
+        "The plan is infeasible in a scenario that its own sample lacked, so its cost has no "
+        "bound. Draw more samples, or let the second stage pay a penalty for a shortfall."
+    ),
 }
 
 

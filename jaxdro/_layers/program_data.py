@@ -97,10 +97,17 @@ def checked_ranges(name: str, ranges: Numbers | None, rows: int) -> Leaf | None:
 def row_limits(rhs: Array, senses: str, ranges: Array | None) -> tuple[Array, Array]:
     """The rows' lower and upper limits."""
     letters, widths = np.array(list(senses), str), jnp.inf if ranges is None else ranges
+    near = jnp.where(widths < jnp.inf, rhs, 0)
     return (
-        jnp.where(letters == "L", rhs - widths, rhs),
-        jnp.where(letters == "G", rhs + widths, rhs),
+        jnp.where(letters == "L", near - widths, rhs),
+        jnp.where(letters == "G", near + widths, rhs),
     )
+
+
+def without_idle(rhs: Array, senses: str) -> Array:
+    """With 0 for each infinity that merely leaves its row idle."""
+    far = np.array([{"L": np.inf, "G": -np.inf}.get(sense, 0) for sense in senses])
+    return jnp.where(rhs == far.astype(rhs.dtype), 0, rhs)
 
 
 def require_entries(name: str, array: Leaf, size: int, of: str) -> None:

@@ -122,9 +122,7 @@ class Recourse(ConvexProblem):
     def fault(self) -> Int32[Array, ""]:
         """h may be infinite on the side that leaves its row idle."""
         limits = self.limits()
-        far = np.array([{"L": np.inf, "G": -np.inf}.get(sense, 0) for sense in self.senses])
-        idle = self.h == far.astype(self.h.dtype)
-        data = self.q, self.matrix, jnp.where(idle, 0, self.h)
+        data = self.q, self.matrix, checks.without_idle(self.h, self.senses)
         return checks.data_fault(data, self.quadratic, (limits.lower, limits.upper))
 
     def solve(self, chunk_size: int | None = None) -> Optimum:

@@ -1,11 +1,13 @@
 """The statement of a two-stage stochastic program."""
 
+import copy
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax.dtypes import canonicalize_dtype
 from jaxtyping import Array, Float, Int32
 
 from jaxdro._core.checks import (
@@ -23,6 +25,7 @@ from jaxdro._core.status import Cause, first_cause
 from jaxdro._layers import program_data as checks
 from jaxdro._layers.program_data import Bounds
 from jaxdro._layers.reweighting.functions import require_weights
+from jaxdro._models.sparsity import Sparsity
 
 
 class Sides(NamedTuple):
@@ -114,6 +117,7 @@ class TwoStage(Readable):
     maximize: bool = eqx.field(static=True)
     names: tuple[str, ...] | None = eqx.field(static=True)
     _sides: tuple[Sides, Sides] = eqx.field(static=True)
+    _sparsity: Sparsity = eqx.field(static=True)
 
     def __init__(
         self,
@@ -176,6 +180,7 @@ class TwoStage(Readable):
             "y", rows, second, y_senses, y_ranges, y_bounds
         )
         self._sides = x_sides, y_sides
+        self._sparsity = Sparsity().updated(self.W, self.T)
         self.offset, self.maximize = parameter("offset", offset), bool(maximize)
         _require_shape("offset", self.offset, (), False, "a number")
         self.names = None if names is None else tuple(map(str, names))
@@ -228,13 +233,37 @@ def as_minimisation(problem: TwoStage) -> TwoStage:
     return eqx.tree_at(lambda p: p.quadratic, problem, replace_fn=symmetric_part)
 
 
+def fixable(problem: TwoStage) -> TwoStage:
+    """The same problem, of a type that `with_plan` can give too, so that both compile as one."""
+    problem, (first, second) = copy.copy(problem), problem._sides
+    object.__setattr__(problem, "_sides", (first._replace(bounds=(True, True)), second))
+    return problem
+
+
+def with_plan(problem: TwoStage, x: Float[Array, " n"]) -> TwoStage:
+    """The problem with x held fixed. Its own rows are made idle, as it may miss them slightly."""
+    p = fixable(problem)
+    far = np.array([{"L": np.inf, "G": -np.inf, "E": 0}[sense] for sense in p.x_senses])
+    held = tuple(x.astype(canonicalize_dtype(bound.dtype)) for bound in p.x_bounds)
+    return eqx.tree_at(
+        lambda p: (p.A, p.b, p.x_ranges, p.x_bounds),
+        p,
+        (0 * p.A, far.astype(p.b.dtype), np.full(len(far), np.inf, p.x_ranges.dtype), held),
+    )
+
+
 def fault(problem: TwoStage) -> Int32[Array, ""]:
     """The `Cause`, if the data is not finite or a traced parameter is out of range."""
     p = problem
-    data = p.c, p.q, p.W, p.T, p.h, p.A, p.b, p.offset, p.probs
+    sides = checks.without_idle(p.h, p.y_senses), checks.without_idle(p.b, p.x_senses)
+    data = p.c, p.q, p.W, p.T, p.A, *sides, p.offset, p.probs
     ranges = (
         (jnp.zeros_like(widths), jnp.minimum(widths, 1)) for widths in (p.x_ranges, p.y_ranges)
     )
-    found = checks.data_fault(data, p.quadratic, p.x_bounds, p.y_bounds, *ranges)
+    rows = (
+        checks.row_limits(p.b, p.x_senses, p.x_ranges),
+        checks.row_limits(p.h, p.y_senses, p.y_ranges),
+    )
+    found = checks.data_fault(data, p.quadratic, p.x_bounds, p.y_bounds, *ranges, *rows)
     unfit = p.probs is not None and jnp.any(p.probs < 0) | ~jnp.any(p.probs != 0)
     return jnp.where(found > 0, found, first_cause((unfit, Cause.PROBABILITIES)))

@@ -15,7 +15,6 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float
 
-from jaxdro._core.arrays import join
 from jaxdro._core.threads import after
 from jaxdro._core.tracing import own_arithmetic
 from jaxdro._numerics.control import cond, fori_loop
@@ -79,8 +78,13 @@ def _either_root(careful: Array, *data: Array) -> Float[Array, "m m"]:
 _root_in_loop, _solve_gram_in_loop = custom_vmap(_either_root), custom_vmap(solve_gram)
 
 
+def is_many_and_small(batch: int, rows: int) -> bool:
+    """Whether it pays to vectorise across the batch."""
+    return batch >= _LEAST_BATCH and 0 < rows <= _MOST_ROWS
+
+
 def _pays(batch: int, rows: int) -> bool:
-    return jax.default_backend() == "cpu" and batch >= _LEAST_BATCH and 0 < rows <= _MOST_ROWS
+    return jax.default_backend() == "cpu" and is_many_and_small(batch, rows)
 
 
 def _axes(batched: list[bool]) -> list[int | None]:
@@ -102,8 +106,8 @@ def _roots(batch: int, batched: list[bool], careful: Array, *data: Array) -> tup
             packed = jnp.einsum("bik,bjk->ijb", matrix * weights[:, None], matrix)[first, second]
             return _cholesky_across(raised * packed + diagonal @ softness.T, rows)
         # All the matrices as one product.
-        pairs = join(raised * matrix[first] * matrix[second], diagonal)
-        return _cholesky_across(pairs @ join(weights, softness).T, rows)
+        packed = (raised * matrix[first] * matrix[second]) @ weights.T
+        return _cholesky_across(packed.at[np.flatnonzero(first == second)].add(softness.T), rows)
 
     by_qr = jax.vmap(_root_by_qr, _axes(batched))
     return cond(jnp.any(careful), lambda: by_qr(careful, *data).T, by_cholesky).T, True
@@ -161,6 +165,11 @@ def _substitute_across(
     return sweep(sweep(rhs, 0, 0, 1) * inverse**2, 1, rows - 1, -1)
 
 
+def solve_curvature(curvature: Array, rhs: Array) -> Array:
+    """H⁻¹·rhs, from 1/H if H is diagonal, and otherwise from its Cholesky factor."""
+    return solve_gram(curvature, rhs) if curvature.ndim == 2 else curvature * rhs
+
+
 class Factors(eqx.Module):
     """The system H·Δx − Wᵀ·Δλ = force, W·Δx + softness·Δλ = rhs.
 
@@ -174,15 +183,11 @@ class Factors(eqx.Module):
     root: Float[Array, "m m"]
     in_loop: bool = eqx.field(static=True)
 
-    def _solve_curvature(self, rhs: Array) -> Array:
-        dense = self.curvature.ndim == 2
-        return solve_gram(self.curvature, rhs) if dense else self.curvature * rhs
-
     def solve(self, matrix: Array, force: Array, rhs: Array) -> tuple[Array, Array]:
         """Δx and Δλ."""
         solve = _solve_gram_in_loop if self.in_loop else solve_gram
-        d_eq = solve(self.root, rhs - matrix @ self._solve_curvature(force))
-        return self._solve_curvature(force + d_eq @ matrix), d_eq
+        d_eq = solve(self.root, rhs - matrix @ solve_curvature(self.curvature, force))
+        return solve_curvature(self.curvature, force + d_eq @ matrix), d_eq
 
 
 def factor_normal(

@@ -15,12 +15,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxdro._numerics.normal_equations import regularisation, solve_gram
+from jaxdro._numerics.dense_normal import Triangles
+from jaxdro._numerics.normal_equations import regularisation
 
 Indices = Int[np.ndarray, "..."]
 
 # Each level adds to the compile time, and a dense method wins on few rows.
 _MOST_LEVELS, _LEAST_PIVOTS, _LEAST_ROWS = 6, 4, 33
+# How many operations of a dense product take as long as one with indices.
+_DENSE_SPEED = 100
 
 
 class _Level(NamedTuple):
@@ -41,6 +44,7 @@ class Elimination:
         pairs: Those entries that share a column, two by two.
         places: Where each entry of W·Wᵀ is stored. The diagonal is first, and a zero last.
         core: The rows that no level eliminates.
+        coupled: Those of them that had to be kept, which come last.
     """
 
     entries: tuple[Indices, ...]
@@ -48,15 +52,19 @@ class Elimination:
     places: Int[np.ndarray, "m m"]
     levels: tuple[_Level, ...]
     core: Indices
+    coupled: Indices
 
 
-def plan_elimination(
-    pattern: Bool[np.ndarray, "m n"], kept: Bool[np.ndarray, " m"]
-) -> Elimination | None:
-    """A plan that leaves the `kept` rows in the core, or None where dense products are faster."""
-    rows, counts = len(pattern), np.count_nonzero(pattern, axis=0)
-    if rows < _LEAST_ROWS or 100 * np.sum(counts**2) > rows**2 * len(counts):
-        return None
+def is_worth_eliminating(rows: int, pattern: Bool[np.ndarray, "m n"] | None = None) -> bool:
+    """Whether that beats dense products, or without a pattern, whether it might."""
+    if rows < _LEAST_ROWS or pattern is None:
+        return rows >= _LEAST_ROWS
+    counts = np.count_nonzero(pattern, axis=0)
+    return bool(_DENSE_SPEED * np.sum(counts**2) <= rows**2 * len(counts))
+
+
+def plan_elimination(pattern: Bool[np.ndarray, "m n"], kept: Bool[np.ndarray, " m"]) -> Elimination:
+    """A plan that leaves the `kept` rows in the core."""
     return _plan(pattern.astype(bool).tobytes(), kept.tobytes())
 
 
@@ -97,48 +105,71 @@ def _plan(pattern_bytes: bytes, kept_bytes: bytes) -> Elimination:
     places[below] = places[below[::-1]] = len(kept) + np.arange(len(below[0]))
     np.fill_diagonal(places, np.arange(len(kept)))
     entries = np.nonzero(pattern)
-    return Elimination(
-        entries, _pairs_within(entries[1]), places, tuple(levels), np.flatnonzero(left)
-    )
+    coupled = np.flatnonzero(kept)
+    core = np.append(np.flatnonzero(left & ~kept), coupled)
+    fields = entries, _pairs_within(entries[1]), places, tuple(levels), core, coupled
+    # Wider constants would be cut down if the program is lowered with x64 off.
+    return Elimination(*jax.tree.map(lambda indices: indices.astype(np.int32), fields))
+
+
+def _values(plan: Elimination, matrix: Array) -> Float[Array, "entries #batch"]:
+    return jnp.atleast_2d(matrix[..., *plan.entries]).T
+
+
+def sparse_times(
+    plan: Elimination, matrix: Array, vectors: Float[Array, "_ batch"], transposed: bool = False
+) -> Float[Array, "_ batch"]:
+    """W·vectors or Wᵀ·vectors, for a W with the plan's zeros."""
+    into, out_of = plan.entries[::-1] if transposed else plan.entries
+    total = jnp.zeros_like(vectors, shape=(matrix.shape[-2 + transposed], vectors.shape[1]))
+    return total.at[into].add(_values(plan, matrix) * vectors[out_of])
 
 
 class SparseFactors(eqx.Module):
-    """W·diag(weights)·Wᵀ + diag(softness) as L·D·Lᵀ over the levels; `root` factors the core."""
+    """W·diag(weights)·Wᵀ + diag(softness) as L·D·Lᵀ over the levels; `root` factors the core.
 
-    values: Float[Array, "entries 1"]
-    curvature: Float[Array, "n batch"]
+    The system is Δy/weights − Wᵀ·Δλ = force and W·Δy + softness·Δλ = rhs.
+    """
+
+    weights: Float[Array, "n batch"]
     pivots: list[Float[Array, "_ batch"]]
     multipliers: list[Float[Array, "_ batch"]]
-    root: Float[Array, "batch core core"]
+    root: Triangles
+    coupled_root: Triangles
     plan: Elimination = eqx.field(static=True)
 
-    def solve(
-        self, force: Float[Array, "batch n"], rhs: Float[Array, "batch m"]
-    ) -> tuple[Float[Array, "batch n"], Float[Array, "batch m"]]:
-        """Δy and Δλ with Δy/curvature − Wᵀ·Δλ = force and W·Δy + softness·Δλ = rhs."""
-        (rows, columns), force = self.plan.entries, force.T
-        x = rhs.T.at[rows].add(-self.values * (self.curvature * force)[columns])
-        steps = list(zip(self.plan.levels, self.pivots, self.multipliers, strict=True))
-        for level, _, multipliers in steps:
+    def _solve_core(self, x: Float[Array, "m batch"], transposed: bool) -> Float[Array, "m batch"]:
+        core = self.root.solve(x[self.plan.core].T, transposed=transposed)
+        return x.at[self.plan.core].set(core.T, unique_indices=True)
+
+    def forward(self, matrix: Array, force: Array, rhs: Array) -> Float[Array, "batch m"]:
+        """The first half of a solve."""
+        x = rhs.T - sparse_times(self.plan, matrix, self.weights * force.T)
+        for level, multipliers in zip(self.plan.levels, self.multipliers, strict=True):
             x = x.at[level.rows].add(-multipliers * x[level.pivots[level.owners]])
-        core = jax.vmap(solve_gram, (0, 1), 1)(self.root, x[self.plan.core])
-        x = x.at[self.plan.core].set(core, unique_indices=True)
-        for level, pivots, multipliers in reversed(steps):
+        return self._solve_core(x, False).T
+
+    def backward(self, matrix: Array, force: Array, half: Array) -> tuple[Array, Array]:
+        """Δy and Δλ, from the first half."""
+        x = self._solve_core(half.T, True)
+        steps = zip(self.plan.levels, self.pivots, self.multipliers, strict=True)
+        for level, pivots, multipliers in reversed(list(steps)):
             own = (x[level.pivots] / pivots).at[level.owners].add(-multipliers * x[level.rows])
             x = x.at[level.pivots].set(own, unique_indices=True)
-        return (self.curvature * force.at[columns].add(self.values * x[rows])).T, x.T
+        return (self.weights * (force.T + sparse_times(self.plan, matrix, x, True))).T, x.T
 
 
 def factor_sparse(
     plan: Elimination,
-    matrix: Float[Array, "m n"],
+    matrix: Float[Array, "*batch m n"],
     weights: Float[Array, "batch n"],
     softness: Float[Array, "#batch m"],
 ) -> SparseFactors:
     """Factor each program's normal equations, regularised like the dense ones."""
-    (rows, columns), places, size = plan.entries, plan.places, len(matrix)
-    values, weights, (first, second) = matrix[rows, columns][:, None], weights.T, plan.pairs
-    share = np.where(first == second, regularisation(size, matrix.dtype), 0)[:, None]
+    (rows, columns), places, size = plan.entries, plan.places, len(plan.places)
+    values, weights, (first, second) = _values(plan, matrix), weights.T, plan.pairs
+    share = jnp.asarray(first == second).astype(matrix.dtype)[:, None]
+    share *= regularisation(size, matrix.dtype)
     stored = jnp.zeros_like(weights, shape=(places.max() + 1, weights.shape[1]))
     stored = stored.at[places[rows[first], rows[second]]].add(
         (1 + share) * values[first] * values[second] * weights[columns[first]]
@@ -154,4 +185,6 @@ def factor_sparse(
         stored = stored.at[filled].add(-multipliers[-1][first] * entries[second])
     core = jnp.moveaxis(stored[places[np.ix_(plan.core, plan.core)]], -1, 0)
     root = lax.linalg.cholesky(core, symmetrize_input=False)
-    return SparseFactors(values, weights, pivots, multipliers, root, plan)
+    first = len(plan.core) - len(plan.coupled)
+    roots = Triangles(root), Triangles(root[:, first:, first:])
+    return SparseFactors(weights, pivots, multipliers, *roots, plan)

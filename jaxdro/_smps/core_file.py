@@ -1,10 +1,16 @@
 """The core file: one linear program in MPS format."""
 
 import math
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TypeVar
 
-from jaxdro._smps.lines import Line, Section, read_sections
+from jaxdro._smps.lines import Line
+from jaxdro._smps.sections import FileKind, Section, parse
+
+_T = TypeVar("_T")
+_Bound = tuple[str, dict[str, float]]
 
 Entry = tuple[int, int]
 """A row and a column of the tableau, which ends with the objective and the right-hand side."""
@@ -26,65 +32,109 @@ _DISCRETE_BOUND_TYPES = {"BV": "integer", "LI": "integer", "UI": "integer", "SC"
 
 @dataclass
 class Core:
-    """A sparse linear program. `rows` maps N rows other than the objective to None."""
+    """A sparse linear program. `rows` maps N rows other than the objective to None.
+
+    `set_names` lists the sets of RHS, RANGES and BOUNDS, of which the first is read.
+    """
 
     maximize: bool = False
+    objective: str | None = None
     rows: dict[str, int | None] = field(default_factory=dict)
     columns: dict[str, int] = field(default_factory=dict)
     senses: list[str] = field(default_factory=list)
     entries: dict[Entry, float] = field(default_factory=dict)
     widths: dict[int, float] = field(default_factory=dict)
     bounds: dict[int, tuple[float, float]] = field(default_factory=dict)
-    vector_names: dict[str, str] = field(default_factory=dict)
+    set_names: dict[str, list[str]] = field(default_factory=dict)
     origins: dict[Entry, Line] = field(default_factory=dict)
-    cautions: list[str] = field(default_factory=list)
+
+    @property
+    def spaced(self) -> bool:
+        """Whether some name holds a space."""
+        return any(" " in name for name in (*self.rows, *self.columns))
 
 
-def read_core(path: Path) -> Core:
+def read_core(path: Path, cautions: list[str]) -> Core:
+    # In the order in which each needs the others.
     readers = {
         "OBJSENSE": _read_direction,
+        "OBJSEN": _read_direction,
+        "OBJNAME": _read_objective,
         "ROWS": _read_rows,
         "COLUMNS": _read_columns,
         "RHS": _read_rhs,
         "RANGES": _read_ranges,
         "BOUNDS": _read_bounds,
     }
-    core, seen = Core(), set()
-    for section in read_sections(path, "NAME", readers):
-        header = section.header
-        header.expect("a section's header, or a data line that begins with a space", 1, 2)
-        if header.keyword in seen:
-            raise header.error(f"this is a second {header.keyword} section.")
-        seen.add(header.keyword)
-        readers[header.keyword](core, section)
-    if not core.columns:
-        raise header.error("the file has no COLUMNS.")
-    return core
+
+    def interpret(sections: list[Section]) -> Core:
+        core, seen = Core(), set()
+        for section in sorted(sections, key=lambda s: list(readers).index(s.header.keyword)):
+            header, reader = section.header, readers[section.header.keyword]
+            header.expect("a section's header", 1, 2)
+            if reader in seen:
+                raise header.error(f"this is a second {header.keyword} section.")
+            seen.add(reader)
+            reader(core, section)
+        if not core.columns:
+            raise header.error("the file has no COLUMNS.")
+        for (row, column), value in core.entries.items():
+            if column == RHS:
+                require_meaningful_side(core, core.origins[row, column], row, value)
+        return core
+
+    return parse(path, FileKind("NAME", readers), interpret, cautions)
+
+
+def require_meaningful_side(core: Core, line: Line, row: int, value: float) -> None:
+    """Refuse a right-hand side that is infinite, unless that merely leaves its row idle."""
+    if math.isfinite(value):
+        return
+    idle = row != OBJECTIVE and value == {"L": math.inf, "G": -math.inf}.get(core.senses[row])
+    if not idle or core.widths.get(row, math.inf) < math.inf:
+        raise line.error(
+            "a right-hand side may be infinity only where it lifts a limit: +1e30 on an L row or "
+            "-1e30 on a G row, without a range."
+        )
+
+
+def _setting(section: Section) -> tuple[Line, str]:
+    """The one word of a section, which follows its header on that line or the next."""
+    line = section.lines[-1] if section.lines else section.header
+    words = section.header.fields[1:] + [word for own in section.lines for word in own.fields]
+    if len(words) != 1:
+        raise line.error(f"expected one word after {section.header.keyword}, got {len(words)}.")
+    return line, words[0]
+
+
+def _read_objective(core: Core, section: Section) -> None:
+    core.objective = _setting(section)[1]
 
 
 def _read_direction(core: Core, section: Section) -> None:
-    words = section.header.fields[1:] + [word for line in section.lines for word in line.fields]
-    direction = " ".join(words).upper()
-    if direction not in _DIRECTIONS:
-        raise section.header.error(f"expected MIN or MAX after OBJSENSE, got {direction!r:.40}.")
-    core.maximize = _DIRECTIONS[direction]
+    line, word = _setting(section)
+    if word.upper() not in _DIRECTIONS:
+        raise line.error(f"expected MIN or MAX after {section.header.keyword}, got {word!r:.40}.")
+    core.maximize = _DIRECTIONS[word.upper()]
 
 
 def _read_rows(core: Core, section: Section) -> None:
     for line in section.lines:
-        line.expect("a row's type and a name without spaces", 2)
+        line.expect("a row's type and name, which may hold spaces only in columns 5 to 12", 2)
         sense, name = line.keyword, line.fields[1]
         if name in core.rows:
             raise line.error(f"the row {name} is declared twice.")
         if sense == "N":
-            core.rows[name] = None if OBJECTIVE in core.rows.values() else OBJECTIVE
+            core.objective = core.objective or name
+            core.rows[name] = OBJECTIVE if name == core.objective else None
         elif sense in ("E", "L", "G"):
             core.rows[name] = len(core.senses)
             core.senses.append(sense)
         else:
             raise line.error(f"expected the row type N, E, L or G, got {sense!r:.40}.")
     if OBJECTIVE not in core.rows.values():
-        raise section.header.error("there is no objective, which is a row of type N.")
+        named = f" named {core.objective} by OBJNAME" if core.objective else ""
+        raise section.header.error(f"there is no objective, which is a row of type N{named}.")
 
 
 def _read_columns(core: Core, section: Section) -> None:
@@ -92,16 +142,46 @@ def _read_columns(core: Core, section: Section) -> None:
         words = [word.strip("'\"").upper() for word in line.fields]
         if "MARKER" in words[:-1] and words[-1].endswith(("ORG", "END")):
             raise line.error("a MARKER for integer variables or ordered sets is not supported.")
-        _store(core, line, core.columns.setdefault(line.fields[0], len(core.columns)), start=1)
+        column = core.columns.setdefault(line.fields[0], len(core.columns))
+        _store(core, line, column, line.pairs(1))
+
+
+def _first_set(
+    core: Core, section: Section, read: Callable[[Core, Line], tuple[str | None, _T]]
+) -> Iterator[tuple[Line, _T]]:
+    """The lines of the section's first set. A line without a set's name continues the last."""
+    keyword, counted = section.header.keyword, True
+    names = core.set_names[keyword] = []
+    for index, line in enumerate(section.lines):
+        name, content = read(core, line)
+        if name is not None:
+            if name.upper() not in names:
+                if names:
+                    line.caution(f"the {keyword} set {name} is ignored. Only {names[0]} is read.")
+                elif index:
+                    line.caution(f"the lines before have no set's name, and count as {name}.")
+                names.append(name.upper())
+            counted = name.upper() == names[0]
+        if counted:
+            yield line, content
+
+
+def _row_values(core: Core, line: Line) -> tuple[str | None, list[tuple[str, float]]]:
+    """The set's name and the pairs, which leave a field over only if the name is there."""
+    named = len(line.fields) % 2
+    pairs = line.pairs(named, may_be_infinite=True)
+    for name, _ in pairs:
+        line.look_up("row", name, core.rows)
+    return line.fields[0] if named else None, pairs
 
 
 def _read_rhs(core: Core, section: Section) -> None:
-    for line in section.lines:
-        _store(core, line, RHS, start=_skip_vector_name(core, line, "RHS"))
+    for line, pairs in _first_set(core, section, _row_values):
+        _store(core, line, RHS, pairs)
 
 
-def _store(core: Core, line: Line, column: int, *, start: int) -> None:
-    for name, value in line.pairs(start):
+def _store(core: Core, line: Line, column: int, pairs: list[tuple[str, float]]) -> None:
+    for name, value in pairs:
         row = line.look_up("row", name, core.rows)
         if row is None:
             continue
@@ -113,21 +193,12 @@ def _store(core: Core, line: Line, column: int, *, start: int) -> None:
         core.origins[row, column] = line
 
 
-def _skip_vector_name(core: Core, line: Line, keyword: str) -> int:
-    """The field at which the rows begin. Pairs leave a field over only if the name is there."""
-    named = len(line.fields) % 2
-    if named and core.vector_names.setdefault(keyword, line.keyword) != line.keyword:
-        raise line.error(f"a second {keyword} vector, {line.fields[0]}, is not supported.")
-    return named
-
-
 def _read_ranges(core: Core, section: Section) -> None:
-    for line in section.lines:
-        start = _skip_vector_name(core, line, "RANGES")
-        for name, value in line.pairs(start, may_be_infinite=True):
-            row = line.look_up("row", name, core.rows)
-            if row is None or row == OBJECTIVE:
-                raise line.error(f"{name} is of type N, and cannot have a range.")
+    for line, pairs in _first_set(core, section, _row_values):
+        for name, value in pairs:
+            row = core.rows[name]
+            if row is None or row == OBJECTIVE:  # It has no limit to widen.
+                continue
             if row in core.widths:
                 raise line.error(f"the row {name} has a range already.")
             if value == 0:
@@ -137,11 +208,20 @@ def _read_ranges(core: Core, section: Section) -> None:
             core.widths[row] = abs(value) or math.inf
 
 
+def _bound_lines(core: Core, section: Section) -> Iterable[tuple[Line, _Bound]]:
+    """Those of the first set, or all if the sets are just labels, one for each of many columns."""
+    read = [_bound(core, line) for line in section.lines]
+    labels = {(label, column) for label, (column, _) in read}
+    if len(labels) <= 2 or any(len(set(own)) < len(labels) for own in zip(*labels, strict=True)):
+        return _first_set(core, section, _bound)
+    section.header.caution("each column has a BOUNDS set of its own, so all of them are read.")
+    return zip(section.lines, (bound for _, bound in read), strict=True)
+
+
 def _read_bounds(core: Core, section: Section) -> None:
     given: dict[str, dict[str, float]] = {}
     last_lines = {}
-    for line in section.lines:
-        name, sides = _bound(line)
+    for line, (name, sides) in _bound_lines(core, section):
         last_lines[name] = line
         for side, value in sides.items():
             if given.setdefault(name, {}).setdefault(side, value) != value:
@@ -149,25 +229,26 @@ def _read_bounds(core: Core, section: Section) -> None:
 
     for name, sides in given.items():
         line = last_lines[name]
-        column = line.look_up("column", name, core.columns)
         lower, upper = sides.get("lower", 0.0), sides.get("upper", math.inf)
         if upper < 0 and "lower" not in sides:
             lower = -math.inf
-            caution = f"{name} has a negative upper bound, so its lower bound is taken as -inf."
-            core.cautions.append(line.locate(caution))
+            line.caution(f"{name} has a negative upper bound, so its lower bound is taken as -inf.")
         if lower > upper or lower == math.inf or upper == -math.inf:
             raise line.error(f"no value of {name} lies between its bounds, {lower} and {upper}.")
-        core.bounds[column] = lower, upper
+        core.bounds[core.columns[name]] = lower, upper
 
 
-def _bound(line: Line) -> tuple[str, dict[str, float]]:
-    """The column, and the sides that the line sets. The name of the set of bounds is optional."""
+def _bound(core: Core, line: Line) -> tuple[str | None, _Bound]:
+    """The set's name, which is optional; the column; and the sides that the line sets."""
     if kind := _DISCRETE_BOUND_TYPES.get(line.keyword):
         raise line.error(f"{kind} variables (bound type {line.keyword}) are not supported.")
     sides = line.look_up("bound type", line.keyword, BOUND_TYPES)
     if None in sides.values():
         line.expect("a bound's type, name, column and value", 3, 4)
         value = line.number(line.fields[-1], may_be_infinite=True)
-        return line.fields[-2], dict.fromkeys(sides, value)
-    line.expect("a bound's type, name and column", 2, 3, 4)
-    return line.fields[:3][-1], {side: end for side, end in sides.items() if end is not None}
+        names, ends = line.fields[1:-1], dict.fromkeys(sides, value)
+    else:
+        line.expect("a bound's type, name and column", 2, 3, 4)
+        names, ends = line.fields[1:3], {key: end for key, end in sides.items() if end is not None}
+    line.look_up("column", names[-1], core.columns)
+    return names[0] if len(names) == 2 else None, (names[-1], ends)

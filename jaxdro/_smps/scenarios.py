@@ -5,16 +5,13 @@ import math
 from collections.abc import Iterator
 from decimal import Decimal
 
-import jax
 import numpy as np
-from jaxtyping import Array
 
+from jaxdro._core.keys import Key, key_words
 from jaxdro._smps.stoch_file import Factor
 
 MAX_LISTED = 1_000_000
 SAMPLING_ADVICE = "with `samples=` (`--samples` on the command line)"
-
-Key = Array | np.ndarray | int | None
 
 
 def listed_count(factors: list[Factor]) -> int:
@@ -44,23 +41,18 @@ def listed_probs(factors: list[Factor]) -> np.ndarray:
 
 
 def sampled_choices(
-    factors: list[Factor], count: int, rng: np.random.Generator
+    factors: list[Factor], count: int, rng: np.random.Generator, latin_hypercube: bool
 ) -> Iterator[np.ndarray]:
-    """For each factor, its outcome in `count` independent draws."""
+    """For each factor, its outcome in `count` draws: independent, or one from each stratum."""
     for factor in factors:
-        yield rng.choice(len(factor.probs), size=count, p=factor.probs)
+        if latin_hypercube:
+            ends = np.cumsum(factor.probs)
+            levels = (rng.permutation(count) + rng.random(count)) / count
+            yield np.searchsorted(ends[:-1] / ends[-1], levels, side="right")
+        else:
+            yield rng.choice(len(factor.probs), size=count, p=factor.probs)
 
 
-def generator(key: Key) -> np.random.Generator:
+def generator(key: Key | None) -> np.random.Generator:
     """NumPy draws the sample, which needs no compilation and does not depend on x64."""
-    seed = 0 if key is None else key
-    if isinstance(seed, int | np.integer) and not isinstance(seed, bool):
-        if seed < 0:
-            raise ValueError(f"`key` must be at least 0 if it is a seed, got {seed}.")
-        # The two words of `jax.random.key(seed)`, so that both give one sample.
-        return np.random.default_rng(divmod(int(seed), 2**32))
-    if isinstance(seed, jax.Array) and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key):
-        seed = jax.random.key_data(seed)
-    if not isinstance(seed, jax.Array | np.ndarray) or seed.dtype != np.uint32 or seed.ndim != 1:
-        raise TypeError(f"`key` must be one JAX PRNG key or an int, got {key!r:.80}.")
-    return np.random.default_rng(np.asarray(seed).tolist())
+    return np.random.default_rng(key_words(0 if key is None else key))

@@ -6,8 +6,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from jaxdro._smps.core_file import BOUND_TYPES, OBJECTIVE, RHS, Core, Entry
-from jaxdro._smps.lines import Line, Section, read_sections
+from jaxdro._smps.core_file import BOUND_TYPES, OBJECTIVE, RHS, Core, Entry, require_meaningful_side
+from jaxdro._smps.lines import Line
+from jaxdro._smps.sections import FileKind, Section, parse
 from jaxdro._smps.time_file import Stages
 
 Outcome = dict[Entry, float]
@@ -33,11 +34,15 @@ class Factor:
     probs: list[float] = field(default_factory=list)
 
 
-def read_factors(path: Path, core: Core, stages: Stages) -> tuple[list[Factor], list[str]]:
-    """The factors, with probabilities that sum to 1, and what the user should be warned of."""
+def read_factors(path: Path, core: Core, stages: Stages, cautions: list[str]) -> list[Factor]:
+    """The factors, with probabilities that sum to 1."""
+    kind = FileKind("STOCH", ("INDEP", "BLOCKS", "SCENARIOS"), spaced=core.spaced)
+    return parse(path, kind, lambda sections: _factors(core, stages, sections), cautions)
+
+
+def _factors(core: Core, stages: Stages, sections: list[Section]) -> list[Factor]:
     parser = _Parser(core, stages)
     readers = {"INDEP": parser.independent, "BLOCKS": parser.blocks, "SCENARIOS": parser.scenarios}
-    sections = read_sections(path, "STOCH", readers)
     filled = [section for section in sections if section.lines]
     if not filled:
         raise sections[0].header.error("the file has no random data.")
@@ -47,10 +52,11 @@ def read_factors(path: Path, core: Core, stages: Stages) -> tuple[list[Factor], 
         readers[section.header.keyword](section, _mode(section.header))
 
     factors = list(parser.factors.values())
-    cautions = [caution for factor in factors if (caution := _normalise(factor))]
-    if len(cautions) > 1:
-        cautions = [f"{cautions[0]} So were those of {len(cautions) - 1} more."]
-    return factors, cautions
+    mended = [(factor, finding) for factor in factors if (finding := _normalise(factor))]
+    if mended:
+        others = f" So were those of {len(mended) - 1} more." if mended[1:] else ""
+        mended[0][0].start.caution(f"{mended[0][1]}, and were normalised.{others}")
+    return factors
 
 
 def _mode(header: Line) -> _Combine:
@@ -71,9 +77,7 @@ def _normalise(factor: Factor) -> str | None:
     if abs(total - 1) > _PROBABILITY_TOLERANCE + _ROUNDING:
         raise factor.start.error(f"{finding}, expected 1 to within {_PROBABILITY_TOLERANCE:.0%}.")
     factor.probs = [prob / total for prob in factor.probs]
-    if abs(total - 1) > _ROUNDING:
-        return factor.start.locate(f"{finding}, and were normalised.")
-    return None
+    return finding if abs(total - 1) > _ROUNDING else None
 
 
 class _Parser:
@@ -83,6 +87,7 @@ class _Parser:
         self.factors: dict[object, Factor] = {}
         self.owners: dict[Entry, Factor] = {}
         self.named_scenarios: dict[str, Outcome] = {}
+        self.right_side_names = {"RHS", *core.set_names.get("RHS", [])[:1]}
 
     def independent(self, section: Section, combine: _Combine) -> None:
         for line in section.lines:
@@ -91,7 +96,7 @@ class _Parser:
             self._require_second_period(line, line.fields[3:-1])
             name, row, value = line.fields[:3]
             factor = self._add_outcome((row, column), f"{name} in {row}", line, line.fields[-1], {})
-            self._set(factor, line, row, line.number(value), combine)
+            self._set(factor, line, row, line.number(value, may_be_infinite=column == RHS), combine)
 
     def blocks(self, section: Section, combine: _Combine) -> None:
         for head, body in self._outcomes(section, "BL"):
@@ -147,7 +152,7 @@ class _Parser:
         seen = set()
         for line in body:
             column = self._column(line)
-            for row, value in line.pairs(1):
+            for row, value in line.pairs(1, may_be_infinite=column == RHS):
                 if (row, column) in seen:
                     raise line.error(f"this outcome gives {line.fields[0]} in {row} twice.")
                 seen.add((row, column))
@@ -160,6 +165,7 @@ class _Parser:
             return
         old = self.core.entries.get((row, column), 0.0)
         new = combine(old, value)
+        require_meaningful_side(self.core, line, row, new)
         is_recourse_cost = row == OBJECTIVE and column in self.stages.second_columns
         if row not in self.stages.second_rows and not is_recourse_cost:
             if new == old:  # A first scenario often repeats the whole core.
@@ -174,21 +180,29 @@ class _Parser:
         factor.outcomes[-1][row, column] = new
 
     def _column(self, line: Line) -> int:
-        name, vectors = line.fields[0], self.core.vector_names
-        if name in self.core.columns:
-            if line.keyword == vectors.get("RHS"):
+        name, columns = line.fields[0], self.core.columns
+        vectors = self.core.set_names.get("RHS", [])
+        if name in columns:
+            if line.keyword in vectors[:1]:
                 raise line.error(f"{name} names both a column and the right-hand side.")
-            return self.core.columns[name]
-        if line.keyword == vectors.get("RHS"):
+            return columns[name]
+        if line.keyword in vectors[1:]:
+            raise line.error(f"the RHS set {name} is random, but only {vectors[0]} is read.")
+        if line.keyword in self.right_side_names:
             return RHS
-        if line.keyword == vectors.get("RANGES") or line.keyword in BOUND_TYPES:
+        if line.keyword in self.core.set_names.get("RANGES", []) or line.keyword in BOUND_TYPES:
             raise line.error("random ranges and bounds are not supported.")
-        # The files often differ on this name. Taking any name would misread a misspelt column.
-        if line.keyword.startswith(("RHS", "RIGHT")):
-            return RHS
+        # The files often differ on this name. Beside columns like it, it may be a misspelt one.
+        for stem in ("RHS", "RIGHT"):
+            if line.keyword.startswith(stem) and not any(
+                column.upper().startswith(stem) for column in columns
+            ):
+                line.caution(f"the core has no {name}, which is taken as the right-hand side.")
+                self.right_side_names.add(line.keyword)
+                return RHS
         raise line.error(
             f"{name!r:.60} is neither a known column nor the right-hand side, "
-            f"{vectors.get('RHS', 'RHS')}."
+            f"{[*vectors, 'RHS'][0]}."
         )
 
     def _require_second_period(self, line: Line, period: list[str]) -> None:

@@ -5,7 +5,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jaxdro._smps.core_file import OBJECTIVE, Core
-from jaxdro._smps.lines import Line, Section, read_sections
+from jaxdro._smps.lines import Line
+from jaxdro._smps.sections import FileKind, Section, parse
 
 
 class Stages(NamedTuple):
@@ -14,12 +15,24 @@ class Stages(NamedTuple):
     second_columns: set[int]
 
 
-def read_stages(path: Path, core: Core) -> Stages:
-    periods, *listings = read_sections(path, "TIME", ("PERIODS", "ROWS", "COLUMNS"))
+def read_stages(path: Path, core: Core, cautions: list[str]) -> Stages:
+    kind = FileKind("TIME", ("PERIODS", "ROWS", "COLUMNS"), needs_end=False, spaced=core.spaced)
+    stages = parse(path, kind, lambda sections: _stages(core, *sections), cautions)
+    _require_staircase(core, stages)
+    return stages
+
+
+def _stages(core: Core, periods: Section, *listings: Section) -> Stages:
     if [s.header.keyword for s in (periods, *listings)].count("PERIODS") != 1:
         raise periods.header.error("expected exactly one PERIODS section.")
     if periods.header.keyword != "PERIODS":
         raise periods.header.error("expected the PERIODS section first.")
+    for line in periods.lines:
+        if listings:
+            line.expect("a period's name alone, as ROWS or COLUMNS follow", 1)
+        else:
+            line.expect("a period's first column, first row and name", 2, 3)
+            line.look_up("column", line.fields[0], core.columns)
     if (count := len(periods.lines)) > 2:
         raise periods.lines[2].error(
             f"multi-stage programs are not supported: there are {count} periods, expected 2."
@@ -30,30 +43,25 @@ def read_stages(path: Path, core: Core) -> Stages:
     stages = _explicit(core, periods, listings) if listings else _implicit(core, *periods.lines)
     if not stages.second_rows or not 0 < len(stages.second_columns) < len(core.columns):
         raise periods.lines[1].error("each stage needs a column, and the second stage a row.")
-    _require_staircase(core, stages)
     return stages
 
 
 def _implicit(core: Core, first: Line, second: Line) -> Stages:
     """Each period is given by its first column and row, in the core's order."""
-    for line in (first, second):
-        line.expect("a period's first column, first row and name", 2, 3)
-    if first.look_up("column", first.fields[0], core.columns) != 0:
+    if core.columns[first.fields[0]] != 0:
         raise first.error(f"the first period must begin at the column {next(iter(core.columns))}.")
     if first.look_up("row", first.fields[1], core.rows) not in (None, OBJECTIVE, 0):
         raise first.error("the first period must begin at the objective or the first constraint.")
 
-    column = second.look_up("column", second.fields[0], core.columns)
+    column = core.columns[second.fields[0]]
     position = second.look_up("row", second.fields[1], {n: i for i, n in enumerate(core.rows)})
     rows = {row for row in list(core.rows.values())[position:] if row is not None} - {OBJECTIVE}
     period = "".join(first.fields[2:]).upper()
     return Stages(period, rows, set(range(column, len(core.columns))))
 
 
-def _explicit(core: Core, periods: Section, listings: list[Section]) -> Stages:
+def _explicit(core: Core, periods: Section, listings: tuple[Section, ...]) -> Stages:
     """Each row and column is listed with its period."""
-    for line in periods.lines:
-        line.expect("a period's name alone, as ROWS or COLUMNS follow", 1)
     is_second = {line.keyword: bool(i) for i, line in enumerate(periods.lines)}
 
     def second_stage(kind: str, table: Mapping[str, int | None]) -> set[int]:

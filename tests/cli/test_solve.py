@@ -42,6 +42,27 @@ def test_a_risk_changes_the_decision(solve, capsys):
     assert report["x"] == pytest.approx({"BUY": 8}, rel=1e-4)
 
 
+def test_bounds_from_files_of_other_names(tmp_path, capsys):
+    core = write_depot(tmp_path, ("0.5", "0.500001"))
+    time, stoch = (core.with_suffix(f".{x}").rename(tmp_path / x) for x in ("tim", "sto"))
+    options = [
+        "--samples",
+        "12",
+        "--latin-hypercube",
+        "--confidence",
+        "--replications",
+        "3",
+        "--json",
+    ]
+    assert main(["solve", str(core), "--time", str(time), "--stoch", str(stoch), *options]) == 0
+    out, err = capsys.readouterr()
+    report = json.loads(out)
+    # Twelve strata hold the three demands in their exact shares.
+    assert 17.4999 < report["lower"] < 17.5 < report["upper"] < 17.5001
+    assert (report["confidence"], report["replications"], report["scenarios"]) == (0.95, 3, 12)
+    assert err.count("normalised") == 1
+
+
 def test_an_infeasible_program(solve):
     assert solve(cor=core_with("BOUNDS", " UP B BUY 1", " UP B RUSH 1")) == 4
 
@@ -133,10 +154,15 @@ def test_unreadable_input(solve, tmp_path, capsys):
         ("--risk", "cvar:95", "`tail` must be"),
         ("--samples", "0", "positive whole number"),
         ("--seed", "1.5", "whole number"),
+        ("--confidence", "95", "between 0 and 1"),
+        ("--confidence", "0.9", "need --samples"),
+        ("--latin-hypercube", "--json", "need --samples"),
+        ("--replications", "5", "needs --confidence"),
+        ("--samples 9 --risk kl:1", "--confidence", "bounds the mean"),
     ],
 )
 def test_usage(solve, capsys, option, value, complaint):
     with pytest.raises(SystemExit) as stopped:
-        solve(option, value)
+        solve(*option.split(), value)
     assert stopped.value.code == 2
     assert complaint in capsys.readouterr().err

@@ -4,28 +4,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-import jaxdro as jd
-from tests.support.smps import FILES, core_with, write_depot
+from tests.support.smps import FILES, assert_is_depot, core_with
 from tests.support.two_stage import highs_value
 
 pytestmark = pytest.mark.filterwarnings("error")
 INF = np.inf
-
-
-def assert_is_depot(problem):
-    expected = {
-        "c": [2.0],
-        "A": [[1.0]],
-        "b": [10.0],
-        "q": [1.0, 6.0],
-        "T": [[-1.0], [0.0]],
-        "W": [[1.0, 0.0], [1.0, 1.0]],
-        "h": [[0.0, 2.0], [0.0, 4.0], [0.0, 8.0]],
-        "probs": [0.25, 0.5, 0.25],
-    }
-    for name, array in expected.items():
-        assert_array_equal(getattr(problem, name), array, err_msg=name, strict=True)
-    assert (problem.x_senses, problem.y_senses, problem.maximize) == ("L", "LG", False)
 
 
 def test_the_depot(read):
@@ -58,6 +41,20 @@ SAME = {
     "RHS without a name": [("RHS       BUDGET", "BUDGET")],
     "words after headers": [("PERIODS", "PERIODS LP"), ("RHS\n", "RHS RIGHT\n")],
     "OBJSENSE": [("ROWS", "OBJSENSE\n MIN\nROWS")],
+    "OBJSEN": [("ROWS", "OBJSEN\nMIN\nROWS")],
+    "OBJNAME": [("ROWS", "OBJNAME\n COST\nROWS\n N NOTE"), ("RHS\n", " BUY NOTE 7\nRHS\n")],
+    "OBJNAME on one line, last": [(" N  COST", " N NOTE\n N COST"), ("5.0\n", "5\nOBJNAME COST\n")],
+    "comments after $": [("-1.0", "-1 $ uses 2"), ("ROWS", "ROWS $three"), ("NOW", "NOW $ t 1")],
+    "whole lines of comment": [("COLUMNS", "$ next\n  * and 1\nCOLUMNS"), ("INDEP", "$x\nINDEP")],
+    "names that begin with $": [("COST", "$COST"), ("SHIP", "$"), ("DEMAND", "D$")],
+    "$ in a name and before a comment": [("COST", "$COST"), ("-1.0", "-1 $ uses 2")],
+    "indented headers": [("\n", "\n  "), ("PERIODS", "PERIODS 2")],
+    "data in column 1": [("\n    ", "\n"), ("\n ", "\n")],
+    "headed NAME": [("TIME ", "NAME "), ("STOCH ", "NAME ")],
+    "a time file without ENDATA": [("LATER\nENDATA\n", "LATER")],
+    "notes after ENDATA": [("ENDATA\n", "ENDATA\nWritten in 1994.\n  See the paper\n")],
+    "ENDATA twice": [("ENDATA\n", "ENDATA\nENDATA\n")],
+    "a range on the objective": [("5.0\n", "5\nRANGES\n R COST 1\n")],
     "empty sections": [("5.0\n", "5.0\nRANGES\nBOUNDS\n"), ("INDEP", "BLOCKS DISCRETE\nINDEP")],
     "a column in pieces": [("BUY       STOCK     -1.0", ""), ("RHS\n", " BUY STOCK -1\nRHS\n")],
     "objective as first row": [("BUY       BUDGET", "BUY COST")],
@@ -90,27 +87,65 @@ def test_latin_1(read):
     assert problem.names == ("CAFÉ",)
 
 
-@pytest.mark.parametrize("endings", ["cor tim sto", "core time stoch", "COR Time STOCH"])
-def test_any_file_finds_the_others(tmp_path, endings):
-    paths = [tmp_path / f"depot.v2.{ending}" for ending in endings.split()]
-    for path, text in zip(paths, FILES.values(), strict=True):
-        path.write_text(text)
-    for path in paths:
-        assert_is_depot(jd.read_smps(str(path)))
+def test_spaces_in_fixed_format_names(read):
+    renamed = ("BUY  ", "BUY 1"), ("STOCK ", "IN ST "), ("STOCK\n", "IN ST\n"), ("LATER", "DAY 2")
+    problem = read(*renamed, ("RHS     ", "MY SIDE "), ("-1.0", "-1.0           $ is used up"))
+    assert_is_depot(problem)
+    assert problem.names == ("BUY 1",)
+    with pytest.raises(ValueError, match=r"line 3: .* sum to 1\.1"):
+        read(*renamed, ("0.5", "0.6"))
 
 
-def test_missing_and_ambiguous_files(tmp_path):
-    path = write_depot(tmp_path)
-    with pytest.raises(FileNotFoundError, match="no such file"):
-        jd.read_smps(tmp_path / "other.cor")
-    with pytest.raises(ValueError, match="expected an SMPS file"):
-        jd.read_smps(tmp_path)
-    path.with_suffix(".stoch").write_text(FILES["sto"])
-    with pytest.raises(ValueError, match="could each be its stoch file"):
-        jd.read_smps(path)
-    path.with_suffix(".tim").unlink()
-    with pytest.raises(FileNotFoundError, match="its time file"):
-        jd.read_smps(path)
+@pytest.mark.parametrize(
+    ("lines", "value"),
+    [
+        ([" OTHER BUDGET 1", " DEMAND 1"], 17.5),
+        (["RANGES", " FIRST BUDGET 2", " OTHER BUDGET 1"], 20.5),
+        (["BOUNDS", " LO FIRST BUY 1", " UP OTHER BUY 1", " UP FIRST RUSH 1"], 19.75),
+    ],
+)
+def test_only_the_first_set_is_read(read, lines, value):
+    with pytest.warns(UserWarning, match="set OTHER is ignored") as caught:
+        problem = read(cor=core_with(*lines))
+    assert len(caught) == 1
+    assert highs_value(problem) == pytest.approx(value)
+
+
+def test_sets_that_merely_label_each_bound_are_all_read(read):
+    with pytest.warns(UserWarning, match="all of them are read"):
+        problem = read(cor=core_with("BOUNDS", " UP A BUY 9", " UP B SHIP 8", " UP C RUSH 7"))
+    assert [*problem.x_bounds[1], *problem.y_bounds[1]] == [9, 8, 7]
+
+
+def test_a_comment_never_swallows_data_silently(read):
+    with pytest.raises(ValueError, match="'DEMNAD' is not a known row"):
+        read(("RUSH      COST      6.0            DEMAND", "$RUSH COST 6 DEMNAD"))
+    assert_is_depot(read(("RUSH", "$RUSH"), ("-1.0", "-1 $stock"), ("RHS\n", "$ COST 3\nRHS\n")))
+    with pytest.warns(UserWarning, match=r"\$BUDGET 1.0 is read as a comment"):
+        read(("BUDGET    1.0", "$BUDGET 1.0"))
+
+
+def test_a_spaced_name_is_not_split_into_another_name_and_a_number(read):
+    edits = ("COLUMNS", " G  DEMAND 2\nCOLUMNS"), ("DEMAND    2.0", "DEMAND 2  3.0")
+    problem = read(*edits, sto="INDEP\n    RHS       DEMAND    2.0            1.0\nENDATA")
+    assert_array_equal(problem.h, [0, 5, 3])
+
+
+def test_an_infinite_right_hand_side_leaves_its_row_idle(read):
+    problem = read(("10.0", "1e30"), ("8.0", "-1E+30"))
+    assert (problem.b[0], problem.h[2, 1]) == (INF, -INF)
+    assert highs_value(problem) == pytest.approx(10.5)
+
+
+def test_data_after_the_end_is_pointed_out(read):
+    with pytest.warns(UserWarning, match="line 17: this looks like data"):
+        assert_is_depot(read(cor=FILES["cor"] + "BOUNDS\n UP B BUY 1\n"))
+
+
+def test_a_guess_at_the_right_hand_side_is_pointed_out(read):
+    with pytest.warns(UserWarning, match="RIGHT3, which is taken as the right-hand side") as caught:
+        assert_is_depot(read(("RHS       DEMAND", "RIGHT3 DEMAND")))
+    assert len(caught) == 1
 
 
 def test_explicit_periods_need_no_order(read):

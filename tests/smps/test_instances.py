@@ -8,7 +8,7 @@ import pytest
 import jaxdro as jd
 from tests.support.two_stage import SMPS, highs_value, instance
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*were normalised")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(were normalised|BOUNDS set)")
 
 INDEX = json.loads((SMPS / "index.json").read_text()) if SMPS.is_dir() else {}
 

@@ -14,8 +14,10 @@ def refusal(ending, line, cause):
 @pytest.mark.parametrize("ending", FILES)
 def test_truncation_at_every_character(read, ending):
     text = FILES[ending].rstrip()
+    if ending == "tim":  # It needs no ENDATA once its last period is whole.
+        text = text[: text.index("LATER") + 1]
     for length in range(len(text)):
-        with refusal(ending, r"\d+", "truncated"):
+        with refusal(ending, r"\d+", "" if ending == "tim" else "truncated"):
             read(**{ending: text[:length]})
 
 
@@ -26,7 +28,7 @@ def test_truncation_at_every_character(read, ending):
         (" N  COST\n", "", "cor", 3, "no objective"),
         (" L  STOCK", " X STOCK", "cor", 6, "row type"),
         (" L  STOCK", " L BUDGET", "cor", 6, "declared twice"),
-        (" L  STOCK", " L IN STOCK", "cor", 6, "without spaces"),
+        (" L  STOCK", " L IN STOCK", "cor", 6, "spaces only in columns 5 to 12"),
         ("ROWS", "OBJSENSE UP\nROWS", "cor", 3, "MIN or MAX"),
         ("-1.0", "-1,0", "cor", 10, "expected a number"),
         ("-1.0", "nan", "cor", 10, "expected a number"),
@@ -35,7 +37,10 @@ def test_truncation_at_every_character(read, ending):
         ("STOCK     -1.0", "STICK -1", "cor", 10, "'STICK' is not a known row"),
         ("STOCK     -1.0", "COST 3", "cor", 10, "line 9 has already"),
         ("SHIP      DEMAND", "SHIP BUDGET", "cor", 12, "in a first-stage row"),
-        ("    RHS       BUDGET", "RHS BUDGET", "cor", 15, "begins with a space"),
+        ("ROWS", "OBJNAME STOCK\nROWS", "cor", 4, "of type N named STOCK"),
+        ("ROWS", "OBJSEN MAX\nOBJSENSE MIN\nROWS", "cor", 3, "a second OBJSEN"),
+        ("10.0", "-1e30", "cor", 15, "only where it lifts a limit"),
+        ("8.0", "1e30", "sto", 5, "only where it lifts a limit"),
         ("LATER\n", "LATER\n RUSH DEMAND LAST\n", "tim", 5, "multi-stage"),
         ("SHIP      STOCK                    LATER", "", "tim", 2, "expected 2 periods"),
         ("SHIP      STOCK   ", "SHOP STOCK", "tim", 4, "not a known column"),
@@ -71,12 +76,12 @@ def test_edits(read, old, new, ending, line, cause):
         (["BOUNDS", " XX B BUY 1"], "bound type"),
         (["BOUNDS", " UP B BYE 1"], "not a known column"),
         (["BOUNDS", " LO B BUY 2", " UP B BUY 1"], "no value of BUY"),
-        (["BOUNDS", " UP B BUY 2", " UP C BUY 1"], "another upper bound"),
-        (["RANGES", " R COST 1"], "cannot have a range"),
+        (["BOUNDS", " UP B BUY 2", " UP B BUY 1"], "another upper bound"),
         (["RANGES", " R STOCK 1", " R STOCK 2"], "has a range already"),
-        ([" OTHER STOCK 1"], "a second RHS vector"),
+        ([" RHS COST 1e30"], "only where it lifts a limit"),
         (["RHS"], "a second RHS section"),
         (["QUADOBJ"], "'QUADOBJ' is not supported"),
+        (["QSECTION COST"], "'QSECTION' is not supported"),
         (["ENDATA", "NAME QUADRATIC"], "after ENDATA"),
     ],
 )
@@ -100,6 +105,17 @@ def test_the_last_line_of_the_core(read, lines, cause):
 def test_the_last_line_of_the_stoch_file(read, lines, cause):
     with refusal("sto", 1 + len(lines), cause):
         read(sto=stoch(*lines))
+
+
+@pytest.mark.parametrize("name", ["RIGHT3", "RIGHT"])
+def test_a_misspelt_column_is_not_the_right_hand_side(read, name):
+    with refusal("sto", 3, f"'{name}' is neither a known column"):
+        read(("SHIP", "RIGHT1"), ("RUSH", "RIGHT2"), ("RHS       DEMAND", f"{name} DEMAND"))
+
+
+def test_a_set_that_is_ignored_cannot_be_random(read):
+    with refusal("sto", 3, "only RHS is read"):
+        read(("RHS       DEMAND", "RHS2 DEMAND"), cor=core_with(" RHS2 DEMAND 1"))
 
 
 def test_scenarios_stand_alone(read):

@@ -114,6 +114,20 @@ def test_a_sample_follows_the_joint_distribution(read):
     assert_allclose(problem.probs, 1e-5)
 
 
+def test_a_latin_hypercube_has_exact_margins_and_independent_factors(read):
+    problem = read(sto=MIXED, samples=10_000, latin_hypercube=True)
+    dear, fair = problem.q[:, 1] == 7, problem.W[:, 1, 0] == 2
+    assert (dear.sum(), fair.sum()) == (1000, 3000)
+    assert np.mean(dear & fair) == pytest.approx(0.03, abs=0.005)
+    # Each scenario by itself follows the distribution, however few there are.
+    firsts = [read(samples=2, key=key, latin_hypercube=True).h[0, 1] for key in range(200)]
+    assert_allclose(np.unique(firsts, return_counts=True)[1], [50, 100, 50], atol=20)
+
+
+def test_a_key_keeps_its_sample_between_releases(read):
+    assert_array_equal(read(samples=8, key=5).h[:, 1], [4, 4, 4, 4, 2, 4, 2, 4])
+
+
 def test_the_key_fixes_the_sample(read):
     def sample(key):
         return read(samples=50, key=key).h

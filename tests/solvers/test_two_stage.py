@@ -1,6 +1,7 @@
 import json
 
 import cvxpy as cp
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +10,7 @@ from scipy.optimize import minimize_scalar
 
 import jaxdro as jd
 from benchmarks.references.two_stage import dense_instance
-from jaxdro._solvers.two_stage.solve import _plan
+from jaxdro._solvers.two_stage.solve import _algebra
 from tests.support.checks import assert_derivatives
 from tests.support.reweighting import EVERY_KIND, make
 from tests.support.two_stage import SMPS, highs_value, instance
@@ -65,6 +66,9 @@ def general_problem(rng, **changes):
 def test_general_problems_agree_with_highs_whatever_their_status(rng):
     problems = [general_problem(rng) for _ in range(25)]
     problems += [general_problem(rng, h=3 * rng.normal(size=(4, 6))) for _ in range(3)]
+    for _ in range(5):  # Infinite right-hand sides, on the side that leaves their rows idle.
+        h = (whole := general_problem(rng)).h + np.eye(4, 6, 2) * [0, 0, -1e300, 0, 0, 1e300]
+        problems.append(eqx.tree_at(lambda p: p.h, whole, np.where(abs(h) > 1e9, h * np.inf, h)))
     problems += [general_problem(rng, q=-np.ones((4, 7))) for _ in range(12)]
     solve, seen = jax.jit(jd.solve_two_stage), set()
     for problem in problems:
@@ -227,7 +231,7 @@ def test_bad_input_is_named(change, text):
         stocking(**change)
 
 
-def test_a_sparse_shared_matrix_with_its_derivative_and_in_chunks(rng):
+def sparse_data(rng):
     rows = 48
     links = rng.uniform(0.5, 2, (rows, 30)) * (rng.random((rows, 30)) < 0.06)
     data = {
@@ -237,12 +241,17 @@ def test_a_sparse_shared_matrix_with_its_derivative_and_in_chunks(rng):
         "T": rng.uniform(0.5, 1, (7, 1, 1)) * np.eye(rows, 4),
         "y_senses": "G",
     }
-    h, direction = rng.uniform(1, 3, (7, rows)), rng.normal(size=(7, rows))
+    return data, rng.uniform(1, 3, (7, rows))
+
+
+def test_a_sparse_shared_matrix_with_its_derivative_and_in_chunks(rng):
+    data, h = sparse_data(rng)
+    direction = rng.normal(size=h.shape)
 
     def solve(h, **settings):
         return jd.solve_two_stage(jd.TwoStage(**data, h=h), **settings)
 
-    assert _plan(jd.TwoStage(**data, h=h)).levels
+    assert _algebra(jd.TwoStage(**data, h=h), None).plan.levels
     optimum = highs_value(jd.TwoStage(**data, h=h))
     for found in (solve(h), solve(h, chunk_size=3)):
         assert found.success
@@ -250,3 +259,51 @@ def test_a_sparse_shared_matrix_with_its_derivative_and_in_chunks(rng):
     ahead, behind = (solve(h + step * direction).x.sum() for step in (1e-4, -1e-4))
     slope = np.sum(jax.grad(lambda h: solve(h).x.sum())(h) * direction)
     assert float(slope) == pytest.approx(float(ahead - behind) / 2e-4, rel=1e-3)
+
+
+def test_a_traced_matrix_stays_sparse_in_float32_and_may_lose_its_zeros(rng, default_precision):
+    data, h = sparse_data(rng)
+    problem = jd.TwoStage(**data, h=h)
+    filled = eqx.tree_at(lambda p: p.W, problem, problem.W + 0.02)
+    coupled = eqx.tree_at(lambda p: p.T, problem, problem.T + 0.3)
+    assert jax.tree.structure(jd.TwoStage(**data | {"W": filled.W}, h=h)) == jax.tree.structure(
+        problem
+    )
+
+    @jax.jit
+    @jax.value_and_grad
+    def solve(problem):
+        assert _algebra(problem, None).plan.levels
+        return jd.solve_two_stage(problem).value
+
+    for p in (problem, filled, coupled):
+        value, slopes = solve(p)
+        assert value.dtype == jnp.float32
+        assert float(value) == pytest.approx(highs_value(p), rel=1e-4)
+        assert float(jnp.sum(slopes.h * h)) == pytest.approx(
+            float(value), rel=1e-3
+        )  # Euler's identity.
+
+
+def test_a_risk_over_sparse_random_matrices(rng):
+    data, h = sparse_data(rng)
+    data["W"] = data["W"] * rng.uniform(0.8, 1.2, (7, *data["W"].shape))
+    found = jd.solve_two_stage(jd.TwoStage(**data, h=h), risk=jd.CVaR(tail=2 / 7))
+    x, y = cp.Variable(4, nonneg=True), cp.Variable((7, len(data["q"])), nonneg=True)
+    rows = [data["T"][s] @ x + data["W"][s] @ y[s] >= h[s] for s in range(7)]
+    expected = cp.Problem(
+        cp.Minimize(cp.sum(x) + cp.sum_largest(y @ data["q"], 2) / 2), rows
+    ).solve()
+    assert found.success
+    assert float(found.value) == pytest.approx(expected, rel=1e-6)
+    least = cp.Problem(cp.Minimize(cp.sum(y @ data["q"])), [*rows, x == found.x]).solve()
+    assert float(found.scenario_costs.sum()) == pytest.approx(least, rel=1e-6)
+
+
+def test_many_scenarios_take_few_steps_in_tiles_that_overlap(rng):
+    data = dense_instance(0, 515)
+    data |= {"h": data["h"][:, :6], "W": data["W"][:6], "T": data["T"][:6]}
+    found = jd.solve_two_stage(jd.TwoStage(**data))
+    assert found.success
+    assert float(found.value) == pytest.approx(highs_value(jd.TwoStage(**data)), rel=1e-8)
+    assert found.steps <= 16

@@ -4,6 +4,8 @@ Stock bought at 2 is shipped at 1, and what it leaves of the demand is rushed at
 buy 4, for a mean cost of 17.5. Against the worst quarter it is best to buy 8, for a cost of 24.
 """
 
+from numpy.testing import assert_array_equal
+
 FILES = {
     "cor": """\
 * A depot that buys before it knows the demand.
@@ -39,6 +41,22 @@ INDEP         DISCRETE
 ENDATA
 """,
 }
+
+
+def assert_is_depot(problem):
+    expected = {
+        "c": [2.0],
+        "A": [[1.0]],
+        "b": [10.0],
+        "q": [1.0, 6.0],
+        "T": [[-1.0], [0.0]],
+        "W": [[1.0, 0.0], [1.0, 1.0]],
+        "h": [[0.0, 2.0], [0.0, 4.0], [0.0, 8.0]],
+        "probs": [0.25, 0.5, 0.25],
+    }
+    for name, array in expected.items():
+        assert_array_equal(getattr(problem, name), array, err_msg=name, strict=True)
+    assert (problem.x_senses, problem.y_senses, problem.maximize) == ("L", "LG", False)
 
 
 def write_depot(folder, *edits, encoding="utf-8", **texts):

@@ -32,12 +32,12 @@ def highs_value(problem):
     recourse = sparse.block_diag([sparse.coo_array(W) for W in each("W", 2)])
     first_rows = sparse.coo_array(np.asarray(problem.A))
     matrix = sparse.block_array([[first_rows, None], [technology, recourse]], format="csr")
-    row_limits = map(
+    limits = map(
         joined,
-        _row_limits(np.asarray(problem.b), problem.x_senses, problem.x_ranges),
-        _row_limits(each("h", 1), problem.y_senses, problem.y_ranges),
+        row_limits(np.asarray(problem.b), problem.x_senses, problem.x_ranges),
+        row_limits(each("h", 1), problem.y_senses, problem.y_ranges),
     )
-    rows = optimize.LinearConstraint(matrix, *row_limits)
+    rows = optimize.LinearConstraint(matrix, *limits)
     bounds = optimize.Bounds(*map(joined, problem.x_bounds, problem.y_bounds))
     sign = -1.0 if problem.maximize else 1.0
     cost = sign * joined(problem.c, (probs / probs.sum())[:, None] * each("q", 1))
@@ -51,6 +51,6 @@ def highs_value(problem):
     return sign * (-np.inf if feasible else np.inf)
 
 
-def _row_limits(rhs, senses, widths):
-    kinds = np.array(list(senses), dtype=str)
-    return rhs - np.where(kinds == "L", widths, 0.0), rhs + np.where(kinds == "G", widths, 0.0)
+def row_limits(rhs, senses, widths):
+    kinds, near = np.array(list(senses), dtype=str), np.where(np.isinf(widths), 0, rhs)
+    return np.where(kinds == "L", near - widths, rhs), np.where(kinds == "G", near + widths, rhs)

@@ -79,7 +79,7 @@ class _State(NamedTuple):
 
 
 def _start(program: Program, scales: Scales, eps: Scalar) -> Iterate:
-    """A point inside the bounds whose products all equal its κ."""
+    """A point inside the bounds whose products all equal its κ, times their entry's weight."""
     limits, (x, multipliers), present = program.limits, program.origin(), program.limits.present
     level = jnp.maximum(START_SIZES**2 * scales.cost, _ABOVE_EPS * eps)
     width = limits.upper - limits.lower
@@ -90,7 +90,8 @@ def _start(program: Program, scales: Scales, eps: Scalar) -> Iterate:
     if not program.has_curved_rows:
         # An empty row's residual is measured against the floor alone, so it must start that small.
         margin *= jnp.where(sloped(program, local), 1, accuracy(eps.dtype).floor)
-    products, given = level * program.side_weights, limits.spread(join(0 * x, multipliers))
+    products = jnp.where(present, level * limits.spread(program.weights), 0)
+    given = limits.spread(join(0 * x, multipliers))
     slack = jnp.where(given > 0, products / given, jnp.maximum(slack, limits.spread(margin)))
     slack = jnp.where(present, slack, 1)
     point = Point(x, jnp.zeros_like(multipliers), slack, products / slack)
@@ -228,6 +229,7 @@ def _iterate(run: _Run, report: Callable[[Array, Scalar], None] | None, state: _
         homogeneous,
         balancing,
         kind == _CAREFUL,
+        not program.refines and state.lagging & ~careful,
         refinements,
         on_ray & going,
         dual_growth,

@@ -39,6 +39,7 @@ def newton_system(
     terms: Residuals,
     level: Scalar,
     careful: Care,
+    damped: Array | bool = False,
 ) -> Direction:
     """Factor the system at a point whose products slack × dual are about `level`."""
     limits, split, info = program.limits, program.limits.split, jnp.finfo(point.x.dtype)
@@ -51,7 +52,9 @@ def newton_system(
     x_share, row_share = share * on_x, share * on_rows
     extent = jnp.abs(point.x) + split(scales.size)[0]
     price = split(jnp.abs(point.multipliers(limits)) + scales.price)[1]
-    stiffness = x_barrier + (x_share / extent + info.eps * terms.stationarity) / extent
+    # Cholesky's rounding softens the rows by eps over the least stiffness. Damping evens the two.
+    noise = info.eps if damped is False else jnp.where(damped, info.eps**0.5, info.eps)
+    stiffness = x_barrier + (x_share / extent + noise * terms.stationarity) / extent
     stiffness = jnp.where(
         fixed_x, huge, jnp.maximum(stiffness, _LEAST_FREE_SHARE * on_x / extent**2)
     )

@@ -149,12 +149,12 @@ class Program(eqx.Module):
 
     @property
     def weights(self) -> Entries:
-        """Each entry's share in the barrier."""
+        """Each entry's share in the objective."""
         return jnp.ones(self.limits.lower.shape, self.limits.lower.dtype)
 
     @property
     def side_weights(self) -> Sides:
-        """Each side's share."""
+        """Each side's share in the barrier."""
         return jnp.where(self.limits.present, self.limits.spread(self.weights), 0)
 
     def at(self, point: Point) -> Local:

@@ -88,6 +88,7 @@ class Plan(NamedTuple):
         homogeneous: Whether τ may change, which costs one more solve.
         balancing: Whether to hold the products, and remove the dual residual alone.
         careful: Whether to pay for more accurate factors.
+        damped: Whether to stiffen the proximal term, for better conditioned factors.
         refinements: How often each solve is repeated on its residual.
         on_ray: Slacks that may lie on a ray. Pushing on them alone is a step of inverse
             iteration, which gives the ray far more accurately than x does if there is curvature.
@@ -99,6 +100,7 @@ class Plan(NamedTuple):
     homogeneous: Bool[Array, ""]
     balancing: Bool[Array, ""] | bool
     careful: Bool[Array, ""]
+    damped: Bool[Array, ""] | bool
     refinements: Int32[Array, ""]
     on_ray: Bool[Array, "*scenarios sides"]
     dual_growth: Scalar
@@ -185,7 +187,9 @@ def take_step(
     residuals = Residuals(
         *(jnp.where(jnp.abs(r) > rounding * t, r, 0) for r, t in zip(*report[:2], strict=True))
     )
-    direction = newton_system(program, scales, point, local, report.terms, level, plan.careful)
+    direction = newton_system(
+        program, scales, point, local, report.terms, level, plan.careful, plan.damped
+    )
 
     def next_aim(count: Array, last: _Trial) -> _Aim:
         goal = jnp.where(plan.centring & (count == _PREDICTOR), plan.eps, 0)

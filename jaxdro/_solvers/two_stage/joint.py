@@ -9,7 +9,6 @@ smoothing paper's (39).
 """
 
 import dataclasses
-import math
 from typing import NamedTuple, Self
 
 import equinox as eqx
@@ -29,21 +28,24 @@ from jaxdro._numerics.convex.program import (
     Point,
     Program,
     Rows,
+    Sides,
     Solve,
 )
 from jaxdro._numerics.convex.quadratic import Curvature
 from jaxdro._numerics.convex.scales import START_SIZES, Scales, equilibrate
+from jaxdro._numerics.dense_normal import times
 from jaxdro._numerics.derivatives import safe_divide
 from jaxdro._numerics.normal_equations import Care
-from jaxdro._numerics.sparse_normal import Elimination
 from jaxdro._solvers.two_stage.envelope import Envelope, nominal_envelope
 from jaxdro._solvers.two_stage.layout import Layout
-from jaxdro._solvers.two_stage.matrices import Hessian, Jacobian, times
-from jaxdro._solvers.two_stage.scenarios import ScenarioSystems
+from jaxdro._solvers.two_stage.matrices import Hessian, Jacobian
 from jaxdro._solvers.two_stage.schur import factor_schur
+from jaxdro._solvers.two_stage.systems import Algebra, scenario_systems
 
 # Further than this from the nominal π, a nudge would spoil more than it mends.
 _NEAR_NOMINAL = 0.3
+# More of Gondzio's correctors saved no steps, with up to 100,000 scenarios.
+_CORRECTORS, _MANY_SCENARIOS = 3, 100
 
 
 class _Derivatives(NamedTuple):
@@ -61,8 +63,7 @@ class JointProgram(Program):
     problem: TwoStage
     risk: Envelope
     layout: Layout = eqx.field(static=True)
-    plan: Elimination | None = eqx.field(static=True)
-    chunk_size: int | None = eqx.field(static=True)
+    algebra: Algebra = eqx.field(static=True)
 
     @property
     def is_linear(self) -> bool:
@@ -77,19 +78,34 @@ class JointProgram(Program):
     @property
     def correctors(self) -> int:
         """Among many scenarios there is always one that blocks the step."""
-        return max(int(math.log10(self.layout.scenarios) * 2) - 3, 0)
+        return _CORRECTORS * (self.layout.scenarios >= _MANY_SCENARIOS)
 
     @property
     def refines(self) -> bool:
         """The normal equations rarely need it in float64."""
         return self.problem.c.dtype != jnp.float64
 
+    def _weighted(self, first_weight: float) -> Entries:
+        w, layout = self.risk.weights[:, None], self.layout
+        first, rows = (
+            jnp.full(n, first_weight, w.dtype) for n in (layout.first, layout.first_rows)
+        )
+        return join(layout.pack_variables(w, w, first, 1), layout.pack_rows(w, rows, w, 1))
+
     @property
     def weights(self) -> Entries:
         """A scenario's entries count with its weight."""
-        w, layout = self.risk.weights[:, None], self.layout
-        first, rows = (jnp.ones(size, w.dtype) for size in (layout.first, layout.first_rows))
-        return join(layout.pack_variables(w, w, first, 1), layout.pack_rows(w, rows, w, 1))
+        return self._weighted(1.0)
+
+    @property
+    def side_weights(self) -> Sides:
+        """The first stage's barrier is light, so that x settles before the scenarios stiffen.
+
+        At full weight x would still be moving then. Each scenario that it moved across a change of
+        basis would cut a step short, and the steps would grow with the number of scenarios.
+        """
+        weights = self._weighted(self.layout.scenarios**-0.5)
+        return jnp.where(self.limits.present, self.limits.spread(weights), 0)
 
     def origin(self) -> tuple[Columns, Rows]:
         """Zeros, and probabilities inside the set."""
@@ -169,8 +185,10 @@ class JointProgram(Program):
         )
 
     def _jacobian(self, at: _Derivatives) -> Jacobian:
-        p = self.problem
-        return Jacobian(p.A, p.T, p.W, -at.gradients, at.by_price, self.layout)
+        p, plan = self.problem, self.algebra.plan
+        if self.algebra.unverified:
+            plan = None
+        return Jacobian(p.A, p.T, p.W, -at.gradients, at.by_price, self.layout, plan)
 
     def matrices(self, local: Local) -> tuple[Jacobian, Hessian]:
         """As products."""
@@ -181,10 +199,9 @@ class JointProgram(Program):
         """Eliminate the excess, and solve through the Schur complement on the first stage."""
         p, layout, at = self.problem, self.layout, local.derivatives
         stiff, soft = layout.variables(stiffness), layout.rows(softness)
-        systems = ScenarioSystems(
-            (p.W, p.T), p.quadratic, stiff.y, soft.second, at.probs[:, 0],
-            self.plan, self.chunk_size, careful,
-        )  # fmt: skip
+        systems = scenario_systems(
+            (p.W, p.T), p.quadratic, stiff.y, soft.second, at.probs[:, 0], self.algebra, careful
+        )
         prices = at.prices / positive_or(at.probs, 1)
         reduced = at.gradients - times(p.W.mT, prices)
         risk = reduced, prices, at.by_price, soft.risk + 1 / stiff.excess
@@ -225,7 +242,7 @@ class JointProgram(Program):
         risk, layout, w = self.risk, self.layout, self.risk.weights[:, None]
         if not layout.parts:
             return found
-        mean = joint_program(self.problem, nominal_envelope(risk.weights), None, None)
+        mean = joint_program(self.problem, nominal_envelope(risk.weights), Algebra())
         variables, rows = mean.limits.split(found.size)
         (y, _, x), (_, first, second) = mean.layout.variables(variables), mean.layout.rows(rows)
         # So large that the duals start where the risk's own columns are balanced.
@@ -240,9 +257,7 @@ class JointProgram(Program):
         return found._replace(size=size, price=found.cost * self.weights / size)
 
 
-def joint_program(
-    problem: TwoStage, risk: Envelope, plan: Elimination | None, chunk_size: int | None
-) -> JointProgram:
+def joint_program(problem: TwoStage, risk: Envelope, algebra: Algebra) -> JointProgram:
     """The program, with the limits of all its entries."""
     p, parts, prices = problem, len(risk.masses), int(risk.radius is not None)
     sizes = len(p.c) + parts + prices, len(p.b), p.W.shape[-2]
@@ -265,4 +280,4 @@ def joint_program(
 
     (lower, below), (upper, above) = side(0, -jnp.inf, 0.0), side(1, jnp.inf, jnp.inf)
     limits = Limits(lower, upper, sum(layout.widths[:3]), below, above)
-    return JointProgram(limits, problem, risk, layout, plan, chunk_size)
+    return JointProgram(limits, problem, risk, layout, algebra)

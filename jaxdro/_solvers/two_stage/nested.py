@@ -32,7 +32,8 @@ def _first_stage_rows(
     ranged = slack if problem._sides[0].ranged else slack[:0]
 
     def inequalities(x: Vector) -> Array:
-        over = signs * (problem.A @ x - problem.b)
+        idle = jnp.isinf(problem.b)
+        over = jnp.where(idle, -1, signs * (problem.A @ x - jnp.where(idle, 0, problem.b)))
         widths = problem.x_ranges[ranged]
         return jnp.append(over[slack], jnp.where(widths < jnp.inf, -over[ranged] - widths, -1))
 

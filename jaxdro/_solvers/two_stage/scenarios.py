@@ -1,4 +1,8 @@
-"""The scenarios' own Newton systems: factored once and kept, or again for each chunk in turn."""
+"""The scenarios' own Newton systems: factored once and kept, or again for each chunk in turn.
+
+With L·Lᵀ = W·H⁻¹·Wᵀ + softness, a solve has a forward half that gives Lᵀ·Δλ, and a backward half.
+The first stage meets it between the two, in the rows that hold some of T.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -7,13 +11,22 @@ from typing import Any, NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from jaxdro._core.threads import after
+from jaxdro._core.arrays import Vector
+from jaxdro._core.threads import on_one_cpu
 from jaxdro._numerics.control import fori_loop
-from jaxdro._numerics.normal_equations import Care, Factors, Quadratic, factor_normal, solve_lower
+from jaxdro._numerics.dense_normal import DenseFactors, factor_dense
+from jaxdro._numerics.normal_equations import Care, Quadratic, is_many_and_small
 from jaxdro._numerics.sparse_normal import Elimination, SparseFactors, factor_sparse
+from jaxdro._solvers.two_stage.matrices import summed_prices
+
+# Small matrices are factored so many at a time, so that the scratch memory stays in the cache.
+_TILE = 256
+
+_Factors = DenseFactors | SparseFactors
 
 
 class _Own(NamedTuple):
@@ -27,7 +40,7 @@ class _Own(NamedTuple):
 
 
 class ScenarioSystems(eqx.Module):
-    """H·Δy − Wᵀ·Δλ = force and W·Δy + softness·Δλ = rhs, with H = prob·Q + diag(stiffness).
+    """H·Δy − Wᵀ·Δλ = force and T·Δx + W·Δy + softness·Δλ = rhs, with H = prob·Q + diag(stiffness).
 
     `matrices` are W and T. No more than `chunk_size` scenarios are factored at a time.
     """
@@ -40,104 +53,110 @@ class ScenarioSystems(eqx.Module):
     plan: Elimination | None = eqx.field(static=True)
     chunk_size: int | None = eqx.field(static=True)
     careful: Care
-    kept: Factors | SparseFactors | None = None
+    kept: _Factors | None = None
+
+    @property
+    def coupling(self) -> Array:
+        """T."""
+        return self.matrices[1]
 
     def _own(self) -> _Own:
         matrix, coupling = (m if m.ndim == 3 else None for m in self.matrices)
         return _Own(matrix, coupling, self.stiffness, self.softness, self.probs)
 
+    @property
+    def _coupled(self) -> Any:
+        return slice(None) if self.plan is None else self.plan.coupled
+
     def _matrices(self, own: _Own) -> tuple[Array, Array]:
-        return (
-            self.matrices[0] if own.matrix is None else own.matrix,
-            self.matrices[1] if own.coupling is None else own.coupling,
-        )
+        """W, and the rows of T that are not 0."""
+        matrix = self.matrices[0] if own.matrix is None else own.matrix
+        coupling = self.matrices[1] if own.coupling is None else own.coupling
+        return matrix, coupling[..., self._coupled, :]
 
-    def _factor(self, own: _Own) -> Factors | SparseFactors:
-        quadratic = self.quadratic
-        if self.plan is not None:
-            bend = 0 if quadratic is None else own.prob[:, None] * quadratic
-            return factor_sparse(
-                self.plan, self.matrices[0], 1 / (own.stiffness + bend), own.softness
-            )
-
-        def one(own: _Own) -> Factors:
-            bend = None if quadratic is None else own.prob * quadratic
-            matrix = self._matrices(own)[0]
-            return factor_normal(matrix, bend, own.stiffness, own.softness, self.careful)
-
-        return jax.vmap(one)(own)
-
-    def _chunk_size(self) -> int | None:
-        size = self.chunk_size
-        return size if size is not None and size < len(self.probs) else None
+    def _factor(self, own: _Own) -> _Factors:
+        matrix, quadratic = self._matrices(own)[0], self.quadratic
+        if self.plan is None:
+            diagonals = own.stiffness, own.softness
+            return factor_dense(matrix, quadratic, own.prob, *diagonals, self.careful)
+        bend = 0 if quadratic is None else own.prob[:, None] * quadratic
+        return factor_sparse(self.plan, matrix, 1 / (own.stiffness + bend), own.softness)
 
     def factor(self) -> tuple[Self, Float[Array, "k k"]]:
-        """The systems ready to solve, and Σ Tᵀ·(W·H⁻¹·Wᵀ + softness)⁻¹·T."""
+        """The systems ready to solve, and Σ Tᵀ·(L·Lᵀ)⁻¹·T."""
+        (count, rows), size = self.softness.shape, self.chunk_size
+        keeps = size is None or size >= count
+        if keeps:
+            tiled = self.plan is None and is_many_and_small(count, rows) and on_one_cpu()
+            size = -(-count // max(count // _TILE, 1)) if tiled else None
 
-        def complement(own: _Own, counted: Array | bool) -> tuple[Factors | SparseFactors, Array]:
-            factors, coupling = self._factor(own), self._matrices(own)[1]
-            if self.plan is not None:  # T is 0 outside the core.
-                coupling = coupling[..., self.plan.core, :]
-            axes = 0, None if own.coupling is None else 0
-            rows = jax.vmap(solve_lower, axes)(factors.root, coupling) * counted
-            return factors, jnp.einsum("smi,smj->ij", rows, rows)
+        def complement(fresh: Array, own: _Own) -> tuple[Array, _Factors | None]:
+            factors = self._factor(own)
+            rows = factors.coupled_root.solve_matrix(self._matrices(own)[1]) * fresh[..., None]
+            rows = rows.reshape(-1, rows.shape[-1])
+            return rows.T @ rows, factors if keeps else None
 
-        if (size := self._chunk_size()) is None:
-            kept, total = complement(self._own(), True)
-            return dataclasses.replace(self, kept=kept), total
+        total, kept = _in_chunks(complement, self._own(), count, size)
+        return dataclasses.replace(self, kept=kept), total
 
-        def add(total: Array, take: Callable, first: Array, fresh: Array) -> Array:
-            return total + complement(take(self._own()), fresh[:, None, None])[1]
+    def _each(self, work: Callable[..., tuple[Any, Any]], *arrays: Array) -> tuple[Any, Any]:
+        """work(fresh, (W, T), factors, *arrays), as in `_in_chunks`."""
 
-        start = jnp.zeros_like(self.probs, shape=(self.matrices[1].shape[-1],) * 2)
-        return self, _fold_chunks(add, start, len(self.probs), size)
+        def run(fresh: Array, data: tuple) -> tuple:
+            own, *rest = data
+            return work(fresh, self._matrices(own), self.kept or self._factor(own), *rest)
 
-    def after(self, earlier: Array) -> Self:
-        """The same systems, whose solves wait for `earlier`."""
-        if self.kept is None:
-            return dataclasses.replace(self, stiffness=after(earlier, self.stiffness))
-        kept = dataclasses.replace(self.kept, curvature=after(earlier, self.kept.curvature))
-        return dataclasses.replace(self, kept=kept)
+        size = None if self.kept else self.chunk_size
+        return _in_chunks(run, (self._own(), *arrays), len(self.probs), size)
 
-    def solve(self, force: Array, rhs: Array) -> tuple[Array, Array]:
-        """Δy and Δλ of every scenario."""
+    def forward(self, force: Array, rhs: Array) -> tuple[Vector, Float[Array, "scenarios m"]]:
+        """Σ Tᵀ·Δλ and Lᵀ·Δλ, if Δx is 0."""
 
-        def one(own: _Own, factors: Factors, force: Array, rhs: Array) -> tuple:
-            return factors.solve(self._matrices(own)[0], force, rhs)
+        def work(fresh: Array, matrices: tuple, factors: _Factors, *sides: Array) -> tuple:
+            half = factors.forward(matrices[0], *sides)
+            prices = factors.coupled_root.solve(half[:, self._coupled], transposed=True)
+            return summed_prices(matrices[1], prices * fresh), half
 
-        def many(own: _Own, force: Array, rhs: Array) -> tuple:
-            factors = self._factor(own) if self.kept is None else self.kept
-            if isinstance(factors, SparseFactors):
-                return factors.solve(force, rhs)
-            return jax.vmap(one)(own, factors, force, rhs)
+        return self._each(work, force, rhs)
 
-        data = self._own(), force, rhs
-        if (size := self._chunk_size()) is None:
-            return many(*data)
+    def backward(self, force: Array, half: Array, dx: Vector) -> tuple[Array, Array]:
+        """Δy and Δλ, from the result of `forward`."""
 
-        def fill(steps: tuple, take: Callable, first: Array, fresh: Array) -> tuple:
-            return jax.tree.map(
-                lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, first, 0),
-                steps,
-                many(*take(data)),
-            )
+        def work(_: Array, matrices: tuple, factors: _Factors, force: Array, half: Array) -> tuple:
+            moves = jnp.broadcast_to(matrices[1] @ dx, half[:, self._coupled].shape)
+            half = half.at[:, self._coupled].add(-factors.coupled_root.solve(moves))
+            return None, factors.backward(matrices[0], force, half)
 
-        return _fold_chunks(fill, (jnp.zeros_like(force), jnp.zeros_like(rhs)), len(force), size)
+        return self._each(work, force, half)[1]
 
 
-def _fold_chunks(update: Callable[..., PyTree], start: PyTree, count: int, size: int) -> Any:
-    """Fold update(state, take, first, fresh) over the chunks.
+def _in_chunks(
+    work: Callable[[Any, PyTree], tuple[Any, Any]], data: PyTree, count: int, size: int | None
+) -> tuple[Any, Any]:
+    """work(fresh, chunk) gives something to sum over the chunks, and something to lay end to end.
 
     The last chunk overlaps the one before, so that all are of one shape and nothing is padded.
-    `take` cuts the chunk out of a pytree, and `fresh` marks the scenarios not seen yet.
+    `fresh` marks the scenarios not seen yet.
     """
+    if size is None or size >= count:
+        return work(np.True_, data)
 
-    def step(index: Array, state: PyTree) -> PyTree:
+    def run(index: Array) -> tuple[Array, tuple[Any, Any]]:
         first = jnp.minimum(index * size, count - size)
+        fresh = (first + jnp.arange(size) >= index * size)[:, None] if count % size else np.True_
+        chunk = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, first, size), data)
+        return first, work(fresh, chunk)
 
-        def take(tree: PyTree) -> PyTree:
-            return jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, first, size), tree)
+    def step(index: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
+        first, (term, part) = traced(index.astype(jnp.int32))
+        return jax.tree.map(jnp.add, state[0], term), jax.tree.map(
+            lambda whole, own: lax.dynamic_update_slice_in_dim(whole, own, first, 0), state[1], part
+        )
 
-        return update(state, take, first, first + jnp.arange(size) >= index * size)
-
+    traced = jax.jit(run)
+    term, part = traced.eval_shape(jnp.int32(0))[1]
+    start = (
+        jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), term),
+        jax.tree.map(lambda x: jnp.zeros((count, *x.shape[1:]), x.dtype), part),
+    )
     return fori_loop(0, -(-count // size), step, start)

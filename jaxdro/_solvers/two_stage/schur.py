@@ -15,9 +15,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxdro._core.arrays import Vector, join, pad_last
+from jaxdro._core.threads import after
+from jaxdro._numerics.dense_normal import times
 from jaxdro._numerics.normal_equations import Factors, factor_normal
-from jaxdro._solvers.two_stage.matrices import summed_prices, times
-from jaxdro._solvers.two_stage.scenarios import ScenarioSystems
+from jaxdro._solvers.two_stage.systems import Systems
 
 
 class _Border(NamedTuple):
@@ -34,19 +35,18 @@ class SchurSystem(NamedTuple):
 
     matrix: Float[Array, "l k"]
     first: Factors
-    second: ScenarioSystems
+    second: Systems
     border: _Border | None
 
     def solve(self, force: Vector, b: Array, y: Array, h: Array, cost: Array) -> tuple[Array, ...]:
         """(Δx, Δu), Δν, Δy, Δλ and Δη, from the right-hand sides of their equations."""
-        border, coupling = self.border, self.second.matrices[1]
-        size = coupling.shape[-1]
-        force += pad_last(summed_prices(coupling, self.second.solve(y, h)[1]), len(force) - size)
+        border, (pull, half) = self.border, self.second.forward(after(self.first.curvature, y), h)
+        force += pad_last(pull, len(force) - len(pull))
         if border is not None:
             cost -= (jnp.sum(border.y * y, 1) + jnp.sum(border.prices * h, 1))[:, None]
             force += jnp.einsum("sk,skn->n", times(border.inverse, cost), border.rows)
         dx, d_b = self.first.solve(self.matrix, force, b)
-        dy, d_h = self.second.solve(y, h - coupling @ dx[:size])
+        dy, d_h = self.second.backward(y, half, dx[: len(pull)])
         if border is None:
             return dx, d_b, dy, d_h, cost
         d_eta = times(border.inverse, cost - border.rows @ dx)
@@ -55,16 +55,16 @@ class SchurSystem(NamedTuple):
 
 
 def _eliminate(
-    second: ScenarioSystems, reduced: Array, shift: Array, by_price: Array, ease: Array
+    second: Systems, reduced: Array, shift: Array, by_price: Array, ease: Array
 ) -> _Border:
     """`reduced` is g − Wᵀ·shift, which unlike g is small wherever H is."""
-    y, eq = second.solve(reduced, second.softness * shift)
+    pull, half = second.forward(reduced, second.softness * shift)
+    y, eq = second.backward(reduced, half, after(pull, jnp.zeros_like(pull)))
     prices, (count, parts) = shift - eq, ease.shape
     curvature = jnp.sum(reduced * y, 1) + jnp.sum(shift * second.softness * prices, 1)
     curvature, ease = jnp.maximum(curvature, 0)[:, None, None], ease[:, :, None]
     by_x, by_price = (
-        slopes[:, None].repeat(parts, 1)
-        for slopes in (times(second.matrices[1].mT, prices), by_price)
+        slopes[:, None].repeat(parts, 1) for slopes in (times(second.coupling.mT, prices), by_price)
     )
     levels = jnp.broadcast_to(jnp.eye(parts, dtype=y.dtype), (count, parts, parts))
     # The inverse of one or two parts' pivot, written so that nothing cancels.
@@ -80,7 +80,7 @@ def _eliminate(
 
 def factor_schur(
     matrix: Float[Array, "l k"],
-    systems: ScenarioSystems,
+    systems: Systems,
     stiffness: Vector,
     softness: Float[Array, " l"],
     risk: tuple[Array, Array, Array, Array] | None,
@@ -89,9 +89,9 @@ def factor_schur(
     extras = len(stiffness) - matrix.shape[1]
     second, schur = systems.factor()
     schur, matrix = jnp.pad(schur, (0, extras)), pad_last(matrix, extras)
-    border = None if risk is None else _eliminate(second.after(schur), *risk)
+    border = None if risk is None else _eliminate(second, *after(schur, risk))
     if border is not None:
         pushed = jnp.sum(border.inverse[..., None] * border.rows[:, None], 2)
         schur += jnp.einsum("ski,skj->ij", border.rows, pushed)
     first = factor_normal(matrix, schur, stiffness, softness, None)
-    return SchurSystem(matrix, first, second.after(first.curvature), border)
+    return SchurSystem(matrix, first, second, border)

@@ -35,14 +35,16 @@ from jaxdro._models.two_stage import (
     fault,
     probabilities,
     require_two_stage,
+    with_plan,
 )
 from jaxdro._numerics.convex.scales import Scales, measure
+from jaxdro._numerics.dense_normal import times
 from jaxdro._numerics.derivatives import freeze_if, with_slope_of
-from jaxdro._numerics.sparse_normal import Elimination, plan_elimination
+from jaxdro._numerics.sparse_normal import plan_elimination
 from jaxdro._solvers.two_stage.envelope import RARE, envelope_of, has_envelope, nominal_envelope
 from jaxdro._solvers.two_stage.joint import JointProgram, joint_program
-from jaxdro._solvers.two_stage.matrices import times
 from jaxdro._solvers.two_stage.nested import solve_nested
+from jaxdro._solvers.two_stage.systems import Algebra
 
 Risk = Ambiguity | Callable[[Array, Array], Any] | None
 
@@ -72,22 +74,25 @@ class TwoStageSolution(ExplainedResult):
 
 
 class _Settings(eqx.Module):
-    """`plan` is for sparse normal equations, and `rare` says whether a probability may be tiny."""
+    """`rare` says whether a probability may be tiny."""
 
-    plan: Elimination | None = eqx.field(static=True)
-    chunk_size: int | None = eqx.field(static=True)
+    algebra: Algebra = eqx.field(static=True)
     progress: str | None = eqx.field(static=True)
     rare: bool = eqx.field(static=True)
 
 
 class _Joint(ConvexProblem):
-    """Both stages and a risk with an envelope. eps is 0 unless `inside`."""
+    """Both stages and a risk with an envelope. eps is 0 unless `inside`.
+
+    The `main` solve is the one that shows progress and that Ctrl-C ends.
+    """
 
     problem: TwoStage
     risk: Ambiguity | None
     options: _Settings
     mean_scales: Scales
     inside: bool = eqx.field(static=True, default=False)
+    main: bool = eqx.field(static=True, default=True)
 
     @property
     def may_be_smooth(self) -> bool:
@@ -101,15 +106,15 @@ class _Joint(ConvexProblem):
         return program.scales(self.mean_scales)
 
     def settings(self) -> dict[str, Any]:
-        bar = None if self.inside else self.options.progress
+        bar = self.options.progress if self.main else None
         report = bar and (lambda steps, error: report_progress(bar, steps, error=error))
-        return {"max_steps": _MAX_STEPS, "report": report, "main": not self.inside}
+        return {"max_steps": _MAX_STEPS, "report": report, "main": self.main}
 
     def program(self, ridge: Scalar) -> JointProgram:
         probs = probabilities(self.problem)
         envelope = nominal_envelope(probs) if self.risk is None else envelope_of(self.risk, probs)
         envelope = envelope.resolvable(self.mean_scales.cost)
-        return joint_program(self.problem, envelope, self.options.plan, self.options.chunk_size)
+        return joint_program(self.problem, envelope, self.options.algebra)
 
     def fault(self) -> Int32[Array, ""]:
         return jnp.int32(0)
@@ -141,28 +146,40 @@ def solve_two_stage(
     probs = np.ones(1) if problem.probs is None else concrete(problem.probs)
     rare = probs is None or not probs.min() >= RARE * probs.mean()
     bar = "two-stage" if progress else None
-    settings = _Settings(_plan(problem), checked_chunk(chunk_size), bar, rare)
+    settings = _Settings(_algebra(problem, checked_chunk(chunk_size)), bar, rare)
     solution = _solve(problem, risk, settings, bar)
     warn_unless_success("solve_two_stage", solution)
     return solution
 
 
-def _plan(problem: TwoStage) -> Elimination | None:
-    """How to use the zeros of W, if it is known and shared."""
-    matrix, coupling = concrete(problem.W) if problem.W.ndim == 2 else None, concrete(problem.T)
+def _algebra(problem: TwoStage, chunk_size: int | None) -> Algebra:
+    """Use the zeros of W, as they are now or as they were when the problem was built."""
+    known = problem._sparsity.updated(problem.W, problem.T)
     dense_costs = problem.quadratic is not None and problem.quadratic.ndim == 2
-    if matrix is None or dense_costs or data_dtype(problem) != np.float64:
-        return None
-    coupled = np.ones(len(matrix), bool)
-    if coupling is not None:
-        coupled = np.any(coupling, -1).reshape(-1, len(matrix)).any(0) if len(matrix) else coupled
-    return plan_elimination(matrix != 0, coupled)
+    if known.filled is None or known.coupled is None or dense_costs:
+        return Algebra(chunk_size=chunk_size)
+    assumed = [problem.W] if known.coupled.all() else [problem.W, problem.T]
+    unverified = any(concrete(matrix) is None for matrix in assumed)
+    return Algebra(plan_elimination(known.filled, known.coupled), unverified, chunk_size)
 
 
 def _least_costs(problem: TwoStage, rhs: Array, settings: _Settings) -> tuple[Array, Array]:
     """Each scenario solved by itself, since some count for nothing in the whole; and success."""
+    if settings.algebra.plan is not None:
+        # Only the joint method is sparse. With x held at 0, it leaves the scenarios apart.
+        apart = eqx.tree_at(
+            lambda p: (p.h, p.probs),
+            with_plan(problem, jnp.zeros_like(problem.c)),
+            (rhs, jnp.ones(problem.scenario_count, rhs.dtype)),
+            is_leaf=lambda x: x is None,
+        )
+        joint = _joint(apart, None, settings)
+        found = central_point(dataclasses.replace(joint, main=False))
+        program = joint.program(joint.eps)
+        return program.costs(_decisions(program, found)[1]), found.success
     stage = second_stage(problem, rhs, None)
-    found = dataclasses.replace(stage, matrix=after(rhs, problem.W)).solve(settings.chunk_size)
+    stage = dataclasses.replace(stage, matrix=after(rhs, problem.W))
+    found = stage.solve(settings.algebra.chunk_size)
     return jnp.broadcast_to(found.value, problem.scenario_count), jnp.all(found.success)
 
 
@@ -211,7 +228,7 @@ def _objective(
 
 def _joint(problem: TwoStage, risk: Ambiguity | None, settings: _Settings) -> _Joint:
     fixed, zero = lax.stop_gradient(problem), jnp.zeros_like(problem.offset)
-    mean = joint_program(fixed, nominal_envelope(probabilities(fixed)), None, None)
+    mean = joint_program(fixed, nominal_envelope(probabilities(fixed)), Algebra())
     return _Joint(zero, zero, problem, risk, settings, measure(mean))
 
 
@@ -256,7 +273,7 @@ def _solve_jointly(
 def _solve_nested(problem: TwoStage, risk: Risk, settings: _Settings) -> TwoStageSolution:
     mean = _joint(lax.stop_gradient(problem), None, settings)
     program, eps = mean.program(mean.eps), _WELL_INSIDE * mean.mean_scales.cost
-    start = central_point(dataclasses.replace(mean, eps=eps, inside=True))
+    start = central_point(dataclasses.replace(mean, eps=eps, inside=True, main=False))
     x0, y0 = _decisions(program, start)
     scale = probabilities(mean.problem) @ jnp.abs(program.costs(y0)) + jnp.abs(mean.problem.c @ x0)
     (end, minimum), gap = solve_nested(
@@ -265,7 +282,7 @@ def _solve_nested(problem: TwoStage, risk: Risk, settings: _Settings) -> TwoStag
         x0,
         scale + eps,
         settings.progress,
-        settings.chunk_size,
+        settings.algebra.chunk_size,
     )
     problem, x = freeze_if(~minimum.success, problem), minimum.x
     costs, solved = _least_costs(problem, problem.h - problem.T @ x, settings)

@@ -1,0 +1,109 @@
+"""The normal equations of many dense programs, solved in two halves like the sparse ones."""
+
+import functools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxdro._numerics.normal_equations import (
+    Care,
+    Factors,
+    Quadratic,
+    factor_normal,
+    is_many_and_small,
+    solve_curvature,
+    solve_lower,
+)
+
+
+def times(matrix: Array, vectors: Float[Array, "batch n"]) -> Float[Array, "batch m"]:
+    """Each program's matrix, which may be shared, times its vector."""
+    return vectors @ matrix.T if matrix.ndim == 2 else jnp.einsum("smn,sn->sm", matrix, vectors)
+
+
+@jax.jit
+def _invert_across(lower: Float[Array, "m m batch"]) -> Float[Array, "m m batch"]:
+    """Substitution, one diagonal at a time, in which all terms have one shape and so are fused."""
+    size = len(lower)
+    starts = np.cumsum([0, *range(size, 0, -1)])
+    depth = np.repeat(np.arange(size), np.arange(size, 0, -1))
+    column = np.arange(starts[-1]) - starts[depth]
+    diagonals = [1 / jnp.diagonal(lower).T]
+    scaled = lax.optimization_barrier(-lower[column + depth, column] * diagonals[0][column + depth])
+    for d in range(1, size):
+        terms = (
+            lax.mul(
+                lax.slice_in_dim(scaled, starts[d - k] + k, starts[d - k + 1]),
+                lax.slice_in_dim(earlier, 0, size - d),
+            )
+            for k, earlier in enumerate(diagonals)
+        )
+        diagonals.append(functools.reduce(lax.add, terms))
+    below = np.arange(size)[:, None] - np.arange(size)
+    packed = jnp.concatenate([*diagonals, 0 * diagonals[-1]])
+    return packed[np.where(below >= 0, starts[below] + np.arange(size), starts[-1])]
+
+
+class Triangles(eqx.Module):
+    """Each program's lower triangle L, or L⁻¹ if `inverted`."""
+
+    stored: Float[Array, "batch m m"]
+    inverted: bool = eqx.field(static=True, default=False)
+
+    def solve(self, rhs: Float[Array, "batch m"], *, transposed: bool = False) -> Array:
+        """L⁻¹·rhs or L⁻ᵀ·rhs."""
+        if self.inverted:
+            return jnp.einsum("sji,sj->si" if transposed else "sij,sj->si", self.stored, rhs)
+        return jax.vmap(functools.partial(solve_lower, transposed=transposed))(self.stored, rhs)
+
+    def solve_matrix(self, rhs: Float[Array, "*batch m k"]) -> Float[Array, "batch m k"]:
+        """L⁻¹·rhs, posed so that LAPACK's column-major result needs no transposition."""
+        if self.inverted:
+            return self.stored @ rhs
+        turned = jnp.broadcast_to(rhs.mT, (len(self.stored), *rhs.mT.shape[-2:]))
+        return lax.linalg.triangular_solve(self.stored, turned, lower=True, transpose_a=True).mT
+
+
+class DenseFactors(eqx.Module):
+    """Each program's `curvature` as in `Factors`, and the root of its normal equations."""
+
+    curvature: Array
+    coupled_root: Triangles
+
+    def forward(self, matrix: Array, force: Array, rhs: Array) -> Float[Array, "batch m"]:
+        """Lᵀ·Δλ."""
+        free = jax.vmap(solve_curvature)(self.curvature, force)
+        return self.coupled_root.solve(rhs - times(matrix, free))
+
+    def backward(self, matrix: Array, force: Array, half: Array) -> tuple[Array, Array]:
+        """Δy and Δλ, from Lᵀ·Δλ."""
+        d_eq = self.coupled_root.solve(half, transposed=True)
+        return jax.vmap(solve_curvature)(self.curvature, force + times(matrix.mT, d_eq)), d_eq
+
+
+def factor_dense(
+    matrix: Float[Array, "*batch m n"],
+    quadratic: Quadratic,
+    probs: Float[Array, " batch"],
+    stiffness: Float[Array, "batch n"],
+    softness: Float[Array, "batch m"],
+    careful: Care,
+) -> DenseFactors:
+    """Factor each program's system, with H = prob·Q + diag(stiffness)."""
+
+    def one(matrix: Array, prob: Array, *diagonals: Array) -> Factors:
+        bend = None if quadratic is None else prob * quadratic
+        return factor_normal(matrix, bend, diagonals[0], diagonals[1], careful)
+
+    axes = 0 if matrix.ndim == 3 else None, 0, 0, 0
+    factors = jax.vmap(one, axes)(matrix, probs, stiffness, softness)
+    if careful is None or not is_many_and_small(*softness.shape):
+        return DenseFactors(factors.curvature, Triangles(factors.root))
+    # A product is ten times as fast as a substitution. With L⁻¹ it is about as accurate, which it
+    # would not be with the inverse of L·Lᵀ.
+    inverse = jnp.moveaxis(_invert_across(jnp.moveaxis(factors.root, 0, -1)), -1, 0)
+    return DenseFactors(factors.curvature, Triangles(inverse, inverted=True))
