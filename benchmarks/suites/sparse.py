@@ -1,7 +1,9 @@
 """Samples of the SMPS instances with a large sparse W, against HiGHS and PIQP."""
 
+import jax
+
 import jaxdro as jd
-from benchmarks.harness import Table, Target, WrongAnswer, compiled, duration, time_checked
+from benchmarks.harness import Contender, Table, Target, WrongAnswer, duration, time_checked
 from benchmarks.references.extensive_form import by_highs, by_piqp
 from benchmarks.suites.two_stage import peer, require_success
 from tests.support.two_stage import SMPS, instance
@@ -15,7 +17,7 @@ def run(quick: bool) -> Table:
         "Sparse two-stage programs",
         f"{count:,} sampled scenarios, one run each. Each peer that finishes must reach jaxdro's "
         f"value, and HiGHS is stopped after {_HIGHS_SECONDS} s.",
-        ["instance", "steps", "compile", "jaxdro", "PIQP", "speed-up", "HiGHS", "speed-up"],
+        ["instance", "steps", "first call", "jaxdro", "PIQP", "speed-up", "HiGHS", "speed-up"],
     )
     for name in ("20term", "ssn", "storm") if SMPS.exists() else ():
         table.add(name, *_cells(jd.read_smps(instance(name), samples=count)))
@@ -23,9 +25,12 @@ def run(quick: bool) -> Table:
 
 
 def _cells(problem: jd.TwoStage) -> list:
-    contender = compiled("jaxdro", jd.solve_two_stage, problem, check=require_success)
-    found, ours = time_checked(contender)
-    cells: list = [str(found.steps), duration(contender.compile_seconds), duration(ours)]
+    def solve() -> jd.TwoStageSolution:
+        return jax.block_until_ready(jd.solve_two_stage(problem))
+
+    contender = Contender("jaxdro", solve, require_success)
+    (_, first), (found, ours) = time_checked(contender), time_checked(contender)
+    cells: list = [str(found.steps), duration(first), duration(ours)]
     for rival in (lambda: by_piqp(problem), lambda: by_highs(problem, _HIGHS_SECONDS)):
         try:
             seconds = time_checked(peer("a peer", rival, float(found.value)))[1]

@@ -69,7 +69,10 @@ class Triangles(eqx.Module):
 
 
 class DenseFactors(eqx.Module):
-    """Each program's `curvature` as in `Factors`, and the root of its normal equations."""
+    """Each program's `curvature` as in `Factors`, and the root of its normal equations.
+
+    Every row counts as coupled to the first stage.
+    """
 
     curvature: Array
     coupled_root: Triangles
@@ -95,15 +98,15 @@ def factor_dense(
 ) -> DenseFactors:
     """Factor each program's system, with H = prob·Q + diag(stiffness)."""
 
-    def one(matrix: Array, prob: Array, *diagonals: Array) -> Factors:
+    def one(matrix: Array, prob: Array, stiffness: Array, softness: Array) -> Factors:
         bend = None if quadratic is None else prob * quadratic
-        return factor_normal(matrix, bend, diagonals[0], diagonals[1], careful)
+        return factor_normal(matrix, bend, stiffness, softness, careful)
 
     axes = 0 if matrix.ndim == 3 else None, 0, 0, 0
     factors = jax.vmap(one, axes)(matrix, probs, stiffness, softness)
     if careful is None or not is_many_and_small(*softness.shape):
         return DenseFactors(factors.curvature, Triangles(factors.root))
-    # A product is ten times as fast as a substitution. With L⁻¹ it is about as accurate, which it
+    # A product is several times as fast as a substitution. With L⁻¹ it is about as accurate, which it
     # would not be with the inverse of L·Lᵀ.
     inverse = jnp.moveaxis(_invert_across(jnp.moveaxis(factors.root, 0, -1)), -1, 0)
     return DenseFactors(factors.curvature, Triangles(inverse, inverted=True))

@@ -44,7 +44,7 @@ from jaxdro._solvers.two_stage.systems import Algebra, scenario_systems
 
 # Further than this from the nominal π, a nudge would spoil more than it mends.
 _NEAR_NOMINAL = 0.3
-# More of Gondzio's correctors saved no steps, with up to 100,000 scenarios.
+# Gondzio's correctors pay from so many scenarios on. Five saved no steps with 1,000 or 10,000.
 _CORRECTORS, _MANY_SCENARIOS = 3, 100
 
 
