@@ -106,7 +106,7 @@ def factor_dense(
     factors = jax.vmap(one, axes)(matrix, probs, stiffness, softness)
     if careful is None or not is_many_and_small(*softness.shape):
         return DenseFactors(factors.curvature, Triangles(factors.root))
-    # A product is several times as fast as a substitution. With L⁻¹ it is about as accurate, which it
-    # would not be with the inverse of L·Lᵀ.
+    # A product is several times as fast as a substitution. With L⁻¹ it is about as accurate, which
+    # it would not be with the inverse of L·Lᵀ.
     inverse = jnp.moveaxis(_invert_across(jnp.moveaxis(factors.root, 0, -1)), -1, 0)
     return DenseFactors(factors.curvature, Triangles(inverse, inverted=True))

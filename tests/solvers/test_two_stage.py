@@ -271,13 +271,14 @@ def test_a_traced_matrix_stays_sparse_in_float32_and_may_lose_its_zeros(rng, def
     )
 
     @jax.jit
+    @jax.vmap
     @jax.value_and_grad
     def solve(problem):
         assert _algebra(problem, None).plan.levels
         return jd.solve_two_stage(problem).value
 
     for p in (problem, filled, coupled):
-        value, slopes = solve(p)
+        (value,), slopes = solve(jax.tree.map(lambda x: x[None], p))
         assert value.dtype == jnp.float32
         assert float(value) == pytest.approx(highs_value(p), rel=1e-4)
         assert float(jnp.sum(slopes.h * h)) == pytest.approx(

@@ -7,10 +7,12 @@ from typing import Any, NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float
 
 from jaxdro._core.arrays import Vector
 from jaxdro._core.precision import cast_floats
+from jaxdro._core.tracing import own_arithmetic
 from jaxdro._numerics.control import any_member, cond
 from jaxdro._numerics.normal_equations import Care, Quadratic
 from jaxdro._numerics.sparse_normal import Elimination
@@ -26,6 +28,39 @@ class Algebra(NamedTuple):
     plan: Elimination | None = None
     unverified: bool = False
     chunk_size: int | None = None
+
+
+def _with_x64(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The function with x64 on, also when `vmap` traces it again later."""
+
+    @custom_vmap
+    def run(*arguments: Any) -> Any:
+        with jax.enable_x64(True):
+            return function(*arguments)
+
+    @run.def_vmap
+    @own_arithmetic()
+    def mapped(_: int, batched: list, *arguments: Any) -> tuple[Any, Any]:
+        axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
+        results = _with_x64(jax.vmap(function, axes))(*arguments)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return run
+
+
+def _widened(method: Callable[..., Any], systems: ScenarioSystems, *arrays: Array) -> Any:
+    """method(systems, *arrays) in float64. Its results are cast back, but for the factors."""
+    dtype = systems.softness.dtype
+    if dtype == jnp.float64:
+        return method(systems, *arrays)
+
+    def run(*arguments: Any) -> Any:
+        first, second = method(*cast_floats(arguments, jnp.float64))
+        factored = isinstance(first, ScenarioSystems)
+        return (first.kept if factored else first.astype(dtype)), second.astype(dtype)
+
+    first, second = _with_x64(run)(systems, *arrays)
+    return first if arrays else dataclasses.replace(systems, kept=first), second
 
 
 class _SparseSystems(eqx.Module):
@@ -48,28 +83,23 @@ class _SparseSystems(eqx.Module):
         return self.dense.softness
 
     def _either(self, dense: Callable[[], Any], sparse: Callable[[], Any]) -> Any:
-        def narrowed() -> Any:
-            with jax.enable_x64(True):
-                return cast_floats(sparse(), self.softness.dtype)
-
-        return narrowed() if self.misfit is None else cond(self.misfit, dense, narrowed)
+        return sparse() if self.misfit is None else cond(self.misfit, dense, sparse)
 
     def factor(self) -> tuple[Self, Float[Array, "k k"]]:
-        with jax.enable_x64(True):
-            sparse, total = self.sparse.factor()
+        sparse, total = _widened(ScenarioSystems.factor, self.sparse)
         complement = self._either(lambda: self.dense.factor()[1], lambda: total)
         return dataclasses.replace(self, sparse=sparse), complement
 
     def forward(self, *sides: Array) -> tuple[Vector, Array]:
         return self._either(
             lambda: self.dense.forward(*sides),
-            lambda: self.sparse.forward(*cast_floats(sides, jnp.float64)),
+            lambda: _widened(ScenarioSystems.forward, self.sparse, *sides),
         )
 
     def backward(self, *found: Array) -> tuple[Array, Array]:
         return self._either(
             lambda: self.dense.backward(*found),
-            lambda: self.sparse.backward(*cast_floats(found, jnp.float64)),
+            lambda: _widened(ScenarioSystems.backward, self.sparse, *found),
         )
 
 
@@ -92,9 +122,8 @@ def scenario_systems(
     )
     if plan is None:
         return ScenarioSystems(*data, None, chunk_size, careful)
-    with jax.enable_x64(True):
-        sparse = ScenarioSystems(*cast_floats(data, jnp.float64), plan, chunk_size, None)
-        strays = matrices[0].at[..., *plan.entries], matrices[1].at[..., plan.coupled, :]
-        misfit = jnp.any(strays[0].set(0)) | jnp.any(strays[1].set(0))
+    sparse = ScenarioSystems(*data, plan, chunk_size, None)
+    strays = matrices[0].at[..., *plan.entries], matrices[1].at[..., plan.coupled, :]
+    misfit = jnp.any(strays[0].set(0)) | jnp.any(strays[1].set(0))
     dense = ScenarioSystems(*data, None, _FALLBACK_CHUNK, careful)
     return _SparseSystems(dense, sparse, any_member(misfit) if unverified else None)
