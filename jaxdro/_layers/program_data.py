@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int32, PyTree
+from jaxtyping import Array, Float, Int32, PyTree
 
 from jaxdro._core.checks import (
     NONNEGATIVE,
@@ -104,10 +104,14 @@ def row_limits(rhs: Array, senses: str, ranges: Array | None) -> tuple[Array, Ar
     )
 
 
+def idle_sides(senses: str, dtype: np.dtype) -> Float[np.ndarray, " m"]:
+    """The right-hand sides that leave L and G rows idle, and 0 for the others."""
+    return np.array([{"L": np.inf, "G": -np.inf}.get(sense, 0) for sense in senses], dtype)
+
+
 def without_idle(rhs: Array, senses: str) -> Array:
     """With 0 for each infinity that merely leaves its row idle."""
-    far = np.array([{"L": np.inf, "G": -np.inf}.get(sense, 0) for sense in senses])
-    return jnp.where(rhs == far.astype(rhs.dtype), 0, rhs)
+    return jnp.where(rhs == idle_sides(senses, rhs.dtype), 0, rhs)
 
 
 def require_entries(name: str, array: Leaf, size: int, of: str) -> None:

@@ -243,12 +243,12 @@ def fixable(problem: TwoStage) -> TwoStage:
 def with_plan(problem: TwoStage, x: Float[Array, " n"]) -> TwoStage:
     """The problem with x held fixed. Its own rows are made idle, as it may miss them slightly."""
     p = fixable(problem)
-    far = np.array([{"L": np.inf, "G": -np.inf, "E": 0}[sense] for sense in p.x_senses])
+    far = checks.idle_sides(p.x_senses, p.b.dtype)
     held = tuple(x.astype(canonicalize_dtype(bound.dtype)) for bound in p.x_bounds)
     return eqx.tree_at(
         lambda p: (p.A, p.b, p.x_ranges, p.x_bounds),
         p,
-        (0 * p.A, far.astype(p.b.dtype), np.full(len(far), np.inf, p.x_ranges.dtype), held),
+        (0 * p.A, far, np.full(len(far), np.inf, p.x_ranges.dtype), held),
     )
 
 

@@ -1,7 +1,7 @@
 """The core file: one linear program in MPS format."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TypeVar
@@ -147,13 +147,12 @@ def _read_columns(core: Core, section: Section) -> None:
 
 
 def _first_set(
-    core: Core, section: Section, read: Callable[[Core, Line], tuple[str | None, _T]]
+    core: Core, section: Section, read: Iterable[tuple[str | None, _T]]
 ) -> Iterator[tuple[Line, _T]]:
     """The lines of the section's first set. A line without a set's name continues the last."""
     keyword, counted = section.header.keyword, True
     names = core.set_names[keyword] = []
-    for index, line in enumerate(section.lines):
-        name, content = read(core, line)
+    for index, (line, (name, content)) in enumerate(zip(section.lines, read, strict=True)):
         if name is not None:
             if name.upper() not in names:
                 if names:
@@ -166,6 +165,10 @@ def _first_set(
             yield line, content
 
 
+def _row_lines(core: Core, section: Section) -> Iterator[tuple[Line, list[tuple[str, float]]]]:
+    return _first_set(core, section, (_row_values(core, line) for line in section.lines))
+
+
 def _row_values(core: Core, line: Line) -> tuple[str | None, list[tuple[str, float]]]:
     """The set's name and the pairs, which leave a field over only if the name is there."""
     named = len(line.fields) % 2
@@ -176,7 +179,7 @@ def _row_values(core: Core, line: Line) -> tuple[str | None, list[tuple[str, flo
 
 
 def _read_rhs(core: Core, section: Section) -> None:
-    for line, pairs in _first_set(core, section, _row_values):
+    for line, pairs in _row_lines(core, section):
         _store(core, line, RHS, pairs)
 
 
@@ -194,7 +197,7 @@ def _store(core: Core, line: Line, column: int, pairs: list[tuple[str, float]]) 
 
 
 def _read_ranges(core: Core, section: Section) -> None:
-    for line, pairs in _first_set(core, section, _row_values):
+    for line, pairs in _row_lines(core, section):
         for name, value in pairs:
             row = core.rows[name]
             if row is None or row == OBJECTIVE:  # It has no limit to widen.
@@ -213,7 +216,7 @@ def _bound_lines(core: Core, section: Section) -> Iterable[tuple[Line, _Bound]]:
     read = [_bound(core, line) for line in section.lines]
     labels = {(label, column) for label, (column, _) in read}
     if len(labels) <= 2 or any(len(set(own)) < len(labels) for own in zip(*labels, strict=True)):
-        return _first_set(core, section, _bound)
+        return _first_set(core, section, read)
     section.header.caution("each column has a BOUNDS set of its own, so all of them are read.")
     return zip(section.lines, (bound for _, bound in read), strict=True)
 

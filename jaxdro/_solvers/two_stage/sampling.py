@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
-from scipy.special import stdtrit
 
 from jaxdro._core.checks import checked_count, concrete, parameter
 from jaxdro._core.keys import Key, key_words
@@ -150,6 +149,8 @@ def _replicate(
 
 def _upper_bound(values: np.ndarray, confidence: float) -> float:
     """On their expectation. It is inf unless they are all finite."""
+    from scipy.special import stdtrit  # Slow to import, and only this needs it.
+
     if not np.all(np.isfinite(values)):
         return np.inf
     error = np.std(values, ddof=1) / np.sqrt(len(values))

@@ -116,10 +116,8 @@ def scenario_systems(
     careful: Care,
 ) -> Systems:
     """The systems that `ScenarioSystems` describes."""
-    data, (plan, unverified, chunk_size) = (
-        (matrices, quadratic, stiffness, softness, probs),
-        algebra,
-    )
+    data = matrices, quadratic, stiffness, softness, probs
+    plan, unverified, chunk_size = algebra
     if plan is None:
         return ScenarioSystems(*data, None, chunk_size, careful)
     sparse = ScenarioSystems(*data, plan, chunk_size, None)
