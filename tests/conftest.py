@@ -7,10 +7,12 @@ import numpy as np
 import pytest
 from hypothesis import Phase, settings
 
+from jaxdro._core.versions import JAXLIB, enable_x64
+
 # The tests are nearly all compilation. XLA's older code generator cuts that to a third, and two
 # passes that tidy loops take a quarter of the rest. With XLA_FLAGS= set, nothing is left out.
 _FLAGS = (
-    "--xla_cpu_use_fusion_emitters=false",
+    "--xla_cpu_use_fusion_emitters=false" * (JAXLIB < (0, 11, 1)),  # An unknown flag aborts.
     "--xla_cpu_parallel_codegen_split_count=1",
     "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops",
 )
@@ -63,7 +65,7 @@ def rng():
 @pytest.fixture
 def default_precision():
     """JAX as a user first meets it: float32."""
-    with jax.enable_x64(False):
+    with enable_x64(False):
         yield
 
 

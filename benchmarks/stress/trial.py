@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxdro import Status
+from jaxdro._core.versions import enable_x64
 
 Option = TypeVar("Option")
 Fields = SimpleNamespace
@@ -110,7 +111,7 @@ def solved_batches(family: Family, dtype: type, count: int, seed: int) -> Iterat
     for start, (*_, shape) in zip(range(0, count, _BATCH), itertools.cycle(turns)):
         rng = np.random.default_rng([seed, start])
         problems = draw_batch(family, rng, shape, dtype, min(_BATCH, count - start))
-        with jax.enable_x64(dtype == np.float64):
+        with enable_x64(dtype == np.float64):
             yield (
                 problems,
                 jax.device_get(solve({k: v for k, v in problems.items() if k != "kind"})),

@@ -16,6 +16,7 @@ from benchmarks.harness import (
     race,
     require_close,
 )
+from jaxdro._core.versions import enable_x64
 from tests.support.attacks import attacked_losses, cross_entropy, network
 
 _RADIUS, _FEATURES = 0.05, 50
@@ -36,7 +37,7 @@ def run(quick: bool) -> list[Table]:
         "20 steps of projected gradient ascent.",
         ["inputs", "set", "jaxdro's loss", "the attack's", "time ÷ the attack's"],
     )
-    with jax.enable_x64(False):
+    with enable_x64(False):
         for width in (64,) if quick else (64, 784):
             for kind in ("WassersteinBall", "Ellipsoid", "Box"):
                 _attack(attacks, width, kind)

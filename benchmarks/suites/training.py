@@ -11,6 +11,7 @@ import jaxdro as jd
 from benchmarks import workloads
 from benchmarks.harness import Contender, Table, Target, compiled, duration, race, require_close
 from benchmarks.references.reweighting import REFERENCES
+from jaxdro._core.versions import enable_x64
 
 CLASSES = 10
 RADIUS = 0.1
@@ -31,7 +32,7 @@ def _single_steps(quick: bool) -> Table:
         ["set", "precision", "robust", "plain", "ratio"],
     )
     for dtype in (np.float32, np.float64):
-        with jax.enable_x64(dtype is np.float64):
+        with enable_x64(dtype is np.float64):
             plain, *robust = (_step(name, batch, width, dtype) for name in (None, *SETS))
             plain_seconds, *times = race([plain, *robust], rounds=3 if quick else 51)
         for ours, seconds in zip(robust, times, strict=True):
@@ -48,7 +49,7 @@ def _whole_data_set(quick: bool) -> Table:
         "hold the table's worst case, and starts from a full table.",
         ["set", "batch", "robust", "plain", "ratio"],
     )
-    with jax.enable_x64(False):
+    with enable_x64(False):
         for batch in (32,) if quick else (32, 256):
             steps = min(count, 2**14) // batch
             plain, *robust = (_scan(name, count, batch, steps, width) for name in (None, *SETS))

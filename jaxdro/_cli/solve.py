@@ -11,7 +11,6 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 import jaxdro as jd
@@ -21,6 +20,7 @@ from jaxdro._cli.traces import run_stored
 from jaxdro._core.keys import Key
 from jaxdro._core.progress import close_progress, show_compiling
 from jaxdro._core.stepwise.entry import run_by
+from jaxdro._core.versions import enable_x64
 
 # Python exits with 1 on a crash, and argparse with 2 on a usage error.
 _UNREADABLE = 3
@@ -87,7 +87,7 @@ def run(arguments: argparse.Namespace) -> int:
         options = {name: getattr(arguments, name) for name in ("time", "stoch", "latin_hypercube")}
         return jd.read_smps(arguments.file, samples=count, key=key, **options)
 
-    with jax.enable_x64(True), warnings.catch_warnings():
+    with enable_x64(True), warnings.catch_warnings():
         complain = functools.cache(_complain)  # Each draw repeats the files' warnings.
         warnings.showwarning = lambda message, *_, **__: complain("warning", str(message))
         # The report and the exit code say the same.

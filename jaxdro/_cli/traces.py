@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.export
 
 import jaxdro
 from jaxdro._core.stepwise.marks import join_arrays, split_arrays

@@ -1,5 +1,7 @@
 """The demo's training loop, and how its forecasts are scored."""
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -38,7 +40,7 @@ def worst_days(losses: np.ndarray, days: np.ndarray) -> float:
     )
 
 
-@jax.jit(static_argnums=3)
+@functools.partial(jax.jit, static_argnums=3)
 def _step(
     model: eqx.nn.Linear, state: optax.OptState, flights: Flights, objective: Objective
 ) -> tuple[eqx.nn.Linear, optax.OptState]:

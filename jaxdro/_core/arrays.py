@@ -17,6 +17,13 @@ def select(condition: Bool[Array, ""], yes: Tree, no: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
 
+def after(earlier: Array, tree: Tree) -> Tree:
+    """The same floats, but not before `earlier` has been computed."""
+    # XLA drops its own barriers before it schedules, but it cannot drop a product with 0.
+    seen = earlier.ravel()[:1] > 0
+    return jax.tree.map(lambda x: x + 0 * jnp.sum(seen, dtype=x.dtype), tree)
+
+
 def largest(x: Array) -> Scalar:
     """The greatest magnitude, or 0 of nothing."""
     return jnp.max(jnp.abs(x), initial=0)

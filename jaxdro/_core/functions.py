@@ -1,5 +1,6 @@
 """Users' functions as data: traced once, with all that they close over made explicit."""
 
+import functools
 import inspect
 import math
 from collections.abc import Callable
@@ -8,13 +9,14 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
+from jax.extend.core import Jaxpr, Literal
 from jax.flatten_util import ravel_pytree
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array, PyTree
 
 from jaxdro._core.checks import real_array
-from jaxdro._core.sharding import manual_axes
+from jaxdro._core.sharding import manual_axes, on_either_mesh, recast_constants
+from jaxdro._core.versions import jaxprs_in_params, scan_layout, varying_along
 
 STEPPED = {"stop_gradient", "floor", "ceil", "round", "sign"}
 """Primitives whose result changes though its slope is 0."""
@@ -43,11 +45,14 @@ class Traced(eqx.Module):
 def trace(function: Callable[..., PyTree], *examples: PyTree) -> Traced:
     """Trace `function` at the shapes of `examples`."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
-    if manual_axes() and any(aval.manual_axis_type.varying for aval in closed.out_avals):
+    if manual_axes() and any(map(varying_along, closed.out_avals)):
         raise ValueError(
             "This solver's functions differ between the devices of a shard_map. Pass "
             "check_vma=False to shard_map, or give sharded arguments to jax.vmap instead."
         )
+    if (restore := recast_constants(closed.consts)) is not None:
+        inner = functools.partial(jax.core.eval_jaxpr, closed.jaxpr)
+        closed = jax.make_jaxpr(lambda *args: inner(restore(), *jax.tree.leaves(args)))(*examples)
     return Traced(list(closed.consts), closed.jaxpr, jax.tree.structure(shapes))
 
 
@@ -63,7 +68,8 @@ def _jumps(jaxpr: Jaxpr, moving: list[bool]) -> bool:
             return True
         for body in inner:
             # What a loop carries comes to depend on the rest. Other layouts are not known.
-            carried = eqn.params.get("num_consts", 0) + np.arange(eqn.params.get("num_carry", 0))
+            fixed, count = scan_layout(eqn) if name == "scan" else (0, 0)
+            carried = range(fixed, fixed + count)
             own = [*flags[len(flags) - len(body.invars) :]]
             known = name in ("jit", "cond", "scan", "remat2", "custom_jvp_call", "custom_vjp_call")
             places = enumerate(body.invars)
@@ -116,7 +122,7 @@ def call_traced(name: str, takes: str, function: Callable[..., Any], *args: Any)
     """Call a user's function under a trace, and explain the usual ways in which that fails."""
     require_signature(name, function, takes, len(args))
     try:
-        output = function(*args)
+        output = on_either_mesh(function, *args)
     except jax.errors.TracerArrayConversionError as error:
         raise TypeError(
             f"`{name}` passed a traced array to NumPy or SciPy. Write it with jax.numpy. For "

@@ -1,46 +1,37 @@
-"""Keeps batched LAPACK calls on a CPU from overlapping.
+"""The workaround for a deadlock in jaxlib 0.10.0 to 0.11.0. With other versions it does nothing.
 
-Each such call holds one of XLA's threads while it waits for the others to do its work. As many
-calls at once as there are threads never end, and a machine with two cores has only two.
+There a batched LAPACK call on a CPU holds one of XLA's threads while it waits for the others to do
+its work. As many calls at once as there are threads never end, and two cores have only two.
 """
 
-import os
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array
 
-from jaxdro._core.arrays import Tree
+from jaxdro._core.arrays import Tree, after
+from jaxdro._core.platforms import by_platform, core_count, is_cpu, is_single_device
+from jaxdro._core.versions import JAXLIB
 
+CAN_HANG = (0, 10, 0) <= JAXLIB <= (0, 11, 0)
 _ENOUGH_THREADS = 8
 
 
-def after(earlier: Array, tree: Tree) -> Tree:
-    """The same floats, but not before `earlier` has been computed."""
-    # XLA drops its own barriers before it schedules, but it cannot drop a product with 0.
-    seen = earlier.ravel()[:1] > 0
-    return jax.tree.map(lambda x: x + 0 * jnp.sum(seen, dtype=x.dtype), tree)
-
-
-def core_count() -> int:
-    """How many cores this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def on_one_cpu() -> bool:
-    """Whether a loop over a batch is harmless. It would gather one that is spread over devices."""
-    return jax.default_backend() == "cpu" and jax.device_count() == 1
+def queued(earlier: Array, tree: Tree) -> Tree:
+    """The same floats, for a LAPACK call that must wait for the one that gave `earlier`."""
+    return after((earlier.ravel()[:1] > 0) & is_cpu(), tree) if CAN_HANG else tree
 
 
 def in_turn(factorise: Callable[[Array], Any], matrices: Array) -> Any:
     """factorise(matrices), as a constant. With few threads, one matrix of a batch at a time."""
-    matrices, few = jax.lax.stop_gradient(matrices), core_count() < _ENOUGH_THREADS
-    if not (few and on_one_cpu()):
+    matrices = jax.lax.stop_gradient(matrices)
+    few = core_count() < _ENOUGH_THREADS and is_single_device()
+    if not (CAN_HANG and few and isinstance(matrices, jax.core.Tracer)):
         return factorise(matrices)
-    looped = sequential_vmap(lambda matrix: factorise(matrix))
+    traced_once = jax.jit(lambda matrix: factorise(matrix))
+    looped = sequential_vmap(traced_once)
     for _ in range(matrices.ndim - 2):
         looped = jax.vmap(looped)
-    return looped(matrices)
+    return by_platform(cpu=lambda: looped(matrices), default=lambda: traced_once(matrices))

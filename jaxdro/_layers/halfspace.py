@@ -1,27 +1,25 @@
 """Euclidean projection onto the simplex cut by one linear inequality."""
 
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int32
 
-from jaxdro._core.arrays import Scalar
+from jaxdro._core.arrays import Scalar, Vector, after
 from jaxdro._core.checks import FINITE, Numbers, concrete, parameter, require_broadcasts_to
 from jaxdro._core.precision import result_dtype, tolerances, working_dtype
 from jaxdro._core.status import Status, first_status
 from jaxdro._core.tracing import entry_point
 from jaxdro._layers.primitive import Primitive, Tangents, map_batch, nan_unless_success
-from jaxdro._layers.simplex import (
-    BoundedSimplex,
-    Projection,
-    along_axis,
-    checked_points,
-    solve_projection,
-)
+from jaxdro._layers.simplex import Projection, along_axis, checked_points
+from jaxdro._layers.threshold import BoundedSimplex, Threshold, search_threshold
 from jaxdro._numerics.control import while_loop
 from jaxdro._numerics.derivatives import safe_divide
+from jaxdro._numerics.reductions import MAX, MIN, SUM, reduce_fused
 from jaxdro._numerics.scalar_root import Probe, find_root
 
 
@@ -50,20 +48,58 @@ def _unit(x: Array) -> float:
     return 2.0 ** (4 - jnp.finfo(x.dtype).maxexp // 2)
 
 
-def _onto_simplex(x: Float[Array, " n"]) -> tuple[Projection, Float[Array, " n"]]:
-    zero = jnp.zeros((), x.dtype)
-    return solve_projection(BoundedSimplex(x, zero, zero + jnp.inf, zero + _unit(x)))
+class _Trial(NamedTuple):
+    """The projection at one multiplier, and the mean normal on its support."""
+
+    extra: Scalar
+    threshold: Threshold
+    centre: Scalar
 
 
-def _centred(values: Float[Array, " n"], free: Bool[Array, " n"]) -> Float[Array, " n"]:
-    values = jnp.where(free, values, 0)
-    return jnp.where(free, values - jnp.sum(values) / jnp.sum(free, dtype=values.dtype), 0)
+def _probe(x: Vector, normal: Vector, offset: Scalar, extra: Scalar, last: _Trial) -> Probe[_Trial]:
+    """Newton's step for the multiplier."""
+    zero, unit = jnp.zeros_like(extra), _unit(x)
+    moved = x + extra * normal
+    # The threshold is convex in the multiplier, and `centre` is its slope.
+    tangent = last.threshold.anchor + last.threshold.offset + (extra - last.extra) * last.centre
+    threshold = search_threshold(BoundedSimplex(moved, zero, zero + jnp.inf, zero + unit), tangent)
+
+    def terms(moved: Array, normal: Array) -> tuple[Array, ...]:
+        shifted = threshold.taken_from(moved)
+        free = shifted > 0
+        point, spread = (jnp.where(free, y, 0) for y in (shifted / unit, normal - last.centre))
+        return point * normal, free.astype(x.dtype), spread, spread * spread
+
+    mean, count, first, second = reduce_fused(terms, moved, normal)
+    slope = second - first * first / count
+    sloped = slope > tolerances(x.dtype).noise * second
+    proposal = jnp.where(sloped, extra - unit * (mean - offset) / slope, jnp.nan)
+    return Probe(mean - offset, proposal, _Trial(extra, threshold, last.centre + first / count))
+
+
+def _enough(x: Vector, normal: Vector) -> Scalar:
+    """A multiplier past which only the entries with the greatest normal are left."""
+    # Or XLA would lift the terms that do not change out of the rounds, and write them to memory.
+    zero = after(x, jnp.zeros((), x.dtype))
+
+    def terms(x: Array, normal: Array) -> tuple[Array, ...]:
+        leads = normal == zero
+        return jnp.where(leads, x, -jnp.inf), x, jnp.where(leads, -jnp.inf, normal)
+
+    lead, greatest, second = reduce_fused(terms, x, normal, how=(MAX, MAX, MAX))
+    return jnp.minimum(2 * (greatest - lead + _unit(x)) / -second, jnp.finfo(x.dtype).max / 4)
 
 
 def _solve(problem: _CutSimplex) -> tuple[_CutProjection, tuple[Scalar, Scalar]]:
-    live = problem.x > -jnp.inf
-    top = jnp.max(problem.normal, where=live, initial=-jnp.inf)
-    span = top - jnp.min(problem.normal, where=live, initial=jnp.inf)
+    def survey(x: Array, normal: Array) -> tuple[Array, ...]:
+        live, finite = x > -jnp.inf, (x < jnp.inf) & jnp.isfinite(normal)
+        ends = jnp.where(live, normal, -jnp.inf), jnp.where(live, normal, jnp.inf)
+        return *ends, x, (~finite).astype(x.dtype)
+
+    top, bottom, greatest, faults = reduce_fused(
+        survey, problem.x, problem.normal, how=(MAX, MIN, MAX, SUM)
+    )
+    live, span = problem.x > -jnp.inf, top - bottom
     span = jnp.where(span > 0, span, jnp.where(top == 0, 1, jnp.abs(top)))
     normal, offset = (
         jnp.where(live, (problem.normal - top) / span, 0),
@@ -79,37 +115,31 @@ def _solve(problem: _CutSimplex) -> tuple[_CutProjection, tuple[Scalar, Scalar]]
         """Add to the multiplier. Each further round resolves what one float could not."""
         x, multiplier = found.shifted, found.multiplier
 
-        def evaluate(extra: Scalar, _: None) -> Probe[None]:
-            point = _onto_simplex(x + extra * normal)[0].point / unit
-            residual = jnp.sum(normal * point) - offset
-            slope = jnp.sum(_centred(normal, point > 0) ** 2)
-            proposal = jnp.where(slope > 0, extra - unit * residual / slope, jnp.nan)
-            return Probe(residual, proposal, None)
-
-        # Past `enough`, only the entries with the greatest normal are left.
-        lead = jnp.max(x, where=normal == 0, initial=-jnp.inf)
-        enough = 2 * jnp.max(safe_divide(jnp.maximum(x - lead + unit, 0), -normal))
-        enough = jnp.minimum(enough, limits.max / 4)
-        root = find_root(evaluate, jnp.zeros_like(multiplier), -multiplier, enough, None)
-        shifted, multiplier = _onto_simplex(x + root.point * normal)[1], multiplier + root.point
-        point = jnp.maximum(shifted, 0) / unit
-        slack = jnp.sum(normal * point) - offset
-        error = jnp.where(multiplier > 0, jnp.abs(slack), -slack)
-        error = jnp.maximum(error, jnp.abs(jnp.sum(point) - 1))
+        evaluate = functools.partial(_probe, x, normal, offset)
+        blank = _Trial(zero, Threshold(zero - jnp.inf, zero, none, none), offset)
+        root = find_root(evaluate, zero, -multiplier, _enough(x, normal), blank)
+        shifted, multiplier = (
+            root.memo.threshold.taken_from(x + root.point * normal),
+            multiplier + root.point,
+        )
+        mass, mean = reduce_fused(
+            lambda p, normal: (p, p * normal), jnp.maximum(shifted, 0) / unit, normal
+        )
+        slack = mean - offset
+        error = jnp.maximum(jnp.where(multiplier > 0, jnp.abs(slack), -slack), jnp.abs(mass - 1))
         return _Round(shifted, multiplier, error, found.steps + root.steps, found.rounds + 1)
 
     def unresolved(found: _Round) -> Bool[Array, ""]:
-        inexact = (found.error > tolerance.noise) & (found.rounds < most_rounds)
-        return (found.rounds < 2) | inexact
+        level = jnp.where(found.rounds < 2, tolerance.target, tolerance.noise)
+        return (found.error > level) & (found.rounds < most_rounds)
 
     zero, none = jnp.zeros_like(offset), jnp.int32(0)
-    start = _Round(unit * problem.x - unit * jnp.max(problem.x), zero, zero, none, none)
+    start = _Round(unit * problem.x - unit * greatest, zero, zero + jnp.inf, none, none)
     shifted, multiplier, error, steps, _ = while_loop(unresolved, refine, start)
     point, multiplier = jnp.maximum(shifted, 0) / unit, jnp.minimum(multiplier / unit, limits.max)
-    finite = jnp.all(problem.x < jnp.inf) & jnp.all(jnp.isfinite(problem.normal))
     status = first_status(
-        (~finite | ~jnp.isfinite(problem.offset), Status.NONFINITE),
-        (~reachable | ~jnp.any(live), Status.INFEASIBLE),
+        ((faults > 0) | ~jnp.isfinite(problem.offset), Status.NONFINITE),
+        (~reachable | (greatest == -jnp.inf), Status.INFEASIBLE),
         (error <= tolerance.accept, Status.SUCCESS),
         otherwise=Status.STALLED,
     )
@@ -121,15 +151,24 @@ def _implicit(
 ) -> Tangents:
     """On its support the point is an affine projection, onto one equation or two."""
     top, span = state
-    free, zeros = result.point > 0, jnp.zeros_like(result.point)
-    d_x = zeros if tangent.x is None else tangent.x
-    d_normal = zeros if tangent.normal is None else tangent.normal / span
-    d_offset = 0 if tangent.offset is None else tangent.offset / span
-    normal = (problem.normal - top) / span
-    varies = jnp.max(normal, where=free, initial=-1) > jnp.min(normal, where=free, initial=0)
-    normal = jnp.where(varies & (result.multiplier > 0), _centred(normal, free), 0)
-    drift = _centred(d_x + result.multiplier * d_normal, free)
-    shortfall = d_offset - jnp.sum(d_normal * result.point) - jnp.sum(normal * drift)
+    free, normal = result.point > 0, (problem.normal - top) / span
+
+    def terms(free: Array, normal: Array) -> tuple[Array, ...]:
+        return free.astype(normal.dtype), jnp.where(free, normal, -1), jnp.where(free, normal, 0)
+
+    count, most, least = reduce_fused(terms, free, lax.stop_gradient(normal), how=(SUM, MAX, MIN))
+
+    def centred(values: Vector) -> Vector:
+        return jnp.where(free, values - jnp.sum(jnp.where(free, values, 0)) / count, 0)
+
+    normal = jnp.where((most > least) & (result.multiplier > 0), centred(normal), 0)
+    drift = jnp.zeros_like(normal) if tangent.x is None else tangent.x
+    shortfall = 0 if tangent.offset is None else tangent.offset / span
+    if tangent.normal is not None:
+        drift += result.multiplier * (tangent.normal / span)
+        shortfall -= jnp.sum(tangent.normal / span * result.point)
+    drift = centred(drift)
+    shortfall -= jnp.sum(normal * drift)
     d_multiplier = shortfall * safe_divide(1, jnp.sum(normal**2))
     return {"point": drift + d_multiplier * normal, "multiplier": d_multiplier}
 

@@ -18,13 +18,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
 from jaxdro._core.result import Result
 from jaxdro._core.sharding import vary, varying_axes
 from jaxdro._core.status import Status, first_status, has_no_solution
 from jaxdro._core.tracing import own_arithmetic
+from jaxdro._core.versions import zero_tangent
 from jaxdro._numerics.derivatives import drop_zeros, freeze_if, moves
 
 Problem = TypeVar("Problem")
@@ -121,7 +122,7 @@ class Primitive(Generic[Problem, Solved]):
     def _solution_jvp(self, primals: tuple, tangents: tuple) -> tuple[Solved, Solved]:
         problem, _, state = primals
         result = self._solution_map(*primals)
-        d_result = jax.tree.map(lambda x: zero_from_primal(x, symbolic_zeros=True), result)
+        d_result = jax.tree.map(zero_tangent, result)
         if moves(d_problem := drop_zeros(tangents[0])):
             found = self._tangents(problem, result, state, d_problem, set(_field_names(result)))
             d_result = dataclasses.replace(d_result, **found)

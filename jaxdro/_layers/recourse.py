@@ -12,9 +12,9 @@ from jaxtyping import Array, Float, Int32
 from jaxdro._core.arrays import Scalar, Vector, join
 from jaxdro._core.checks import FINITE_NONNEGATIVE, POSITIVE, Numbers, parameter, real_array
 from jaxdro._core.matrices import symmetric_part
+from jaxdro._core.platforms import by_platform, is_single_device
 from jaxdro._core.precision import cast_floats, result_dtype, working_dtype
 from jaxdro._core.result import ExplainedResult
-from jaxdro._core.threads import on_one_cpu
 from jaxdro._core.tracing import entry_point
 from jaxdro._layers import program_data as checks
 from jaxdro._layers.central_path import ConvexProblem, Optimum, central_point
@@ -191,7 +191,11 @@ def _recourse(*data: Any, senses: str) -> BarrierSolution:
     )
     quadratic = None if quadratic is None else symmetric_part(quadratic)
     count = max(q.shape[:-1], h.shape[:-1], matrix.shape[:-2], (1,), key=lambda s: (len(s), s))[0]
-    tile = -(-count // (count // _TILE)) if count >= 4 * _TILE and on_one_cpu() else None
-    found = Recourse(eps, mu, q, matrix, h, quadratic, ranges, bounds, senses).solve(tile)
+    problem = Recourse(eps, mu, q, matrix, h, quadratic, ranges, bounds, senses)
+    if count >= 4 * _TILE and is_single_device():
+        tile = -(-count // (count // _TILE))
+        found = by_platform(cpu=lambda: problem.solve(tile), default=lambda: problem.solve(None))
+    else:
+        found = problem.solve(None)
     ineq, eq = jnp.split(found.multipliers, [found.x.shape[-1]], -1)
     return cast_floats(barrier_solution(found, found.x, eq, ineq), dtype)

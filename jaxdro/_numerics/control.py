@@ -5,42 +5,34 @@ counter that starts at a constant 0 would, so the whole state is made to vary al
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, Bool
 
-from jaxdro._core.sharding import manual_axes, on_mesh, vary, varying_axes
-from jaxdro._core.threads import after
+from jaxdro._core.arrays import after
+from jaxdro._core.sharding import typed_alike
 from jaxdro._numerics.derivatives import with_slope_of
 
 State = TypeVar("State")
-
-
-def _alike(run: Callable[[Callable[[Any], Any]], State], example: PyTree) -> State:
-    manual = manual_axes()
-    if not manual:
-        return run(on_mesh)
-    try:
-        return run(lambda tree: vary(tree, varying_axes(example)))
-    except TypeError:  # The body closes over something that varies along further axes.
-        return run(lambda tree: vary(tree, manual))
 
 
 def while_loop(
     going: Callable[[State], Bool[Array, ""]], step: Callable[[State], State], start: State
 ) -> State:
     """`lax.while_loop`."""
-    return _alike(lambda cast: lax.while_loop(going, lambda s: cast(step(s)), cast(start)), start)
+    return typed_alike(
+        lambda cast: lax.while_loop(going, lambda s: cast(step(s)), cast(start)), start
+    )
 
 
 def fori_loop(
     first: int, end: Array | int, step: Callable[[Array, State], State], start: State
 ) -> State:
     """`lax.fori_loop`."""
-    return _alike(
+    return typed_alike(
         lambda cast: lax.fori_loop(first, end, lambda i, s: cast(step(i, s)), cast(start)), start
     )
 
@@ -81,6 +73,6 @@ def choose(condition: Bool[Array, ""], yes: State, no: State) -> State:
 
 def cond(condition: Bool[Array, ""], yes: Callable[[], State], no: Callable[[], State]) -> State:
     """`lax.cond`."""
-    return _alike(
+    return typed_alike(
         lambda cast: lax.cond(condition, lambda: cast(yes()), lambda: cast(no())), condition
     )

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxdro._core.platforms import by_platform
 from jaxdro._numerics.normal_equations import (
     Care,
     Factors,
@@ -108,5 +109,9 @@ def factor_dense(
         return DenseFactors(factors.curvature, Triangles(factors.root))
     # A product is several times as fast as a substitution. With L⁻¹ it is about as accurate, which
     # it would not be with the inverse of L·Lᵀ.
-    inverse = jnp.moveaxis(_invert_across(jnp.moveaxis(factors.root, 0, -1)), -1, 0)
+    root = factors.root
+    inverse = by_platform(
+        cpu=lambda: jnp.moveaxis(_invert_across(jnp.moveaxis(root, 0, -1)), -1, 0),
+        default=lambda: Triangles(root).solve_matrix(jnp.eye(root.shape[-1], dtype=root.dtype)),
+    )
     return DenseFactors(factors.curvature, Triangles(inverse, inverted=True))

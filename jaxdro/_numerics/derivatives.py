@@ -15,6 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jaxdro._core.tracing import own_arithmetic
+from jaxdro._core.versions import zero_tangent
 
 Primal = TypeVar("Primal")
 Output = TypeVar("Output")
@@ -130,7 +131,8 @@ def _with_slope_of(x: Array, other: Array) -> Array:
 
 @functools.partial(_with_slope_of.defjvp, symbolic_zeros=True)
 def _borrowed_slope(primals: tuple[Array, Array], tangents: tuple) -> tuple[Array, Array]:
-    return _with_slope_of(*primals), tangents[1]
+    slope = zero_tangent(primals[1]) if isinstance(tangents[1], SymbolicZero) else tangents[1]
+    return _with_slope_of(*primals), slope
 
 
 def with_slope_of(tree: Primal, other: Primal) -> Primal:

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Int, PyTree
 
 from jaxdro._core.arrays import Scalar, Vector
 from jaxdro._core.functions import STEPPED, Traced, trace
+from jaxdro._core.versions import jaxpr_of
 from jaxdro._numerics.kinks import SIGNS, bind, body_of, pieces_of
 
 MOVES = {"broadcast_in_dim", "concatenate", "convert_element_type", "copy", "dynamic_slice"}
@@ -59,14 +60,8 @@ def flat_trace(function: Callable[..., Array], *examples: PyTree) -> Traced:
     """The trace with its calls opened, and without what the result does not need."""
     outer = trace(function, *examples)
     flat = trace(lambda *arguments: rerun(outer, arguments, _open_calls), *examples)
-    unused = Jaxpr(
-        [],
-        [*flat.jaxpr.constvars, *flat.jaxpr.invars],
-        flat.jaxpr.outvars,
-        flat.jaxpr.eqns,
-        flat.jaxpr.effects,
-        flat.jaxpr.debug_info.with_unknown_names(),
-    )
+    whole = flat.jaxpr
+    unused = jaxpr_of(whole, [*whole.constvars, *whole.invars], whole.eqns, whole.outvars)
     needed = dce_jaxpr(unused, [True], instantiate=True)[0]
     return trace(
         lambda *rest: jax.core.eval_jaxpr(needed, [], *flat.constants, *jax.tree.leaves(rest))[0],

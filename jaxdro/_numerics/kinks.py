@@ -17,6 +17,7 @@ from jaxtyping import Array, PyTree
 
 from jaxdro._core.arrays import positive_or
 from jaxdro._core.functions import STEPPED, Traced
+from jaxdro._core.versions import jaxpr_of, scan_layout
 
 SIGNS = {"abs": 1, "max": 1, "min": -1, "reduce_max": 1, "reduce_min": -1}
 _RECTIFIERS = {"relu", "relu6"}
@@ -45,8 +46,8 @@ def _aval(var: Any) -> Any:
 def body_of(eqn: JaxprEqn) -> tuple[Jaxpr, Sequence[Any]] | None:
     """What the equation calls, if that may be opened and holds a kink."""
     name = eqn.primitive.name
-    inner = eqn.params.get("jaxpr") if name in ("jit", "pjit", "remat2", "scan") else None
-    if name == "closed_call":
+    inner = eqn.params.get("jaxpr") if name in ("jit", "remat2", "scan") else None
+    if name in ("closed_call", "eval_jaxpr"):
         inner = eqn.params["call_jaxpr"]
     if name == "custom_jvp_call":
         called = eqn.params["call_jaxpr"]
@@ -65,9 +66,7 @@ def _may_have_kinks(jaxpr: Jaxpr) -> bool:
 def bind(jaxpr: Jaxpr, eqn: JaxprEqn, inputs: Sequence[Any]) -> list:
     """Evaluate one equation."""
     named = {v: x for v, x in zip(eqn.invars, inputs, strict=True) if not isinstance(v, Literal)}
-    alone = Jaxpr(
-        [], list(named), eqn.outvars, [eqn], eqn.effects, jaxpr.debug_info.with_unknown_names()
-    )
+    alone = jaxpr_of(jaxpr, list(named), [eqn], eqn.outvars)
     return jax.core.eval_jaxpr(alone, [], *named.values())
 
 
@@ -132,7 +131,7 @@ def _run(
 
 
 def _scan(eqn: JaxprEqn, body: tuple, inputs: Sequence[Any], widths: PyTree) -> tuple[list, PyTree]:
-    fixed, carried = eqn.params["num_consts"], eqn.params["num_carry"]
+    fixed, carried = scan_layout(eqn)
 
     def once(carry: list, both: tuple) -> tuple[list, tuple]:
         given = [_Value(x, None, True) for x in (*body[1], *inputs[:fixed], *carry, *both[0])]

@@ -15,7 +15,8 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float
 
-from jaxdro._core.threads import after
+from jaxdro._core.platforms import by_platform
+from jaxdro._core.threads import queued
 from jaxdro._core.tracing import own_arithmetic
 from jaxdro._numerics.control import cond, fori_loop
 
@@ -83,10 +84,6 @@ def is_many_and_small(batch: int, rows: int) -> bool:
     return batch >= _LEAST_BATCH and 0 < rows <= _MOST_ROWS
 
 
-def _pays(batch: int, rows: int) -> bool:
-    return jax.default_backend() == "cpu" and is_many_and_small(batch, rows)
-
-
 def _axes(batched: list[bool]) -> list[int | None]:
     return [0 if flag else None for flag in batched]
 
@@ -94,9 +91,14 @@ def _axes(batched: list[bool]) -> list[int | None]:
 @_root_in_loop.def_vmap
 @own_arithmetic()
 def _roots(batch: int, batched: list[bool], careful: Array, *data: Array) -> tuple[Array, bool]:
+    each = functools.partial(jax.vmap(_either_root, _axes(batched)), careful, *data)
+    if not (is_many_and_small(batch, data[0].shape[-2]) and all(batched[2:])):
+        return each(), True
+    return by_platform(cpu=lambda: _roots_across(batched, careful, *data), default=each), True
+
+
+def _roots_across(batched: list[bool], careful: Array, *data: Array) -> Float[Array, "batch m m"]:
     (matrix, weights, softness), rows = data, data[0].shape[-2]
-    if not (_pays(batch, rows) and all(batched[2:])):
-        return jax.vmap(_either_root, _axes(batched))(careful, *data), True
     first, second = np.triu_indices(rows)
     diagonal = ((first == second)[:, None] & (first[:, None] == np.arange(rows))).astype(float)
     raised = 1 + regularisation(rows, matrix.dtype) * diagonal.sum(1, keepdims=True)
@@ -110,7 +112,7 @@ def _roots(batch: int, batched: list[bool], careful: Array, *data: Array) -> tup
         return _cholesky_across(packed.at[np.flatnonzero(first == second)].add(softness.T), rows)
 
     by_qr = jax.vmap(_root_by_qr, _axes(batched))
-    return cond(jnp.any(careful), lambda: by_qr(careful, *data).T, by_cholesky).T, True
+    return cond(jnp.any(careful), lambda: by_qr(careful, *data).T, by_cholesky).T
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -136,10 +138,15 @@ def _cholesky_across(
 @_solve_gram_in_loop.def_vmap
 @own_arithmetic()
 def _solve_grams(batch: int, batched: list[bool], root: Array, rhs: Array) -> tuple[Array, bool]:
-    if not (_pays(batch, root.shape[-1]) and all(batched) and rhs.ndim == 2):
-        return jax.vmap(solve_gram, _axes(batched))(root, rhs), True
-    # A product with a transposed factor would take a slow kernel.
-    return lax.optimization_barrier(_substitute_across(root.T, rhs.T).T), True
+    each = functools.partial(jax.vmap(solve_gram, _axes(batched)), root, rhs)
+    if not (is_many_and_small(batch, root.shape[-1]) and all(batched) and rhs.ndim == 2):
+        return each(), True
+
+    def across() -> Array:
+        # A product with a transposed factor would take a slow kernel.
+        return lax.optimization_barrier(_substitute_across(root.T, rhs.T).T)
+
+    return by_platform(cpu=across, default=each), True
 
 
 _line = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
@@ -205,4 +212,4 @@ def factor_normal(
     curvature = lax.linalg.cholesky(quadratic + jnp.diag(stiffness + floor), symmetrize_input=False)
     columns = solve_lower(curvature, matrix.T).T
     root = _root(careful, columns, jnp.ones_like(floor), softness)
-    return Factors(after(root, curvature), root, False)
+    return Factors(queued(root, curvature), root, False)

@@ -5,15 +5,22 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int32
 
-from jaxdro._core.arrays import Scalar
+from jaxdro._core.arrays import Scalar, select
 from jaxdro._numerics.reductions import MAX, MIN, SUM, Reducer
-from jaxdro._numerics.scalar_root import Probe, find_root, neighbour
+from jaxdro._numerics.scalar_root import Probe, Root, find_root, neighbour
+from jaxdro._numerics.thinning import SAMPLING_ERROR, rehearsed, thin
+
+# That of the score's log-odds against those of the mass above, roughly, for bell-shaped scores.
+_USUAL_SLOPE = -1 / 3
 
 
 class _Memo(NamedTuple):
+    """The least score known to fit, and the secant through the last trial."""
+
     threshold: Scalar
     place: Scalar
     odds: Scalar
+    slope: Scalar
 
 
 def upper_quantile(
@@ -50,27 +57,40 @@ def upper_quantile(
         inset = (highest / 2 - lowest / 2) * (2 / (1 + jnp.exp(jnp.abs(place))))
         return jnp.where(place < 0, lowest + inset, highest - inset)
 
-    def evaluate(x: Scalar, memo: _Memo) -> Probe[_Memo]:
-        def terms(score: Array, size: Array) -> tuple[Array, ...]:
-            over = score > x
-            return (
-                jnp.where(over, size, 0),
-                jnp.where(over, score, jnp.inf),
-                jnp.where(over, -jnp.inf, score),
-            )
+    def aim(memo: _Memo) -> Scalar:
+        return memo.place + memo.slope * (wanted - memo.odds)
 
-        above, next_up, next_down = reduce(terms, scores, sizes, how=(SUM, MIN, MAX))
-        fits, odds, place = above <= mass, log_odds(above), position(x)
-        slope = (place - memo.place) / jnp.where(odds == memo.odds, jnp.nan, odds - memo.odds)
-        return Probe(
-            residual=jnp.where(fits, 1, -1).astype(x.dtype),
-            proposal=score_at(place + slope * (wanted - odds)),
-            memo=_Memo(jnp.where(fits, next_down, memo.threshold), place, odds),
-            floor=next_up,
-            ceiling=neighbour(next_down, -1),
-        )
+    def search(scores: Array, sizes: Array, start: _Memo, slack: float = 0.0) -> Root[_Memo]:
+        def evaluate(x: Scalar, memo: _Memo) -> Probe[_Memo]:
+            def terms(score: Array, size: Array) -> tuple[Array, ...]:
+                over = score > x
+                return (
+                    jnp.where(over, size, 0),
+                    jnp.where(over, score, jnp.inf),
+                    jnp.where(over, -jnp.inf, score),
+                )
 
-    start = _Memo(highest, -jnp.log(jnp.asarray(margin)) / 4, log_odds(jnp.zeros_like(total)))
-    last = neighbour(highest, -1)
-    root = find_root(evaluate, score_at(-wanted / 3), lowest, last, start, skip=~(lowest < highest))
+            above, next_up, next_down = reduce(terms, scores, sizes, how=(SUM, MIN, MAX))
+            fits, odds, place = above <= mass, log_odds(above), position(x)
+            slope = (place - memo.place) / jnp.where(odds == memo.odds, jnp.nan, odds - memo.odds)
+            slope = jnp.where(jnp.isinf(memo.odds), memo.slope, slope)
+            memo = _Memo(jnp.where(fits, next_down, memo.threshold), place, odds, slope)
+            side = jnp.where(jnp.abs(odds - wanted) < slack, 0, jnp.where(fits, 1, -1))
+            limits = next_up, neighbour(next_down, -1)
+            return Probe(side.astype(x.dtype), score_at(aim(memo)), memo, *limits)
+
+        # Only the slope is taken over: infinite odds say that there is no trial yet.
+        blank = start._replace(threshold=highest, odds=jnp.full_like(wanted, jnp.inf))
+        first, last = score_at(aim(start)), neighbour(highest, -1)
+        return find_root(evaluate, first, lowest, last, blank, skip=~(lowest < highest))
+
+    def on_a_part() -> _Memo:
+        part, own = thin(scores), thin(sizes)
+        own = own * (total / jnp.sum(jnp.broadcast_to(own, part.shape)))
+        found = search(part, own, usual, SAMPLING_ERROR).memo
+        return select(jnp.isfinite(aim(found)), found, usual)
+
+    zero = jnp.zeros_like(wanted)
+    usual = _Memo(highest, zero, zero, zero + _USUAL_SLOPE)
+    root = search(scores, sizes, rehearsed(scores, reduce, on_a_part, usual))
     return root.memo.threshold, root.steps

@@ -1,13 +1,14 @@
 """Several reductions of an elementwise function in one pass over memory."""
 
+import functools
 from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Shaped
 
+from jaxdro._core.platforms import by_platform, is_single_device
 from jaxdro._numerics.derivatives import with_slope_of
 
 AxisName = Hashable
@@ -39,13 +40,15 @@ MIN = Reduction(lax.min, jnp.min, lambda x, name: -_greatest_across(-x, name), j
 # XLA's CPU backend writes every term to memory before a plain sum, and runs a variadic reduce along
 # a row one scalar at a time. A variadic reduce down a few rows is fused and vectorised,
 # as long as the terms are short enough for the compiler to unroll the rows.
-_ROWS, _ROWS_IF_LONG = 8, 4
-_SHORTEST_FOLDED = 64
+ROWS, _ROWS_IF_LONG = 8, 2
+_SHORTEST_FOLDED = 32
 # Short rows cost more in kernels to compile and launch than in arithmetic, so they share one.
 _LONGEST_STACKED = 8192
 
 
 def _reduce_rows(rows: Sequence[Array], how: Sequence[Reduction]) -> list[Float[Array, ""]]:
+    if rows[0].size < ROWS:
+        return _together(rows, how, rows[0].shape)
     if rows[0].size > _LONGEST_STACKED:
         return [r.whole(row) for r, row in zip(how, rows, strict=True)]
     totals: dict[int, Array] = {}
@@ -81,22 +84,39 @@ def reduce_fused(
     """`reduce_plain`, several times faster on one CPU device, for code that is not differentiated.
 
     `long` says that the terms take dozens of operations. A quotient or a square root is fused only
-    if one operation reads it, so write x·(1/y) for a quotient that is used again. With several
-    devices the fold would cut across shards, so the plain form is used.
+    if one operation reads it, so write x·(1/y) for a quotient that is used again.
     """
     length = max(array.size for array in arrays)
-    if length < _SHORTEST_FOLDED or jax.default_backend() != "cpu" or jax.device_count() > 1:
-        return reduce_plain(terms, *arrays, how=how)
-    rows = _ROWS_IF_LONG if long else _ROWS
-    head = length - length % rows
-    values = terms(*(a[:head].reshape(rows, -1) if a.ndim else a for a in arrays))
+    plain = functools.partial(reduce_plain, terms, *arrays, how=how)
+    if not is_single_device():
+        return plain()
+    if length < _SHORTEST_FOLDED:
+        return _together(terms(*arrays), how, (length,))
+    rows = _ROWS_IF_LONG if long else ROWS
+    return by_platform(cpu=lambda: _folded(terms, arrays, how, rows), default=plain)
+
+
+def _together(
+    values: Sequence[Array], how: Sequence[Reduction] | None, shape: tuple[int, ...]
+) -> list[Array]:
+    """One variadic reduce along the first axis."""
     reductions = how or [SUM] * len(values)
-    columns = lax.reduce(
-        [jnp.broadcast_to(value, (rows, head // rows)) for value in values],
+    return lax.reduce(
+        [jnp.broadcast_to(value, shape) for value in values],
         [jnp.array(r.neutral, value.dtype) for r, value in zip(reductions, values, strict=True)],
         lambda xs, ys: [r.combine(x, y) for r, x, y in zip(reductions, xs, ys, strict=True)],
         (0,),
     )
+
+
+def _folded(
+    terms: Terms, arrays: Sequence[Array], how: Sequence[Reduction] | None, rows: int
+) -> list[Float[Array, ""]]:
+    length = max(array.size for array in arrays)
+    head = length - length % rows
+    values = terms(*(a[:head].reshape(rows, -1) if a.ndim else a for a in arrays))
+    reductions = how or [SUM] * len(values)
+    columns = _together(values, reductions, (rows, head // rows))
     totals = _reduce_rows(columns, reductions)
     if head == length:
         return totals

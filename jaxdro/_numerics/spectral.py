@@ -196,7 +196,8 @@ def _integrate(chain: _Chain, point: Point, factors: Factors) -> Matrix:
     return _evaluate(chain._replace(depth=0), point.values, point.vectors, point.width, factors)
 
 
-@jax.jit(static_argnums=0)  # The many terms of a derivative share a few traces.
+# The many terms of a derivative share a few traces.
+@functools.partial(jax.jit, static_argnums=0)
 def _evaluate(
     chain: _Chain, values: Vector, basis: Matrix, width: Array | None, factors: Factors
 ) -> Matrix:

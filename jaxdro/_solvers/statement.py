@@ -22,7 +22,7 @@ from jaxdro._core.functions import (
     trace,
 )
 from jaxdro._core.precision import result_dtype, working_dtype
-from jaxdro._core.threads import after
+from jaxdro._core.threads import queued
 from jaxdro._numerics.kinks import has_kinks, smooth_kinks
 from jaxdro._numerics.sqp.problem import Problem
 
@@ -113,7 +113,7 @@ class FlatProblem(eqx.Module):
         def constraint(index: Array, *slices: Array) -> PyTree:
             return action(jax.tree_util.Partial(_entry, self.constraints, index), *slices)
 
-        indices = after(jax.tree.leaves(first)[0], jnp.arange(self.counts[0], dtype=self.x0.dtype))
+        indices = queued(jax.tree.leaves(first)[0], jnp.arange(self.counts[0], dtype=self.x0.dtype))
         rest = jax.vmap(constraint)(indices.astype(int), *(a[1:] for a in stacked))
         return jax.tree.map(lambda a, b: jnp.concatenate([a, b]), first, rest)
 

@@ -8,10 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Int32
 
-from jaxdro._core.arrays import Scalar, Vector
+from jaxdro._core.arrays import Scalar, Vector, after
 from jaxdro._core.checks import Numbers, checked_count, real_array, reduced_axes, require_indices
 from jaxdro._core.precision import cast_floats, result_dtype, working_dtype
-from jaxdro._core.threads import after
 from jaxdro._core.tracing import entry_point
 from jaxdro._layers.primitive import nan_unless_success
 from jaxdro._layers.reweighting.functions import checked_mask, require_ambiguity, worst_case

@@ -11,6 +11,7 @@ import pytest
 import jaxdro as jd
 from jaxdro._cli import cache, main
 from jaxdro._cli.traces import run_stored
+from tests.support.checks import count_events
 from tests.support.smps import write_depot
 
 
@@ -43,13 +44,14 @@ def _doubled(numbers, risk):
 
 def _run(numbers=(1.0, 2.0), risk=None):
     """The result, and how many executables were read from the cache."""
-    events = []
-    jax.monitoring.register_event_listener(listener := lambda name, **_: events.append(name))
-    with cache.cache_folder() as folder, cache.storing_executables(folder):
+    with (
+        count_events("/cache_hits") as hits,
+        cache.cache_folder() as folder,
+        cache.storing_executables(folder),
+    ):
         arguments = np.array(numbers), risk
         found = run_stored(folder, _doubled, arguments) if folder else jax.jit(_doubled)(*arguments)
-    jax.monitoring.unregister_event_listener(listener)
-    return found["twice"].tolist(), events.count("/jax/compilation_cache/cache_hits")
+    return found["twice"].tolist(), len(hits)
 
 
 def test_new_numbers_reuse_an_entry_and_new_shapes_and_kinds_do_not():

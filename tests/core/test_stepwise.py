@@ -12,6 +12,7 @@ from jax import lax
 from jaxdro._core.stepwise.entry import stepwise
 from jaxdro._core.stepwise.marks import apart, interruptible, rarely
 from jaxdro._core.stepwise.structure import structure_of
+from jaxdro._core.versions import enable_x64
 from tests.support.checks import count_compilations
 
 
@@ -93,7 +94,7 @@ def test_only_what_is_new_and_needed_is_compiled():
 
 def test_both_precisions_and_several_threads():
     def solve(k):
-        with jax.enable_x64(k % 2 == 0):
+        with enable_x64(k % 2 == 0):
             return _iterate(lambda x: x / (2 + k // 4), jnp.ones(4), None)
 
     for k, found in enumerate(concurrent.futures.ThreadPoolExecutor(4).map(solve, range(8))):

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxdro as jd
+from jaxdro._core.versions import enable_x64
 from tests.support.reweighting import OwnKL
 
 X = np.array([0.3, -1.2, 2.0, 0.7], np.float32)
@@ -106,6 +107,6 @@ def test_x64_can_be_turned_on_between_calls(transform):
     ambiguity, losses = jd.L1(0.2), np.array([0.0, 1.0])
     layer = transform(lambda x: jd.robust_mean(x * jd.project_simplex(losses), ambiguity))
     for on in (False, True):
-        with jax.enable_x64(on):
+        with enable_x64(on):
             result = layer(jnp.ones(()))
         assert float(result) == pytest.approx(0.6, abs=1e-15 if on else 1e-6)

@@ -1,5 +1,6 @@
 """Tests that need four devices. `test_several.py` runs them in a process of their own."""
 
+import contextlib
 import math
 import re
 
@@ -12,9 +13,11 @@ from jax.sharding import PartitionSpec as P
 
 import jaxdro as jd
 from benchmarks.references.two_stage import dense_instance
+from jaxdro._solvers.derivative_free.algebra import on_host
 from tests.support.reweighting import EVERY_KIND, OwnKL, make
 from tests.support.two_stage import highs_value
 
+set_mesh = getattr(jax, "set_mesh", None) or jax.sharding.use_mesh
 GATHERING = (jd.Spectral, jd.Wasserstein)
 
 
@@ -65,7 +68,7 @@ def test_the_default_mesh_which_is_explicit(rng):
     assert set(sent) == {"all-reduce"}
     assert_close(found.value, jd.robust_mean(rows, jd.KL(0.1), axis=1))
     mapped = jax.vmap(jax.grad(lambda x: jd.robust_mean(x, jd.KL(0.1))))
-    with jax.set_mesh(mesh(AxisType.Explicit)):
+    with set_mesh(mesh(AxisType.Explicit)):
         assert_close(jax.jit(mapped)(split(rows, AxisType.Explicit)), found.probs)
 
 
@@ -150,6 +153,29 @@ def test_batches_of_solves_shard_without_gathering(rng):
     assert_close(jax.jit(designs)(rows), expected[1])
     with pytest.raises(ValueError, match="check_vma=False"):
         jax.shard_map(jax.vmap(design), **specs)(rows)
+
+
+@pytest.mark.parametrize("closes_over", [False, True])
+def test_solves_map_over_an_explicit_mesh(closes_over, rng):
+    def closing(target):
+        return jd.minimize(
+            lambda *both: spread(*both, target), np.zeros(5), jd.Samples(np.eye(5))
+        ).x
+
+    rows = rng.normal(size=(8, 5))
+    with set_mesh(mesh(AxisType.Explicit)) if closes_over else contextlib.nullcontext():
+        mapped = jax.vmap(closing if closes_over else design)
+        found, sent = run(mapped, split(rows, AxisType.Explicit))
+    assert_close(found, rows + 0.2)
+    assert found.sharding.spec[0] == "d"
+    assert sent == {"all-reduce": 1}
+
+
+def test_the_black_box_solver_keeps_its_algebra_on_the_host():
+    devices = []
+    with jax.default_device(jax.devices()[2]):
+        on_host(lambda x: devices.append(jax.config.jax_default_device) or x)(np.ones(1))
+    assert devices == jax.devices("cpu")[:1]
 
 
 def test_shards_do_not_mix_their_slopes_in_xi():

@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 
 import jaxdro as jd
+from jaxdro._core import threads
 from tests.support.threads import overlapping_calls
 
+needs_workaround = pytest.mark.skipif(not threads.CAN_HANG, reason="this jaxlib does not hang")
 MATRICES = np.ones((37, 4, 4))
 
 
@@ -16,6 +18,7 @@ def under_moments(m):
     return jd.robustify(lambda x, xi: jnp.sin(x @ xi), errors)(m[1])
 
 
+@needs_workaround
 @pytest.mark.parametrize(
     "value",
     [
@@ -30,6 +33,7 @@ def test_calls_wait_for_each_other(value, monkeypatch):
     assert overlapping_calls(jax.vmap(jax.value_and_grad(value)), MATRICES, batch=37) == []
 
 
+@needs_workaround
 @pytest.mark.parametrize("risk", [None, jd.CVaR(tail=0.5)])
 def test_so_do_those_of_a_two_stage_solve(risk):
     def solve(m):
@@ -37,6 +41,15 @@ def test_so_do_those_of_a_two_stage_solve(risk):
         return jd.solve_two_stage(problem, risk=risk)
 
     assert overlapping_calls(solve, MATRICES, batch=37) == []
+
+
+@pytest.mark.parametrize("can_hang", [False, True])
+def test_other_versions_get_no_workaround(can_hang, monkeypatch):
+    monkeypatch.setattr(threads, "CAN_HANG", can_hang)
+    monkeypatch.setattr(threads, "_ENOUGH_THREADS", np.inf)
+    program = jax.jit(lambda m: threads.in_turn(jnp.linalg.cholesky, m)).lower(MATRICES).as_text()
+    assert ("while" in program) == can_hang
+    assert (threads.queued(MATRICES, MATRICES) is not MATRICES) == can_hang
 
 
 def test_an_overlap_would_be_noticed():

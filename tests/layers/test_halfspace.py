@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jaxdro as jd
+from benchmarks.references.simplex import project_by_sorting
 from tests.support.checks import assert_derivatives
 
 
@@ -66,3 +67,12 @@ def test_the_inequality_reaches_an_entry_masked_with_the_least_float(dtype):
     x = np.array([limits.max, limits.min, 0], dtype)
     point = jd.project_simplex_halfspace(x, [0.0, 1e-3, -1.0], 2.5e-4)
     np.testing.assert_allclose(point, [0.75, 0.25, 0], atol=1e-2 if dtype is np.float32 else 1e-6)
+
+
+@pytest.mark.parametrize("spread", [1e-4, 1.0, 1e3])
+def test_long_points_with_a_known_multiplier(spread, rng):
+    for multiplier in (0.01, 0.5, 30):
+        x, normal = rng.normal(size=(2, 1003))
+        expected = project_by_sorting(spread * (x + multiplier * normal))
+        found = jd.project_simplex_halfspace(spread * x, normal, normal @ expected)
+        np.testing.assert_allclose(found, expected, atol=1e-10)

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jaxdro as jd
+from benchmarks.references.simplex import project_by_sorting
 from tests.support.checks import assert_derivatives
 
 N = 67
@@ -113,3 +114,16 @@ def test_bad_members_fail_alone():
 def test_rows_of_the_least_and_the_greatest_float(dtype):
     rows = np.finfo(dtype).max * np.array([[-1, -1, -1], [1, 1, 1], [1, -1, 0]], dtype)
     np.testing.assert_allclose(jd.project_simplex(rows), [[1 / 3] * 3] * 2 + [[1, 0, 0]], 1e-5)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-12), (np.float32, 1e-5)])
+def test_a_large_batch_is_sifted_and_its_stragglers_are_finished(dtype, tolerance, rng):
+    x = rng.normal(size=(1000, 135)) * rng.choice([1e-3, 0.3, 1, 100], (1000, 1))
+    x[:50], x[50:60, 3:], x[60:70, ::8] = np.round(x[:50]), -np.inf, 500
+    x[-2, 17], x[-1, 40] = np.nan, np.inf
+    x, totals = x.astype(dtype), rng.uniform(0.5, 2, 1000).astype(dtype)
+    found = jd.project_simplex(x, lower=1e-3, total=totals)
+    free = (totals - 135e-3)[:-2, None]
+    expected = 1e-3 + free * project_by_sorting(x[:-2].astype(float) / free.astype(float))
+    np.testing.assert_allclose(found[:-2], expected, atol=10 * tolerance)
+    assert np.isnan(found[-2:]).all()

@@ -4,6 +4,7 @@ import pytest
 from scipy import stats
 
 import jaxdro as jd
+from jaxdro._core.versions import enable_x64
 
 MEAN = np.array([5.0, -1.0, 0.0])
 ROOT = np.array([[2.0, 0.0, 0.0], [1.0, 0.1, 0.0], [-30.0, 5.0, 10.0]])
@@ -51,7 +52,7 @@ def test_the_bounds_match_their_formulas_far_from_the_origin(dtype, tolerance, r
     radius = np.sqrt(stats.chi2.ppf(each, 3) / 100) / (1 - spread)
     bounds = [cov / (1 - spread) ** 2, cov / (1 + spread) ** 2]
     expected = [samples.mean(0, float), radius, *bounds, cov]
-    with jax.enable_x64(dtype is np.float64):
+    with enable_x64(dtype is np.float64):
         for build in (jd.Moments.from_samples, jax.jit(jd.Moments.from_samples)):
             for found, wanted in zip(jax.tree.leaves(build(samples, 0.9)), expected, strict=True):
                 assert found.dtype == dtype

@@ -1,12 +1,13 @@
-import jax
 import numpy as np
 import pytest
+
+from jaxdro._core.versions import enable_x64
 
 
 @pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])
 def dtype(request):
     """Each precision in the mode that a user of it would have."""
-    with jax.enable_x64(request.param is np.float64):
+    with enable_x64(request.param is np.float64):
         yield request.param
 
 

@@ -7,6 +7,7 @@ import pytest
 from scipy.optimize import minimize
 
 import jaxdro as jd
+from jaxdro._core.versions import enable_x64
 
 
 @pytest.mark.parametrize("count", [256, 4096])
@@ -102,6 +103,6 @@ def test_weights_follow_losses_that_have_left_the_table_behind(factor, rng, defa
 def test_padding_does_not_count_and_x64_may_change():
     robust = jd.nn.DatasetRobustLoss(jd.CVaR(tail=0.5), 4)
     state = robust.init()
-    with jax.enable_x64(False):
+    with enable_x64(False):
         value, state = robust([1.0, 3.0, np.nan], [0, 1, -1], state, where=[1, 1, 0])
     assert value == pytest.approx(3) and np.isfinite(state.table).sum() == 2

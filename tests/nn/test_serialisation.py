@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxdro as jd
+from jaxdro._core.versions import enable_x64
 from tests.support import nn_model
 
 VERSION_1 = Path(nn_model.__file__).with_name("nn_model_v1.eqx")
@@ -24,7 +25,7 @@ def test_a_file_of_format_version_1_opens(default_precision):
 
 
 def test_fixed_numbers_saved_in_one_precision_open_in_the_other(tmp_path):
-    with jax.enable_x64(False):
+    with enable_x64(False):
         eqx.tree_serialise_leaves(tmp_path / "layer", jd.nn.Simplex(upper=[0.1, 0.7, 0.2]))
     layer = eqx.tree_deserialise_leaves(tmp_path / "layer", jd.nn.Simplex(upper=np.ones(3)))
     np.testing.assert_allclose(layer(np.zeros(3)), [0.1, 0.7, 0.2], rtol=1e-14)

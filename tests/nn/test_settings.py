@@ -7,6 +7,7 @@ import pytest
 from scipy.special import logsumexp
 
 import jaxdro as jd
+from jaxdro._core.versions import enable_x64
 from tests.support.checks import count_compilations
 
 LOSSES = np.array([1.0, 2.0, 3.0, 10.0])
@@ -35,7 +36,7 @@ class Pearson(jd.PhiDivergence):
     ids=lambda ambiguity: type(ambiguity).__name__,
 )
 def test_a_fixed_set_keeps_every_digit_and_offers_nothing_to_train(ambiguity):
-    with jax.enable_x64(False):
+    with enable_x64(False):
         loss = jd.nn.RobustLoss(ambiguity)
     assert not jax.tree.leaves(eqx.filter(loss, eqx.is_array))
     assert type(loss.ambiguity) is type(ambiguity)

@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import jaxdro as jd
+from jaxdro._core.versions import enable_x64
 from tests.support.two_stage import highs_value
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -69,7 +70,7 @@ def test_a_seed_is_its_key():
 
 def test_profits_in_float32_mirror_costs(capsys):
     costs = jd.sampling_bounds(stocking, samples=40, key=0)
-    with jax.enable_x64(False):
+    with enable_x64(False):
         profits = jd.sampling_bounds(
             lambda *draw: stocking(*draw, sign=-1), samples=40, key=0, progress=True
         )

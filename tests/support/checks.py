@@ -38,17 +38,30 @@ def assert_derivatives(function, *args, order=2, step=1e-6, tolerance=1e-6):
         np.testing.assert_allclose(quick_jit(jax.hessian(flat))(x), differences, **close)
 
 
-@contextlib.contextmanager
-def count_compilations():
-    """Yields a list that gains an entry for each program that XLA compiles."""
-    events = []
+_RECORDS = []
 
-    def record(name, _duration, **_):
-        if name.endswith("backend_compile_duration"):
+
+def _record(name, *_, **__):
+    for ending, events in _RECORDS:
+        if name.endswith(ending):
             events.append(name)
 
-    jax.monitoring.register_event_duration_secs_listener(record)
+
+# Older versions of JAX cannot take a listener away, so these stay.
+jax.monitoring.register_event_listener(_record)
+jax.monitoring.register_event_duration_secs_listener(_record)
+
+
+@contextlib.contextmanager
+def count_events(ending):
+    """Yields a list that gains an entry for each of JAX's events with a name that so ends."""
+    _RECORDS.append((ending, events := []))
     try:
         yield events
     finally:
-        jax.monitoring.unregister_event_duration_listener(record)
+        _RECORDS.pop()
+
+
+def count_compilations():
+    """`count_events` for the programs that XLA compiles."""
+    return count_events("backend_compile_duration")

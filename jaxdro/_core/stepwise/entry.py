@@ -2,36 +2,28 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextvars import ContextVar
 from typing import Any
 
 import equinox as eqx
 import jax
-from jax.extend.core import get_opaque_trace_state
 
+from jaxdro._core.context import holding
 from jaxdro._core.progress import close_progress, show_compiling
 from jaxdro._core.stepwise.marks import Function, apart, jit_arrays, split_arrays
 from jaxdro._core.stepwise.pieces import Compiler
 from jaxdro._core.stepwise.script import Job, script_for
 from jaxdro._core.tracing import entry_point, fresh, own_arithmetic
+from jaxdro._core.versions import get_opaque_trace_state
 
 _compiler: ContextVar[Compiler | None] = ContextVar("compiler", default=None)
 _runner: ContextVar[Callable[..., Any] | None] = ContextVar("runner", default=None)
 
 
-@contextlib.contextmanager
-def _holding(variable: ContextVar, value: Any) -> Iterator[None]:
-    token = variable.set(value)
-    try:
-        yield
-    finally:
-        variable.reset(token)
-
-
 def run_by(runner: Callable[..., Any] | None) -> contextlib.AbstractContextManager:
     """Within this, runner(solve, arguments) takes the place of the pieces, unless it is None."""
-    return _holding(_runner, runner)
+    return holding(_runner, runner)
 
 
 def ahead(function: Function) -> Function:
@@ -57,8 +49,9 @@ def _is_untransformed() -> bool:
 
 def _on_first_device(tree: Any) -> bool:
     """Pieces are compiled for it alone."""
-    first = jax.sharding.SingleDeviceSharding(jax.local_devices()[0])
-    placed = (x.sharding == first for x in jax.tree.leaves(tree) if isinstance(x, jax.Array))
+    first = {jax.local_devices()[0]}
+    shardings = (x.sharding for x in jax.tree.leaves(tree) if isinstance(x, jax.Array))
+    placed = (s.device_set == first and not hasattr(s, "mesh") for s in shardings)
     return jax.config.jax_default_device is None and all(placed)  # type: ignore[attr-defined]
 
 
@@ -78,12 +71,12 @@ def stepwise(solve: Callable[..., Any]) -> Callable[..., Any]:
     jitted = jit_arrays(announced, solve.__name__)
 
     def whole(arguments: tuple) -> Any:
-        with _holding(_compiler, None):
+        with holding(_compiler, None):
             return compiled(*arguments)
 
     def in_pieces(job: Job, arguments: tuple) -> Any:
         *fixed, arrays = split_arrays(fresh(arguments))
-        with _holding(_compiler, job.compiler):
+        with holding(_compiler, job.compiler):
             traced = jitted.trace(*fixed, arrays)
         inputs = [*traced.jaxpr.consts, *jax.tree.leaves(arrays)]
         if not _on_first_device(inputs):  # The functions close over arrays that lie elsewhere.

@@ -10,8 +10,8 @@ import jax
 from jax.extend.backend import register_backend_cache
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 
+from jaxdro._core.platforms import core_count
 from jaxdro._core.stepwise.structure import structure_of
-from jaxdro._core.threads import core_count
 
 # Each executable holds memory maps, of which a process may have only so many.
 _MOST_KEPT = 256
@@ -26,7 +26,7 @@ class Piece:
 
     def lowered(self) -> jax.stages.Lowered:
         """What XLA is given."""
-        avals: Any = self.jaxpr.in_avals
+        avals: Any = [var.aval for var in self.jaxpr.invars]
         shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals]
         return jax.jit(jaxpr_as_fun(ClosedJaxpr(self.jaxpr, ()))).lower(*shapes)
 

@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxdro._core.stepwise import marks
 from jaxdro._core.stepwise.pieces import Compiler, Piece, piece_for
+from jaxdro._core.versions import jaxpr_of, jaxprs_in_params
 
 
 @dataclasses.dataclass
@@ -56,9 +57,7 @@ def _cut_out(jaxpr: Jaxpr, eqns: list[JaxprEqn], needed: dict) -> Jaxpr:
     made = _variables(var for eqn in eqns for var in eqn.outvars)
     read = _variables(atom for eqn in eqns for atom in eqn.invars)
     inputs, outputs = [v for v in read if v not in made], [v for v in made if v in needed]
-    effects = frozenset().union(*(eqn.effects for eqn in eqns))
-    whole = Jaxpr([], inputs, outputs, eqns, effects, jaxpr.debug_info.with_unknown_names())
-    return dce_jaxpr(whole, [True] * len(outputs))[0]
+    return dce_jaxpr(jaxpr_of(jaxpr, inputs, eqns, outputs), [True] * len(outputs))[0]
 
 
 class Script:

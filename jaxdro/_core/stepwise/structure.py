@@ -33,10 +33,10 @@ class _Itself:
 
 
 def _value(item: Any) -> Hashable:
+    if isinstance(item, ClosedJaxpr):  # First, since newer versions of JAX have one class for both.
+        return structure_of(item.jaxpr), _value(item.consts)
     if isinstance(item, Jaxpr):
         return structure_of(item)
-    if isinstance(item, ClosedJaxpr):
-        return structure_of(item.jaxpr), _value(item.consts)
     if type(item) in (tuple, list) or hasattr(item, "_fields"):
         return tuple(map(_value, item))
     if isinstance(item, float | complex | np.generic | np.ndarray) or (

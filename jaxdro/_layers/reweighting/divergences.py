@@ -39,7 +39,9 @@ def _exponentials(u: Array) -> tuple[Array, Array, Array]:
     power = jnp.floor(u * (1 / math.log(2)) + 0.5)
     x = (u - power * _LOG2_HEAD) - power * _LOG2_TAIL
     rest = _series(x, [1 / math.factorial(k + 2) for k in range(2 + limits.bits // 7)])
-    exponent = power.astype(jnp.int32).astype(f"int{limits.bits}") + (limits.maxexp - 1)
+    # Beside so large a number, the biased power fills the last bits.
+    biased = power + (2.0**limits.nmant + limits.maxexp - 1)
+    exponent = lax.bitcast_convert_type(biased, f"int{limits.bits}")
     near = x + x * x * rest
     w = (1 + near) * lax.bitcast_convert_type(exponent << limits.nmant, u.dtype)
     deviation = jnp.where(power == 0, near, w - 1)
@@ -106,6 +108,7 @@ class KL(TiltedBall):
     2.3605
     """
 
+    _long_terms: ClassVar[bool] = True
     _curvature: ClassVar[float] = 1
 
     def weight(self, scaled: Array) -> Array:
@@ -123,8 +126,11 @@ class KL(TiltedBall):
         total = first + mild
         moment = normalised(second + mild * first, total)
         log_total = jnp.where(mild, jnp.log1p(first), jnp.log(total))
-        mass = total * jnp.exp(-tilt * _centre(tilt, mean, _KL_REACH))
-        return Tilted(moment - log_total, square / total - moment**2, mass)
+        offset = tilt * _centre(tilt, mean, _KL_REACH)
+        mass = total * jnp.exp(-offset)
+        return Tilted(
+            moment - log_total, square / total - moment**2, mass, mass * (moment - offset)
+        )
 
     def _saturation(self, top_mass: Scalar, other_mass: Scalar) -> Scalar:
         return jnp.log1p(other_mass / top_mass)
@@ -156,7 +162,8 @@ class PearsonChi2(TiltedBall):
         divergence = (
             normalised(normalised(square, total), total) - normalised(deviation, total) ** 2
         )
-        return Tilted(divergence, 2 * (divergence - dropped * (1 + divergence)) / total, total)
+        slope = 2 * (divergence - dropped * (1 + divergence)) / total
+        return Tilted(divergence, slope, total, total + dropped - 1)
 
     def _saturation(self, top_mass: Scalar, other_mass: Scalar) -> Scalar:
         return other_mass / top_mass
@@ -166,7 +173,7 @@ class PearsonChi2(TiltedBall):
 
     def _stretch(self, found: Tilt) -> tuple[Scalar, Scalar]:
         """The factor on p − (q on the support) that meets the radius, and the support's mass."""
-        divergence, log_slope, mass = found.sums
+        divergence, log_slope, mass, _ = found.sums
         kept = 1 - (divergence - log_slope * mass / 2) / (1 + divergence)
         square = 1 + (self._radius() - divergence) * kept / (log_slope * mass / 2)
         bound = ~found.saturated & ~found.capped
@@ -224,6 +231,7 @@ class Burg(_PoleBall):
     2.3557
     """
 
+    _long_terms: ClassVar[bool] = True
     _curvature: ClassVar[float] = 1
 
     def weight(self, scaled: Array) -> Array:
@@ -238,7 +246,8 @@ class Burg(_PoleBall):
         logs, m, square = means
         divergence = logs + (jnp.log1p(m) - _is_mild(tilt, mean) * m)
         mass = (1 + m) / (1 + tilt * mean)
-        return Tilted(divergence, (square - m * m) * mass / (1 + m) ** 2, mass)
+        mass_slope = (1 + 2 * m + square) / (1 + tilt * mean) ** 2 - mass
+        return Tilted(divergence, (square - m * m) * mass / (1 + m) ** 2, mass, mass_slope)
 
     def _first_tilt(self, ratio: Scalar, mean: Scalar) -> Scalar:
         return self._tilt_of_slope(math.sqrt(2) * ratio, mean)
@@ -270,7 +279,8 @@ class Hellinger(_PoleBall):
         slope = 2 * (spread + cube - square * (m + square)) * inverse / (1 + tilt * mean)
         root = jnp.sqrt(1 + spread)
         mass = (1 + spread) * ((1 + means[0]) / (1 + tilt * mean)) ** 2
-        return Tilted(2 * (spread / root) / (1 + root), slope / root**3, mass)
+        cubes = (1 + 3 * (means[0] + means[1]) + means[2]) / (1 + tilt * mean) ** 3
+        return Tilted(2 * (spread / root) / (1 + root), slope / root**3, mass, 2 * (cubes - mass))
 
     def _saturation(self, top_mass: Scalar, other_mass: Scalar) -> Scalar:
         return 2 * other_mass / (1 + jnp.sqrt(top_mass))
@@ -305,7 +315,9 @@ class NeymanChi2(_PoleBall):
         m, square, inverse, spread = means
         divergence = jnp.where(m < 1, (1 + m) * square - m * m, (1 + m) * inverse - 1)
         slope = (spread * inverse - (2 * m - square) ** 2) / (2 + 2 * tilt * mean)
-        return Tilted(divergence, slope, (1 + m) * lax.rsqrt(1 + tilt * mean))
+        unit = lax.rsqrt(1 + tilt * mean)
+        cubes, mass = (spread + 2 * (1 + m) - inverse) * unit**3, (1 + m) * unit
+        return Tilted(divergence, slope, mass, (cubes - mass) / 2)
 
     def _first_tilt(self, ratio: Scalar, mean: Scalar) -> Scalar:
         return self._tilt_of_slope(2 * ratio, mean)

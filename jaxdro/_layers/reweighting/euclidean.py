@@ -1,19 +1,23 @@
 """The Euclidean ball."""
 
+import math
 from typing import ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int32
 
-from jaxdro._core.arrays import Scalar
+from jaxdro._core.arrays import Scalar, select
+from jaxdro._core.precision import tolerances
 from jaxdro._layers.reweighting.interface import Ball, Sample, Search
 from jaxdro._numerics.control import while_loop
 from jaxdro._numerics.derivatives import clip_rounding
+from jaxdro._numerics.thinning import SAMPLING_ERROR, rehearsed
 
 # Every step drops entries, and a long run needs gaps between losses that grow geometrically.
 _STEP_LIMIT = 1024
+# From a fair guess Newton's method takes about four steps.
+_STEPS_FROM_GUESS = 6
 
 
 class _Line(NamedTuple):
@@ -41,11 +45,15 @@ class _Support(NamedTuple):
 
 
 class _Iterate(NamedTuple):
+    """`guesses` is how many more steps may follow a guessed line, before the safe start."""
+
     line: _Line
+    sums: _Support
     following: _Line
     size: Scalar
     mismatch: Scalar
     steps: Int32[Array, ""]
+    guesses: Int32[Array, ""]
     done: Bool[Array, ""]
 
 
@@ -82,6 +90,45 @@ def _best_line(line: _Line, sums: _Support, radius: Scalar, top_count: Scalar) -
     return _Line(sums.dropped / sums.size + slope * (shift - (centre - line.centre)), slope, centre)
 
 
+def _descend(sample: Sample, radius: Scalar, top_count: Scalar, start: _Iterate) -> _Iterate:
+    """Solve without p ≥ 0, drop the entries that turn negative, and repeat.
+
+    The worst case is the projection of q + t·losses, whose support shrinks as t grows, and each
+    relaxed solve underestimates t. So from `start.line`, which keeps all, no dropped entry returns.
+    From a guess they may, and only the optimality conditions end the search.
+    """
+
+    def step(iterate: _Iterate) -> _Iterate:
+        line, steps = iterate.following, iterate.steps + 1
+        sums = _support(sample.at(line.centre), line)
+        best = _best_line(line, sums, radius, top_count)
+        # A centre far from the support's mean makes the spread cancel: move it and sum again.
+        centred = sums.offset**2 <= sums.size * sums.square * 0.99
+        recentred = _Line(line.change(best.centre), line.slope, best.centre)
+        settled = ~(sums.size < iterate.size) | (best.slope == 0)
+        done = (sums.size <= top_count) | (centred & settled) | (steps >= _STEP_LIMIT)
+        # The line's own distance from q, and the mass that it adds.
+        slope = line.slope / _unit(line)
+        square = line.lift * (sums.size * line.lift - 2 * slope * sums.offset)
+        distance = jnp.sqrt(square + slope**2 * sums.square + sums.dropped_square)
+        added = sums.size * line.lift - slope * sums.offset - sums.dropped
+        mismatch = jnp.abs(1 - radius / distance)
+        optimal = centred & (mismatch + jnp.abs(added) <= tolerances(radius.dtype).noise)
+        guessed = iterate.guesses > 0
+        return _Iterate(
+            line,
+            sums,
+            select(iterate.guesses == 1, start.line, select(centred, best, recentred)),
+            jnp.where(centred & ~guessed, sums.size, iterate.size),
+            jnp.where(best.slope == 0, 0, mismatch),
+            steps,
+            iterate.guesses - 1,
+            jnp.where(guessed, optimal & (best.slope > 0), done),
+        )
+
+    return while_loop(lambda iterate: ~iterate.done, step, start)
+
+
 class L2(Ball):
     """The distributions p with ‖p − q‖₂ ≤ radius.
 
@@ -96,11 +143,7 @@ class L2(Ball):
         return jnp.where(self.radius < 2, self.radius, 2)
 
     def solve(self, sample: Sample) -> Search:
-        """Solve without p ≥ 0, drop the entries that turn negative, and repeat.
-
-        The worst case is the projection of q + t·losses, whose support shrinks as t grows, and
-        each relaxed solve underestimates t. So a dropped entry never returns.
-        """
+        """Find the support."""
         radius = self._radius() + float(jnp.finfo(sample.top.dtype).eps) ** 2
 
         def survey(d: Array, q: Array) -> tuple[Array, ...]:
@@ -111,34 +154,28 @@ class L2(Ball):
             survey, sample.shortfall, sample.weights
         )
 
-        def step(iterate: _Iterate) -> _Iterate:
-            line, steps = iterate.following, iterate.steps + 1
-            sums = _support(sample, line)
-            best = _best_line(line, sums, radius, top_count)
-            # A centre far from the support's mean makes the spread cancel: move it and sum again.
-            centred = sums.offset**2 <= sums.size * sums.square * 0.99
-            recentred = _Line(line.change(best.centre), line.slope, best.centre)
-            settled = ~(sums.size < iterate.size) | (best.slope == 0)
-            done = (sums.size <= top_count) | (centred & settled) | (steps >= _STEP_LIMIT)
-            # The line's own distance from q.
-            slope = line.slope / _unit(line)
-            square = line.lift * (sums.size * line.lift - 2 * slope * sums.offset)
-            distance = jnp.sqrt(square + slope**2 * sums.square + sums.dropped_square)
-            mismatch = jnp.where(best.slope == 0, 0, jnp.abs(1 - radius / distance))
-            following = jax.tree.map(lambda a, b: jnp.where(centred, a, b), best, recentred)
-            size = jnp.where(centred, sums.size, iterate.size)
-            return _Iterate(line, following, size, mismatch, steps, done)
-
-        zero = jnp.zeros_like(radius)
+        zero, none = jnp.zeros_like(radius), jnp.int32(0)
         only_top, nominal = _Line(zero - 2, zero, zero), _Line(zero, zero, mean)
         saturated = other**2 / top_count + other_square <= radius**2
-        start = _Iterate(only_top, nominal, zero + jnp.inf, zero, jnp.int32(0), saturated)
-        end = while_loop(lambda iterate: ~iterate.done, step, start)
-        return Search((end.line, top_count), end.steps, end.mismatch, mean)
+        sums = _Support(top_count, zero, zero, other, other_square)
+        safe = _Iterate(nominal, sums, nominal, zero + jnp.inf, zero, none, none, saturated)
 
-    def probs(self, sample: Sample, point: tuple[_Line, Scalar]) -> Float[Array, " n"]:
+        def on_a_part() -> _Iterate:
+            part = sample.thinned()
+            share = math.sqrt(len(part.losses) / len(sample.losses))
+            found = _descend(part, share * radius, zero, safe)
+            guessed = safe._replace(following=found.line, guesses=none + _STEPS_FROM_GUESS)
+            return select(found.sums.size * SAMPLING_ERROR**2 > 1, guessed, safe)
+
+        start = rehearsed(sample.losses, sample.reduce, on_a_part, safe)
+        end = _descend(sample, radius, top_count, start)
+        point = select(saturated, only_top, end.line), end.sums, top_count
+        return Search(point, end.steps, end.mismatch, mean)
+
+    def probs(self, sample: Sample, point: tuple[_Line, _Support, Scalar]) -> Float[Array, " n"]:
         """The closed form on the support that was found."""
-        found, top_count = point
-        line = _best_line(found, _support(sample, found), self._radius(), top_count)
+        found, sums, top_count = point
+        sums = sums if sample.solving else _support(sample, found)
+        line = _best_line(found, sums, self._radius(), top_count)
         moved = clip_rounding(sample.weights + line.change(sample.shortfall), 0, 1)
         return jnp.where(found.keeps(sample.shortfall, sample.weights), moved, 0)

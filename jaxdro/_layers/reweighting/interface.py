@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int32, PyTree
 
-from jaxdro._core.arrays import Scalar
+from jaxdro._core.arrays import Scalar, after
 from jaxdro._core.checks import (
     NONNEGATIVE,
     Leaf,
@@ -25,6 +25,22 @@ from jaxdro._core.result import Readable
 from jaxdro._core.status import Status, first_status
 from jaxdro._numerics.derivatives import safe_divide
 from jaxdro._numerics.reductions import MAX, MIN, SUM, Reducer
+from jaxdro._numerics.thinning import is_long, thin
+
+
+class _Scaling(NamedTuple):
+    shrink: Scalar
+    top: Scalar
+    inverse_span: Scalar
+    total: Scalar
+
+    def apply(self, losses: Array, given: Array) -> tuple[Array, Array]:
+        """The weights and the shortfall."""
+        shortfall = (self.top - self.shrink * losses) * self.inverse_span
+        if given.ndim:
+            most = 1 / jnp.finfo(losses.dtype).eps
+            shortfall = jnp.clip(shortfall, -most, most)
+        return normalised(given, self.total), shortfall
 
 
 class Sample(eqx.Module):
@@ -39,6 +55,8 @@ class Sample(eqx.Module):
         bottom: The least loss with a positive weight.
         status: What is wrong with the data, if anything.
         reduce: Sums each of terms(*arrays) over the entries, wherever they are held.
+        given: The weights before they were normalised.
+        scaling: What leads from those, and from the losses, to `weights` and `shortfall`.
     """
 
     losses: Float[Array, " n"]
@@ -48,6 +66,8 @@ class Sample(eqx.Module):
     bottom: Scalar
     status: Int32[Array, ""]
     reduce: Reducer = eqx.field(static=True)
+    given: Float[Array, "#n"]
+    scaling: _Scaling
 
     @property
     def solving(self) -> bool:
@@ -58,6 +78,24 @@ class Sample(eqx.Module):
     def half_unit(self) -> Scalar:
         """Half the change in loss that one unit of shortfall stands for."""
         return jnp.where(self.top > self.bottom, self.top / 2 - self.bottom / 2, 0.5)
+
+    def at(self, trial: Scalar) -> Self:
+        """The same, for one pass of a search.
+
+        A long sample is scaled anew in each pass. That is faster than to write and read it.
+        """
+        if not is_long(self.losses, self.reduce):
+            return self
+        weights, shortfall = after(trial, self.scaling).apply(self.losses, self.given)
+        return dataclasses.replace(self, weights=weights, shortfall=shortfall)
+
+    def thinned(self) -> Self:
+        """A small part, with the same scaling. Its weights sum to about 1/`STRIDE`."""
+        losses, given = thin(self.losses), thin(self.given)
+        weights, shortfall = self.scaling.apply(losses, given)
+        return dataclasses.replace(
+            self, losses=losses, given=given, weights=weights, shortfall=shortfall
+        )
 
     def survey(self) -> list[Scalar]:
         """The shortfall's mean and mean square, the mass below the top, and the top's sums."""
@@ -115,9 +153,7 @@ def make_sample(
     # Shrunk only where the range or its reciprocal would leave the normal floats.
     shrink = jnp.where(top - bottom < limits.max / 16, 1, 1 / 16).astype(losses.dtype)
     span = lax.stop_gradient(shrink * top - shrink * bottom)
-    shortfall = (shrink * top - shrink * losses) * (1 / jnp.where(span > 0, span, 1))
-    if given.ndim:
-        shortfall = jnp.clip(shortfall, -1 / limits.eps, 1 / limits.eps)
+    scaling = _Scaling(shrink, shrink * top, 1 / jnp.where(span > 0, span, 1), total)
     status = first_status(
         (least_weight < 0, Status.INVALID_INPUT),
         (~jnp.isfinite(total), Status.NONFINITE),
@@ -125,7 +161,9 @@ def make_sample(
         otherwise=Status.INVALID_INPUT,
     )
     top, bottom = lax.stop_gradient((top, bottom))
-    return Sample(losses, normalised(given, total), shortfall, top, bottom, status, reduce)
+    return Sample(
+        losses, *scaling.apply(losses, given), top, bottom, status, reduce, given, scaling
+    )
 
 
 class Search(NamedTuple):

@@ -78,19 +78,23 @@ class L1(Ball):
 
     reaches_zero_weight: ClassVar[bool] = True
 
-    def _survey(self, sample: Sample) -> tuple[Array, Scalar, Scalar, list[Scalar]]:
-        """The mass that each entry can give up, its sum, how much does move, and the top's sums."""
-        total, *top = sample.reduce(
+    def _survey(self, sample: Sample) -> list[Scalar]:
+        """The mass below the top, and the top's sums."""
+        return sample.reduce(
             lambda d, q: (jnp.where(d == 0, 0, q), *sample.top_terms(d, q)),
             sample.shortfall,
             sample.weights,
         )
+
+    def _moves(self, sample: Sample, total: Scalar) -> tuple[Array, Scalar]:
+        """The mass that each entry can give up, and how much does move."""
         movable = jnp.where(sample.shortfall == 0, 0, sample.weights)
-        return movable, total, jnp.where(self.radius / 2 < total, self.radius / 2, total), top
+        return movable, jnp.where(self.radius / 2 < total, self.radius / 2, total)
 
     def solve(self, sample: Sample) -> Search:
         """Find the loss below which all mass is moved to the top."""
-        movable, total, moved, _ = self._survey(sample)
+        total, *_ = sums = self._survey(sample)
+        movable, moved = self._moves(sample, total)
         threshold, steps = upper_quantile(
             -sample.losses,
             movable,
@@ -100,12 +104,13 @@ class L1(Ball):
             highest=-sample.bottom,
             reduce=sample.reduce,
         )
-        return Search(threshold, steps)
+        return Search((threshold, sums), steps)
 
-    def probs(self, sample: Sample, point: Scalar) -> Float[Array, " n"]:
+    def probs(self, sample: Sample, point: tuple[Scalar, list[Scalar]]) -> Float[Array, " n"]:
         """The nominal weights, with the least losses drained into the greatest."""
-        movable, _, moved, top = self._survey(sample)
-        drained = filled_shares(sample, -sample.losses, movable, moved, point)
+        total, *top = point[1] if sample.solving else self._survey(sample)
+        movable, moved = self._moves(sample, total)
+        drained = filled_shares(sample, -sample.losses, movable, moved, point[0])
         # A product, because a fused difference can leave a drained entry just below zero.
         kept = sample.weights * jnp.where(sample.shortfall == 0, 1, 1 - drained)
         return kept + moved * sample.top_share(*top)
@@ -143,12 +148,12 @@ class LInf(Ball):
             highest=sample.top,
             reduce=sample.reduce,
         )
-        (balance,) = sample.reduce(
-            lambda c, r: (jnp.where(c < threshold, r, -(c > threshold).astype(r.dtype)),),
+        fallen, risen = sample.reduce(
+            lambda c, r: (jnp.where(c < threshold, r, 0), (c > threshold).astype(r.dtype)),
             sample.losses,
             room,
         )
-        return Search((threshold, balance >= 0), steps)
+        return Search((threshold, fallen >= risen), steps)
 
     def probs(self, sample: Sample, point: tuple[Scalar, Bool[Array, ""]]) -> Float[Array, " n"]:
         """The nominal weights, raised above the threshold and lowered below it."""

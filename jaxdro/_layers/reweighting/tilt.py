@@ -7,25 +7,39 @@ reduction of Adam and Mácha, on shifted and scaled losses.
 import abc
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxdro._core.arrays import Scalar
+from jaxdro._core.arrays import Scalar, select
+from jaxdro._core.precision import tolerances
 from jaxdro._layers.reweighting.divergence_ball import DivergenceBall, next_tilt
 from jaxdro._layers.reweighting.interface import Sample, Search, normalised
 from jaxdro._numerics.derivatives import implicit_root
-from jaxdro._numerics.scalar_root import Probe, find_root
+from jaxdro._numerics.scalar_root import Probe, Root, find_root
+from jaxdro._numerics.thinning import SAMPLING_ERROR, is_long, rehearsed
+
+# The square of so short a step is at float64's rounding, and it all but never crosses a kink.
+_LAST_STEP = 1e-7
 
 
 class Tilted(NamedTuple):
-    """The divergence of the tilted weights, its slope in log t, and their mass Σ q·w."""
+    """The divergence of the tilted weights and their mass Σ q·w, each with its slope in log t."""
 
     divergence: Scalar
     log_slope: Scalar
     mass: Scalar
+    mass_slope: Scalar
+
+
+class _Trial(NamedTuple):
+    """A tilt with its sums, and divergence/radius − 1."""
+
+    tilt: Scalar
+    sums: Tilted
+    residual: Scalar
 
 
 class Tilt(NamedTuple):
@@ -50,6 +64,8 @@ class Tilt(NamedTuple):
 
 class TiltedBall(DivergenceBall):
     """A divergence ball that is solved by tilting."""
+
+    _long_terms: ClassVar[bool] = False
 
     @abc.abstractmethod
     def weight(self, scaled: Array) -> Array:
@@ -85,34 +101,75 @@ class TiltedBall(DivergenceBall):
             return [weights * term for term in self._terms(tilt, shortfall, mean)]
 
         return self._combine(
-            tilt, mean, *sample.reduce(terms, sample.shortfall, sample.weights, long=True)
+            tilt,
+            mean,
+            *sample.reduce(terms, sample.shortfall, sample.weights, long=self._long_terms),
         )
 
-    def _probe(self, sample: Sample, tilt: Scalar, mean: Scalar) -> Probe[Tilted]:
-        divergence, log_slope, _ = sums = self.tilted(sample, tilt, mean)
-        radius = self._radius()
-        return Probe(divergence / radius - 1, next_tilt(tilt, divergence, log_slope, radius), sums)
+    def _probe(self, sample: Sample, mean: Scalar, tilt: Scalar, last: _Trial) -> Probe[_Trial]:
+        sums, radius = self.tilted(sample.at(tilt), tilt, mean), self._radius()
+        trial = _Trial(tilt, sums, sums.divergence / radius - 1)
+        proposal = next_tilt(tilt, sums.divergence, sums.log_slope, radius)
+        if not is_long(sample.losses, sample.reduce):
+            return Probe(trial.residual, proposal, trial)
+        ends, finished = _finish(trial, last.residual, radius)
+        return Probe(jnp.where(ends, 0, trial.residual), proposal, select(ends, finished, trial))
+
+    def _search(
+        self, sample: Sample, mean: Scalar, guess: Scalar, skip: Array, slack: float = 0.0
+    ) -> Root[_Trial]:
+        def evaluate(tilt: Scalar, last: _Trial) -> Probe[_Trial]:
+            probe = self._probe(sample, mean, tilt, last)
+            near = jnp.abs(probe.residual) < slack
+            return probe._replace(residual=jnp.where(near, 0, probe.residual))
+
+        one, least = jnp.ones_like(mean), jnp.minimum(jnp.sqrt(self._radius()), 1) / 8
+        start = _Trial(one, Tilted(one, one, one, one), 0 * one)
+        return find_root(evaluate, guess, least, self._cap(mean), start, skip=skip)
+
+    def _cap(self, like: Scalar) -> Scalar:
+        """Powers of the tilt occur in sets whose weights have a pole; their spill does the rest."""
+        limits = jnp.finfo(like.dtype)
+        return jnp.full_like(
+            like, limits.eps**-1.5 if self.reaches_zero_weight else limits.max**0.8
+        )
+
+    def _thinned_tilt(
+        self, sample: Sample, mean: Scalar, guess: Scalar, masses: Sequence[Scalar], skip: Array
+    ) -> Scalar:
+        """The guess, unless a part of the sample refutes it. `masses` lie below and at the top."""
+        part = sample.thinned()
+        # A pole can give the top most of the mass, so that entry takes the first place.
+        first = jnp.arange(len(part.losses)) == 0
+        others = jnp.where(first | (part.shortfall == 0), 0, part.weights)
+        part = dataclasses.replace(
+            part,
+            weights=jnp.where(first, masses[1], others * (masses[0] / jnp.sum(others))),
+            shortfall=jnp.where(first, 0, part.shortfall),
+        )
+        root = self._search(part, mean, guess, skip, SAMPLING_ERROR)
+        sums = root.memo.sums
+        found = next_tilt(root.point, sums.divergence, sums.log_slope, self._radius())
+        return jnp.where((root.steps > 1) & jnp.isfinite(found), found, root.point)
 
     def solve(self, sample: Sample) -> Search:
         """Find the tilt by safeguarded Newton steps."""
         mean, square, other_mass, *top = sample.survey()
-        radius, limits = self._radius(), jnp.finfo(mean.dtype)
-        saturated = radius >= self._saturation(top[0], other_mass) * (1 - 4 * limits.eps)
-        variance = jnp.maximum(square - mean**2, limits.eps * square)
-        # Powers of the tilt occur in sets whose weights have a pole; their spill does the rest.
-        cap = limits.eps**-1.5 if self.reaches_zero_weight else limits.max**0.8
-        root = find_root(
-            lambda tilt, _: self._probe(sample, tilt, mean),
-            self._first_tilt(jnp.sqrt(radius / variance), mean),
-            jnp.minimum(jnp.sqrt(radius), 1) / 8,
-            jnp.asarray(cap, mean.dtype),
-            Tilted(*[jnp.ones_like(mean)] * 3),
-            skip=saturated,
+        radius, eps = self._radius(), jnp.finfo(mean.dtype).eps
+        saturated = radius >= self._saturation(top[0], other_mass) * (1 - 4 * eps)
+        variance = jnp.maximum(square - mean**2, eps * square)
+        guess = self._first_tilt(jnp.sqrt(radius / variance), mean)
+        guess = rehearsed(
+            sample.losses,
+            sample.reduce,
+            lambda: self._thinned_tilt(sample, mean, guess, (other_mass, top[0]), saturated),
+            guess,
         )
-        capped = ~saturated & (root.point >= cap) & (root.residual < 0)
-        tilt = Tilt(jnp.where(saturated, 1, root.point), mean, root.memo, top, saturated, capped)
-        mismatch = jnp.where(saturated | capped, 0, jnp.abs(root.residual / (1 + root.residual)))
-        return Search(tilt, root.steps, mismatch, mean)
+        root = self._search(sample, mean, guess, saturated)
+        size, sums, residual = root.memo
+        capped = ~saturated & (root.point >= self._cap(mean)) & (root.residual < 0)
+        mismatch = jnp.where(saturated | capped, 0, jnp.abs(residual / (1 + residual)))
+        return Search(Tilt(size, mean, sums, top, saturated, capped), root.steps, mismatch, mean)
 
     def probs(self, sample: Sample, point: Tilt) -> Float[Array, " n"]:
         """The tilted weights, and what spills over to the greatest losses."""
@@ -130,6 +187,21 @@ class TiltedBall(DivergenceBall):
         spilled = jnp.where(saturated, 1, -jnp.expm1(log_kept))
         tilted = normalised(sample.weights * self.weight(size * sample.shortfall), sums.mass)
         return kept * tilted + spilled * sample.top_share(*top)
+
+
+def _finish(trial: _Trial, last_residual: Scalar, radius: Scalar) -> tuple[Array, _Trial]:
+    """Whether the next Newton step is the last, and where it leads. That saves a pass.
+
+    Its residual is estimated from the contraction that the last step showed, as in Deuflhard's
+    Newton methods. The layer still sums the weights that result, which tests the step.
+    """
+    sums, tolerance = trial.sums, tolerances(radius.dtype)
+    step = (radius - sums.divergence) / sums.log_slope
+    sensitivity = jnp.maximum(1, jnp.abs(sums.mass_slope / sums.mass))
+    left = trial.residual**2 / jnp.abs(last_residual) + sensitivity * tolerance.eps
+    ends = (left <= tolerance.noise) & (sensitivity * jnp.abs(step) <= _LAST_STEP)
+    sums = sums._replace(divergence=radius, mass=sums.mass + step * sums.mass_slope)
+    return ends, _Trial(trial.tilt + step * trial.tilt, sums, left)
 
 
 def _hold_top(sample: Sample, capped: Bool[Array, ""]) -> Sample:

@@ -19,7 +19,7 @@ from jaxdro._core.checks import (
     require_single,
 )
 from jaxdro._core.matrices import as_matrix, compact_matrix, is_psd, require_psd
-from jaxdro._core.threads import after
+from jaxdro._core.threads import queued
 from jaxdro._layers.primitive import nan_unless_success
 from jaxdro._layers.spectral.covariance import solve_covariance
 from jaxdro._layers.spectral.smoothing import Smoothing
@@ -131,8 +131,8 @@ class Moments(SecondOrder):
             spread = solve_covariance(curvature, lower, upper, smoothing, spectrum=shared)
         else:
             earlier = root if spectrum is None else spectrum.values
-            spread = solve_covariance(after(earlier, curvature), lower, upper, smoothing)
-            curvature = after(spread.value, curvature)
+            spread = solve_covariance(queued(earlier, curvature), lower, upper, smoothing)
+            curvature = queued(spread.value, curvature)
         value = model.value + nan_unless_success(spread.value, spread.success)
         return Quadratic(value, model.slope, curvature), spread.cov
 

@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxdro._core.arrays import Vector, join, positive_or
-from jaxdro._core.threads import after
+from jaxdro._core.threads import queued
 from jaxdro._layers.support import Description
 from jaxdro._numerics.convex.program import Entries, Limits, Local, Matrix, Program, Rows, Solve
 from jaxdro._numerics.convex.quadratic import Curvature, factor_whole
@@ -163,7 +163,7 @@ class CounterpartProgram(Program):
         each, none = jax.vmap(self._solve_block), jnp.zeros_like(at.costs)
         by_x = jax.vmap(jax.vmap(self._solve_block, (None, None, 1), 1), (0, None, 0))
         schur = jnp.tensordot(at.couplings, by_x(blocks, none, at.couplings)[1], ((0, 1), (0, 1)))
-        duals, worst = each(blocks, after(schur, 0 * own - at.costs), 0 * inner)
+        duals, worst = each(blocks, queued(schur, 0 * own - at.costs), 0 * inner)
         # As a sum of squares, which does not cancel.
         ease = jnp.sum(own * duals**2, 1) + jnp.sum(inner * worst**2, 1)
         tangents = at.outer.at[:count].add(-jnp.einsum("kr,krn->kn", worst, at.couplings))

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxdro._core.arrays import select
+from jaxdro._core.platforms import host_arithmetic
 from jaxdro._numerics.convex.subproblem import solve_inequalities
 from jaxdro._numerics.derivatives import safe_divide
 
@@ -19,11 +20,11 @@ _THIRD_ORDER = 0.05
 
 
 def on_host(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Jit a function from NumPy to NumPy in float64. The user's code never sees the switch."""
+    """Jit a function from NumPy to NumPy, for the CPU in float64. User code sees no switch."""
     compiled = jax.jit(function)
 
     def call(*args: Any) -> Any:
-        with jax.enable_x64(True):
+        with host_arithmetic():
             return jax.tree.map(np.asarray, compiled(*args))
 
     return call

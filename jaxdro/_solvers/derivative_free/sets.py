@@ -10,6 +10,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array
 
+from jaxdro._core.platforms import host_arithmetic
 from jaxdro._layers.support import Description, farthest
 from jaxdro._models.chart import Chart
 from jaxdro._models.region import Region
@@ -231,7 +232,7 @@ def host_set(uncertainty: Uncertainty) -> Listed | Solid:
     uncertainty = jax.tree.map(
         lambda leaf: np.asarray(leaf, np.float64) if eqx.is_array(leaf) else leaf, uncertainty
     )
-    with jax.enable_x64(True):
+    with host_arithmetic():
         uncertainty.is_valid()  # Refuses a batch of sets.
         if not isinstance(uncertainty, Region):
             return Listed(np.asarray(uncertainty.scenarios))

@@ -5,6 +5,7 @@ The first stage meets it between the two, in the rows that hold some of T.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -16,7 +17,7 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from jaxdro._core.arrays import Vector
-from jaxdro._core.threads import on_one_cpu
+from jaxdro._core.platforms import by_platform, is_single_device
 from jaxdro._numerics.control import fori_loop
 from jaxdro._numerics.dense_normal import DenseFactors, factor_dense
 from jaxdro._numerics.normal_equations import Care, Quadratic, is_many_and_small
@@ -86,9 +87,6 @@ class ScenarioSystems(eqx.Module):
         """The systems ready to solve, and Σ Tᵀ·(L·Lᵀ)⁻¹·T."""
         (count, rows), size = self.softness.shape, self.chunk_size
         keeps = size is None or size >= count
-        if keeps:
-            tiled = self.plan is None and is_many_and_small(count, rows) and on_one_cpu()
-            size = -(-count // max(count // _TILE, 1)) if tiled else None
 
         def complement(fresh: Array, own: _Own) -> tuple[Array, _Factors | None]:
             factors = self._factor(own)
@@ -96,7 +94,14 @@ class ScenarioSystems(eqx.Module):
             rows = rows.reshape(-1, rows.shape[-1])
             return rows.T @ rows, factors if keeps else None
 
-        total, kept = _in_chunks(complement, self._own(), count, size)
+        run = functools.partial(_in_chunks, complement, self._own(), count)
+        tiles = count // _TILE if is_many_and_small(count, rows) and is_single_device() else 1
+        if keeps and self.plan is None and tiles > 1:
+            total, kept = by_platform(
+                cpu=lambda: run(-(-count // tiles)), default=lambda: run(None)
+            )
+        else:
+            total, kept = run(size)
         return dataclasses.replace(self, kept=kept), total
 
     def _each(self, work: Callable[..., tuple[Any, Any]], *arrays: Array) -> tuple[Any, Any]:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxdro._core.arrays import Vector, join, pad_last
-from jaxdro._core.threads import after
+from jaxdro._core.threads import queued
 from jaxdro._numerics.dense_normal import times
 from jaxdro._numerics.normal_equations import Factors, factor_normal
 from jaxdro._solvers.two_stage.systems import Systems
@@ -40,7 +40,7 @@ class SchurSystem(NamedTuple):
 
     def solve(self, force: Vector, b: Array, y: Array, h: Array, cost: Array) -> tuple[Array, ...]:
         """(Δx, Δu), Δν, Δy, Δλ and Δη, from the right-hand sides of their equations."""
-        border, (pull, half) = self.border, self.second.forward(after(self.first.curvature, y), h)
+        border, (pull, half) = self.border, self.second.forward(queued(self.first.curvature, y), h)
         force += pad_last(pull, len(force) - len(pull))
         if border is not None:
             cost -= (jnp.sum(border.y * y, 1) + jnp.sum(border.prices * h, 1))[:, None]
@@ -59,7 +59,7 @@ def _eliminate(
 ) -> _Border:
     """`reduced` is g − Wᵀ·shift, which unlike g is small wherever H is."""
     pull, half = second.forward(reduced, second.softness * shift)
-    y, eq = second.backward(reduced, half, after(pull, jnp.zeros_like(pull)))
+    y, eq = second.backward(reduced, half, queued(pull, jnp.zeros_like(pull)))
     prices, (count, parts) = shift - eq, ease.shape
     curvature = jnp.sum(reduced * y, 1) + jnp.sum(shift * second.softness * prices, 1)
     curvature, ease = jnp.maximum(curvature, 0)[:, None, None], ease[:, :, None]
@@ -89,7 +89,7 @@ def factor_schur(
     extras = len(stiffness) - matrix.shape[1]
     second, schur = systems.factor()
     schur, matrix = jnp.pad(schur, (0, extras)), pad_last(matrix, extras)
-    border = None if risk is None else _eliminate(second, *after(schur, risk))
+    border = None if risk is None else _eliminate(second, *queued(schur, risk))
     if border is not None:
         pushed = jnp.sum(border.inverse[..., None] * border.rows[:, None], 2)
         schur += jnp.einsum("ski,skj->ij", border.rows, pushed)

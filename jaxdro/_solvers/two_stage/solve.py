@@ -20,7 +20,7 @@ from jaxdro._core.progress import finish_progress, report_progress
 from jaxdro._core.result import ExplainedResult, warn_unless_success
 from jaxdro._core.status import Cause, Status, first_cause, first_status
 from jaxdro._core.stepwise.entry import stepwise
-from jaxdro._core.threads import after
+from jaxdro._core.threads import queued
 from jaxdro._layers.central_path import ConvexProblem, Optimum, central_point
 from jaxdro._layers.primitive import blank_failure
 from jaxdro._layers.program_data import row_limits
@@ -178,7 +178,7 @@ def _least_costs(problem: TwoStage, rhs: Array, settings: _Settings) -> tuple[Ar
         program = joint.program(joint.eps)
         return program.costs(_decisions(program, found)[1]), found.success
     stage = second_stage(problem, rhs, None)
-    stage = dataclasses.replace(stage, matrix=after(rhs, problem.W))
+    stage = dataclasses.replace(stage, matrix=queued(rhs, problem.W))
     found = stage.solve(settings.algebra.chunk_size)
     return jnp.broadcast_to(found.value, problem.scenario_count), jnp.all(found.success)
 

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 from jaxdro._core.arrays import Vector
 from jaxdro._core.precision import cast_floats
 from jaxdro._core.tracing import own_arithmetic
+from jaxdro._core.versions import enable_x64
 from jaxdro._numerics.control import any_member, cond
 from jaxdro._numerics.normal_equations import Care, Quadratic
 from jaxdro._numerics.sparse_normal import Elimination
@@ -35,7 +36,7 @@ def _with_x64(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @custom_vmap
     def run(*arguments: Any) -> Any:
-        with jax.enable_x64(True):
+        with enable_x64(True):
             return function(*arguments)
 
     @run.def_vmap

@@ -1,3 +1,5 @@
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -153,7 +155,7 @@ def test_keepdims_and_masks_are_those_of_the_plain_mean(rng):
 def test_sets_of_plain_numbers_are_static_arguments():
     traced = []
 
-    @jax.jit(static_argnums=0)
+    @functools.partial(jax.jit, static_argnums=0)
     def risk(ambiguity):
         traced.append(ambiguity)
         return jd.robust_mean([0.0, 1.0], ambiguity)

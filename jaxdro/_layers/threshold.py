@@ -1,0 +1,189 @@
+"""The threshold τ at which clip(x − τ, lower, upper) has a given sum."""
+
+import dataclasses
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Bool, Float, Int32
+
+from jaxdro._core.arrays import Scalar
+from jaxdro._core.checks import Range
+from jaxdro._core.platforms import by_platform, is_single_device
+from jaxdro._core.precision import tolerances
+from jaxdro._core.status import Status, first_status
+from jaxdro._core.tracing import own_arithmetic
+from jaxdro._numerics.control import while_loop
+from jaxdro._numerics.derivatives import safe_divide
+from jaxdro._numerics.reductions import MAX, MIN, SUM, reduce_fused
+from jaxdro._numerics.scalar_root import Probe, find_root
+from jaxdro._numerics.sieve import GROUP, finish_stragglers, sift
+from jaxdro._numerics.thinning import LONG
+
+LOWER = Range("a number below +inf", lambda x: x < np.inf)
+UPPER = Range("a number above -inf", lambda x: x > -np.inf)
+# With fewer groups, too many rows have three entries of their support in one.
+_SHORTEST_SIFTED, _LEAST_BATCH = 8 * GROUP, 64
+
+
+class BoundedSimplex(eqx.Module):
+    """A point to project onto {p : Σp = total, lower ≤ p ≤ upper}. Bounds may have shape ().
+
+    `signed` says that a lower bound may be negative, so that the sum of p may cancel.
+    """
+
+    x: Float[Array, " n"]
+    lower: Float[Array, "#n"]
+    upper: Float[Array, "#n"]
+    total: Scalar
+    signed: bool = eqx.field(static=True, default=False)
+
+
+class Threshold(NamedTuple):
+    """It is anchor + offset, kept apart because one float may not resolve it."""
+
+    anchor: Scalar
+    offset: Scalar
+    status: Int32[Array, ""]
+    steps: Int32[Array, ""]
+
+    def taken_from(self, x: Array) -> Array:
+        """x − τ."""
+        return jnp.where(x == -jnp.inf, x, (x - self.anchor) - self.offset)
+
+
+class _Round(NamedTuple):
+    anchor: Scalar
+    offset: Scalar
+    residual: Scalar
+    steps: Int32[Array, ""]
+    rounds: Int32[Array, ""]
+
+
+def _probe(problem: BoundedSimplex, anchor: Scalar, offset: Scalar, floor: Scalar) -> Probe[None]:
+    """Newton's step for the threshold. `floor` is the sum of the lower bounds."""
+
+    # One subtraction that does not change in the loop would be hoisted, and written to memory.
+    coarse, fine = jnp.where(anchor == 0, offset, anchor), jnp.where(anchor == 0, 0, offset)
+
+    # Entries that cancel can each be huge, so they are summed in a larger unit.
+    unit = 2.0 ** (problem.x.size.bit_length() + 1) if problem.signed else 1.0
+    wanted, floor = problem.total / unit, floor / unit
+
+    def terms(x: Array, lower: Array, upper: Array) -> tuple[Array, ...]:
+        shifted = (x - coarse) - fine
+        above, below = shifted > lower, shifted < upper
+        point = jnp.where(above, jnp.where(below, shifted, upper), lower) / unit
+        return (
+            point,
+            jnp.where(above & below, jnp.ones_like(x), 0),
+            *([jnp.abs(point)] if problem.signed else []),
+        )
+
+    total, free, *size = reduce_fused(terms, problem.x, problem.lower, problem.upper)
+    surplus = total - wanted
+    # The sum has a roughly exponential tail, so far from the root Newton's method on its log is
+    # faster. Near the root the plain step is exact.
+    ratio = (total - floor) / (wanted - floor)
+    far = (ratio > 1.5) & (ratio < jnp.inf) & (free > 64)
+    step = jnp.where(far, (total - floor) * jnp.log(ratio), surplus) / free * unit
+    scale = jnp.maximum(size[0] if size else total, jnp.abs(wanted))
+    residual = -jnp.where(jnp.isinf(surplus), jnp.sign(surplus), safe_divide(surplus, scale))
+    return Probe(residual, offset + jnp.where(free > 0, step, jnp.nan), None)
+
+
+def search_threshold(problem: BoundedSimplex, least_guess: Scalar | float = -np.inf) -> Threshold:
+    """By safeguarded Newton steps, the first of which is at least `least_guess`."""
+    x, total = problem.x, problem.total
+    tolerance = tolerances(x.dtype)
+
+    def survey(x: Array, lower: Array, upper: Array) -> tuple[Array, ...]:
+        dead = x == -jnp.inf
+        base = jnp.clip(0, lower, upper)
+        return (
+            jnp.where(dead, jnp.inf, x - base),
+            x - base,
+            jnp.where(dead, 0, x) * (0.5 / problem.x.size),  # Halved, or it may round to inf.
+            jnp.where(dead, lower, base),
+        )
+
+    least, most, half_mean, base = reduce_fused(
+        survey, x, problem.lower, problem.upper, how=(MIN, MAX, SUM, SUM)
+    )
+    floor = jnp.sum(problem.lower) * (x.size // problem.lower.size)
+    # Some feasible point lies within |total − Σbase| of `base` in every entry.
+    missing = total - base
+    slack = 4 * tolerance.eps
+    low, high = least - jnp.maximum(missing, 0), most + jnp.maximum(-missing, 0)
+    # Where no upper bound can bind, the greatest entry alone may not take more than is missing.
+    one_free = jnp.where(jnp.all(problem.upper >= total), most - jnp.abs(missing), -jnp.inf)
+    guess = jnp.fmax(jnp.fmax(2 * half_mean - total / x.size, one_free), least_guess)
+    low = low if problem.signed else jnp.maximum(low, one_free)
+    low = jnp.maximum(low - slack * jnp.abs(low), jnp.finfo(x.dtype).min)
+    high = jnp.minimum(high + slack * jnp.abs(high), jnp.finfo(x.dtype).max)
+
+    def refine(found: _Round) -> _Round:
+        anchor, first = found.anchor + found.offset, found.rounds == 0
+        width = slack * jnp.abs(anchor)
+        root = find_root(
+            lambda offset, _: _probe(problem, anchor, offset, floor),
+            jnp.where(first, guess, 0),
+            jnp.where(first, low, -width),
+            jnp.where(first, high, width),
+            None,
+        )
+        return _Round(anchor, root.point, root.residual, found.steps + root.steps, found.rounds + 1)
+
+    def unresolved(found: _Round) -> Bool[Array, ""]:
+        level = jnp.where(found.rounds < 2, tolerance.target, tolerance.noise)
+        return (jnp.abs(found.residual) > level) & (found.rounds < 3)
+
+    zero = jnp.zeros_like(total)
+    start = _Round(zero, zero, zero + jnp.inf, jnp.int32(0), jnp.int32(0))
+    found = while_loop(unresolved, refine, start)
+    ordered = (problem.lower <= problem.upper) & LOWER.holds(problem.lower)
+    status = first_status(
+        (
+            ~(jnp.all(ordered & UPPER.holds(problem.upper)) & jnp.isfinite(total)),
+            Status.INVALID_INPUT,
+        ),
+        (~jnp.isfinite(half_mean + base), Status.NONFINITE),
+        (jnp.abs(found.residual) <= tolerance.accept, Status.SUCCESS),
+        otherwise=Status.INFEASIBLE,
+    )
+    return Threshold(found.anchor, found.offset, status, found.steps)
+
+
+find_threshold = custom_vmap(lambda problem: search_threshold(problem))
+"""`search_threshold`, and under `vmap` a large batch is sifted first."""
+
+
+@find_threshold.def_vmap
+@own_arithmetic()
+def _find_each(batch: int, batched: list, problems: BoundedSimplex) -> tuple[Threshold, Threshold]:
+    (flags,), x = batched, problems.x
+    search = jax.vmap(search_threshold, (jax.tree.map(lambda flag: 0 if flag else None, flags),))
+    large = batch >= _LEAST_BATCH and x.shape[-1] >= _SHORTEST_SIFTED and x.size >= LONG
+    alike = not (problems.signed or problems.lower.ndim or problems.upper.ndim)
+    if not (large and alike and flags.x and is_single_device()):
+        return search(problems), Threshold(*[True] * 4)  # type: ignore[arg-type]
+    whole = dataclasses.replace(problems, total=jnp.broadcast_to(problems.total, batch))
+    found = by_platform(cpu=lambda: _sifted(whole), default=lambda: search(problems))
+    return found, Threshold(*[True] * 4)  # type: ignore[arg-type]
+
+
+def _sifted(problems: BoundedSimplex) -> Threshold:
+    """Solve for the greatest entries. That is exact if the rest then lie at their lower bound."""
+
+    @jax.vmap
+    def search(x: Array, total: Scalar) -> Threshold:
+        return search_threshold(dataclasses.replace(problems, x=x, total=total))
+
+    x, totals, lower = problems.x, problems.total, problems.lower
+    kept, next_best = sift(x)
+    found = search(kept, totals - (x.shape[1] - kept.shape[1]) * lower)
+    exact = (found.status == Status.SUCCESS) & (found.taken_from(next_best) <= lower)
+    return finish_stragglers(lambda members: search(x[members], totals[members]), found, ~exact)
