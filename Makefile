@@ -2,9 +2,13 @@
 PYTHON ?= $(shell command -v python3.11 || echo python3)
 VENV ?= .venv
 BIN := $(VENV)/bin
-PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile
+# Python then compiles only the modules that are used, and only once.
+unexport PYTHONDONTWRITEBYTECODE
+# The newest JAX needs a newer Python than the oldest does.
+NEWER_PYTHON ?= python3.12
 
-.PHONY: test thorough quick demo lint api notebooks packaging benchmark stress
+.PHONY: test thorough quick oldest newest demo lint api notebooks packaging benchmark stress
 
 test: $(VENV)/installed-dev
 	$(BIN)/python -m pytest -n 2 --dist worksteal
@@ -13,9 +17,17 @@ test: $(VENV)/installed-dev
 thorough: $(VENV)/installed-dev
 	XLA_FLAGS= $(BIN)/python -m pytest -n 2 --dist worksteal --thorough
 
-quick: $(VENV)/installed-dev
+quick: $(VENV)/installed-quick
 	$(BIN)/python -m pytest -n 2 tests/core tests/numerics tests/plot tests/smps/test_refusals.py \
 		tests/layers/test_simplex.py tests/layers/reweighting/test_functions.py
+
+# The quick tests with every run-time dependency at its lower bound, and at its latest release.
+oldest:
+	$(MAKE) quick VENV=.venv-oldest PINS="$$(sed -n '/^dependencies/,/^plot/p' pyproject.toml \
+		| grep -o '[a-z]*>=[0-9.]*' | sed 's/>=/==/' | xargs)"
+
+newest:
+	$(MAKE) quick VENV=.venv-newest PYTHON=$(NEWER_PYTHON)
 
 # Only skfolio's data is read. Its dependencies would overwrite CVXPY's files.
 notebooks: $(VENV)/installed-dev
@@ -51,5 +63,5 @@ $(BIN)/pip:
 
 # One stamp for each extra, so that the demo does not wait for the test tools.
 $(VENV)/installed-%: pyproject.toml | $(BIN)/pip
-	$(PIP) --editable ".[$*]"
+	$(PIP) --editable ".[$*]" $(PINS)
 	touch $@

@@ -18,14 +18,14 @@ def run(quick: bool) -> list[Table]:
         "Standard normal entries, projected along the last axis. NumPy runs on the host.",
         ["shape", "contender", "time", "jaxdro's speed-up", "compile"],
     )
-    for shape, optax_target in ((long, 25), (batch, 15)):
+    for shape, optax_target, numpy_target in ((long, 25, 1), (batch, 15, 3)):
         contenders = _contenders(workloads.normal_data(*shape))
         times = race(contenders, rounds=3 if quick else 15)
         our_seconds, optax_seconds, numpy_seconds = times
         speed_ups = (
             "–",
             Target(optax_seconds / our_seconds, "≥", optax_target),
-            Target(numpy_seconds / our_seconds, ">", 1),
+            Target(numpy_seconds / our_seconds, "≥", numpy_target),
         )
         for contender, seconds, speed_up in zip(contenders, times, speed_ups, strict=True):
             table.add(

@@ -24,17 +24,22 @@ def run(quick: bool) -> Table:
         _plain(x, cotangent),
         _bounded(x, cotangent),
         _halfspace(x, normal, cotangent),
+        workloads.softmax_contender(x),
     ]
     table = Table(
         "Projections with their gradients",
         f"The projection of {n:,} normal entries and a vector-Jacobian product. "
         "Compile times include tracing.",
-        ["layer", "time", "compile"],
+        ["layer", "time", "÷ softmax", "compile"],
     )
-    times = race(contenders, rounds=3 if quick else 11)
-    for contender, seconds in zip(contenders, times, strict=True):
-        compile_target = Target(contender.compile_seconds, "≤", 1, unit=" s")
-        table.add(contender.name, duration(seconds), compile_target)
+    *times, softmax_seconds = race(contenders, rounds=3 if quick else 11)
+    for contender, seconds in zip(contenders[:-1], times, strict=True):
+        table.add(
+            contender.name,
+            duration(seconds),
+            Target(seconds / softmax_seconds, "≤", 20),
+            Target(contender.compile_seconds, "≤", 1, unit=" s"),
+        )
     return table
 
 

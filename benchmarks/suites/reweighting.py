@@ -3,6 +3,8 @@
 from benchmarks import workloads
 from benchmarks.harness import Table, Target, duration, race
 
+_HEADLINE = "KL", "CVaR", "PearsonChi2"
+
 
 def run(quick: bool) -> Table:
     n = 10_000 if quick else 1_000_000
@@ -22,7 +24,7 @@ def run(quick: bool) -> Table:
                 ours.name,
                 duration(seconds),
                 duration(softmax_seconds),
-                Target(seconds / softmax_seconds, "≤", 10 if name == "KL" else 20),
+                Target(seconds / softmax_seconds, "≤", 5 if name in _HEADLINE else 7),
                 Target(ours.compile_seconds, "≤", 1, unit=" s"),
             )
     return table

@@ -9,7 +9,7 @@ import jaxlib.version
 from jax._src import pjit
 from jax.custom_derivatives import zero_from_primal
 from jax.extend.core import Jaxpr, JaxprEqn
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 JAXLIB = jaxlib.version.__version_info__
 
@@ -29,6 +29,13 @@ use_abstract_mesh = _moved("use_abstract_mesh", "jax.sharding", "jax._src.mesh")
 def zero_tangent(primal: Array) -> Any:
     """For a `custom_jvp` rule to return. Before 0.7.2, a symbolic one broke second derivatives."""
     return zero_from_primal(primal, symbolic_zeros=JAXLIB >= (0, 7, 2))
+
+
+def whole_cotangent(cotangent: PyTree, primal: PyTree) -> PyTree:
+    """For a backward rule to return. Before 0.8.3, all its calls had to give the same leaves."""
+    if JAXLIB >= (0, 8, 3):
+        return cotangent
+    return jax.tree.map(lambda x, ct: zero_from_primal(x) if ct is None else ct, primal, cotangent)
 
 
 def varying_along(aval: Any) -> frozenset:

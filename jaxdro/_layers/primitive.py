@@ -25,7 +25,7 @@ from jaxdro._core.result import Result
 from jaxdro._core.sharding import vary, varying_axes
 from jaxdro._core.status import Status, first_status, has_no_solution
 from jaxdro._core.tracing import own_arithmetic
-from jaxdro._core.versions import zero_tangent
+from jaxdro._core.versions import whole_cotangent, zero_tangent
 from jaxdro._numerics.derivatives import drop_zeros, freeze_if, moves
 
 Problem = TypeVar("Problem")
@@ -165,7 +165,7 @@ class Primitive(Generic[Problem, Solved]):
             shards = tuple(varying_axes(spoiled) - varying_axes(slope))
             return jnp.where(lax.pmax(spoiled, shards) if shards else spoiled, jnp.nan, slope)
 
-        return jax.tree.map(spoil, gradient), None, None
+        return whole_cotangent(jax.tree.map(spoil, gradient), problem), None, None
 
 
 class _Number(Result):

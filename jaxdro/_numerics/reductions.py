@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
+import chex
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Shaped
@@ -86,12 +87,13 @@ def reduce_fused(
     `long` says that the terms take dozens of operations. A quotient or a square root is fused only
     if one operation reads it, so write x·(1/y) for a quotient that is used again.
     """
+    chex.assert_rank(arrays, {0, 1})
     length = max(array.size for array in arrays)
     plain = functools.partial(reduce_plain, terms, *arrays, how=how)
     if not is_single_device():
         return plain()
     if length < _SHORTEST_FOLDED:
-        return _together(terms(*arrays), how, (length,))
+        return _together(terms(*arrays), how, jnp.broadcast_shapes((1,), *map(jnp.shape, arrays)))
     rows = _ROWS_IF_LONG if long else ROWS
     return by_platform(cpu=lambda: _folded(terms, arrays, how, rows), default=plain)
 

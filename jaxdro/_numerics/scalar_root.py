@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
+import chex
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int32
@@ -88,6 +89,7 @@ def find_root(
     rounding level, or when no float is left to try; that takes at most 14 steps and two per bit.
     With `skip`, nothing is evaluated.
     """
+    chex.assert_rank([guess, lower, upper], 0)
     tolerance = tolerances(guess.dtype)
     step_limit = _PATIENCE + 2 * jnp.finfo(guess.dtype).bits + 2
 

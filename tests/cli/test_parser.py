@@ -20,6 +20,7 @@ def test_the_package_runs_as_a_module():
         (["dance"], "invalid choice"),
         (["demo", "--seeds", "0"], "--seeds: expected a positive whole number"),
         (["demo", "--steps", "1.5"], "--steps: expected a positive whole number"),
+        (["solve", "plan.cor", "--r", "dance"], "argument --r: "),
     ],
 )
 def test_bad_arguments_are_explained(argv, complaint, capsys):

@@ -82,7 +82,7 @@ def stepwise(solve: Callable[..., Any]) -> Callable[..., Any]:
         if not _on_first_device(inputs):  # The functions close over arrays that lie elsewhere.
             return whole(arguments)
         outputs = script_for(traced.jaxpr.jaxpr)(job, *jax.device_put(inputs))
-        return jax.tree.unflatten(traced.out_tree, outputs)
+        return jax.tree.unflatten(jax.tree.structure(traced.out_info), outputs)
 
     @functools.wraps(solve)
     def run(*arguments: Any) -> Any:

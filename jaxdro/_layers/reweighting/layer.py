@@ -1,5 +1,6 @@
 """The reweighting primitive for one sample: solve, certify and differentiate."""
 
+import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -63,6 +64,7 @@ def _solve(problem: Reweighting) -> tuple[WorstCase, PyTree]:
     sample = problem.sample(solving=True)
     search = problem.ambiguity.solve(sample)
     probs = problem.ambiguity.probs(sample, search.point)
+    chex.assert_equal_shape([probs, problem.losses])
     origin, half_span = _origin(sample), sample.top / 2 - sample.bottom / 2
     scale = magnifier(half_span)
     mass, centred = sample.reduce(

@@ -1,5 +1,6 @@
 import functools
 
+import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -153,16 +154,15 @@ def test_keepdims_and_masks_are_those_of_the_plain_mean(rng):
 
 
 def test_sets_of_plain_numbers_are_static_arguments():
-    traced = []
+    chex.clear_trace_counter()
 
     @functools.partial(jax.jit, static_argnums=0)
+    @chex.assert_max_traces(n=3)
     def risk(ambiguity):
-        traced.append(ambiguity)
         return jd.robust_mean([0.0, 1.0], ambiguity)
 
     values = [risk(s) for s in (jd.L1(0.2), jd.L1(0.2), jd.L1(0.4), jd.LInf(0.2))]
     np.testing.assert_allclose(values, [0.6, 0.6, 0.7, 0.7])
-    assert len(traced) == 3
     assert len({jd.Box(0.0, [1, 2]), jd.Box(-0.0, [1, 2]), jd.Box(0, [1, 3])}) == 2
 
 
