@@ -64,7 +64,7 @@ def _jumps(jaxpr: Jaxpr, moving: list[bool]) -> bool:
         if not any(flags):
             continue
         name, inner = eqn.primitive.name, list(jaxprs_in_params(eqn.params))
-        if name in STEPPED or not (inner or all(map(_is_real, eqn.outvars))):
+        if name in STEPPED or name == "rem" or not (inner or all(map(_is_real, eqn.outvars))):
             return True
         for body in inner:
             # What a loop carries comes to depend on the rest. Other layouts are not known.

@@ -29,9 +29,16 @@ def is_cpu() -> Bool[Array, ""]:
     return lax.platform_dependent(cpu=lambda: np.True_, default=lambda: np.False_)
 
 
-def is_single_device() -> bool:
-    """Whether no array can be spread over devices. A loop or a fold would cut across its shards."""
-    return jax.device_count() == 1
+def _cpus() -> list:
+    try:
+        return jax.devices("cpu")
+    except RuntimeError:  # JAX_PLATFORMS leaves the CPU out.
+        return []
+
+
+def has_one_cpu() -> bool:
+    """Whether no array can be spread over CPU devices, whose shards a loop or a fold would cut."""
+    return len(_cpus()) == 1
 
 
 def core_count() -> int:
@@ -42,9 +49,6 @@ def core_count() -> int:
 @contextlib.contextmanager
 def host_arithmetic() -> Iterator[None]:
     """Float64 on the CPU, for small steps between NumPy's that would not repay a trip to a GPU."""
-    try:
-        device = jax.local_devices(backend="cpu")[0]
-    except RuntimeError:  # JAX_PLATFORMS leaves the CPU out.
-        device = None
+    device = jax.local_devices(backend="cpu")[0] if _cpus() else None
     with enable_x64(True), jax.default_device(device):
         yield

@@ -12,7 +12,7 @@ from jax.custom_batching import sequential_vmap
 from jaxtyping import Array
 
 from jaxdro._core.arrays import Tree, after
-from jaxdro._core.platforms import by_platform, core_count, is_cpu, is_single_device
+from jaxdro._core.platforms import by_platform, core_count, has_one_cpu, is_cpu
 from jaxdro._core.versions import JAXLIB
 
 CAN_HANG = (0, 10, 0) <= JAXLIB <= (0, 11, 0)
@@ -27,7 +27,7 @@ def queued(earlier: Array, tree: Tree) -> Tree:
 def in_turn(factorise: Callable[[Array], Any], matrices: Array) -> Any:
     """factorise(matrices), as a constant. With few threads, one matrix of a batch at a time."""
     matrices = jax.lax.stop_gradient(matrices)
-    few = core_count() < _ENOUGH_THREADS and is_single_device()
+    few = core_count() < _ENOUGH_THREADS and has_one_cpu()
     if not (CAN_HANG and few and isinstance(matrices, jax.core.Tracer)):
         return factorise(matrices)
     traced_once = jax.jit(lambda matrix: factorise(matrix))

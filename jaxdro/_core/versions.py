@@ -26,6 +26,11 @@ jaxprs_in_params = _moved("jaxprs_in_params", "jax.extend.core", "jax.core")
 use_abstract_mesh = _moved("use_abstract_mesh", "jax.sharding", "jax._src.mesh")
 
 
+def can_use_float64() -> bool:
+    """Inside a trace. Before 0.7.2, lowering with x64 off rounded the constants of such a part."""
+    return JAXLIB >= (0, 7, 2) or jax.dtypes.canonicalize_dtype(float).itemsize == 8
+
+
 def zero_tangent(primal: Array) -> Any:
     """For a `custom_jvp` rule to return. Before 0.7.2, a symbolic one broke second derivatives."""
     return zero_from_primal(primal, symbolic_zeros=JAXLIB >= (0, 7, 2))

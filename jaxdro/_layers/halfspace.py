@@ -56,6 +56,11 @@ class _Trial(NamedTuple):
     centre: Scalar
 
 
+def _slack(mean: Scalar, offset: Scalar, centre: Scalar) -> Scalar:
+    """normal·p − offset, against the normals of the support. An idle entry's cannot loosen it."""
+    return safe_divide(mean - offset, jnp.abs(mean) + jnp.abs(offset) + jnp.abs(centre))
+
+
 def _probe(x: Vector, normal: Vector, offset: Scalar, extra: Scalar, last: _Trial) -> Probe[_Trial]:
     """Newton's step for the multiplier."""
     zero, unit = jnp.zeros_like(extra), _unit(x)
@@ -74,7 +79,8 @@ def _probe(x: Vector, normal: Vector, offset: Scalar, extra: Scalar, last: _Tria
     slope = second - first * first / count
     sloped = slope > tolerances(x.dtype).noise * second
     proposal = jnp.where(sloped, extra - unit * (mean - offset) / slope, jnp.nan)
-    return Probe(mean - offset, proposal, _Trial(extra, threshold, last.centre + first / count))
+    centre = last.centre + first / count
+    return Probe(_slack(mean, offset, centre), proposal, _Trial(extra, threshold, centre))
 
 
 def _enough(x: Vector, normal: Vector) -> Scalar:
@@ -125,7 +131,7 @@ def _solve(problem: _CutSimplex) -> tuple[_CutProjection, tuple[Scalar, Scalar]]
         mass, mean = reduce_fused(
             lambda p, normal: (p, p * normal), jnp.maximum(shifted, 0) / unit, normal
         )
-        slack = mean - offset
+        slack = _slack(mean, offset, root.memo.centre)
         error = jnp.maximum(jnp.where(multiplier > 0, jnp.abs(slack), -slack), jnp.abs(mass - 1))
         return _Round(shifted, multiplier, error, found.steps + root.steps, found.rounds + 1)
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int32
 from jaxdro._core.arrays import Scalar, Vector, join
 from jaxdro._core.checks import FINITE_NONNEGATIVE, POSITIVE, Numbers, parameter, real_array
 from jaxdro._core.matrices import symmetric_part
-from jaxdro._core.platforms import by_platform, is_single_device
+from jaxdro._core.platforms import by_platform, has_one_cpu
 from jaxdro._core.precision import cast_floats, result_dtype, working_dtype
 from jaxdro._core.result import ExplainedResult
 from jaxdro._core.tracing import entry_point
@@ -192,7 +192,7 @@ def _recourse(*data: Any, senses: str) -> BarrierSolution:
     quadratic = None if quadratic is None else symmetric_part(quadratic)
     count = max(q.shape[:-1], h.shape[:-1], matrix.shape[:-2], (1,), key=lambda s: (len(s), s))[0]
     problem = Recourse(eps, mu, q, matrix, h, quadratic, ranges, bounds, senses)
-    if count >= 4 * _TILE and is_single_device():
+    if count >= 4 * _TILE and has_one_cpu():
         tile = -(-count // (count // _TILE))
         found = by_platform(cpu=lambda: problem.solve(tile), default=lambda: problem.solve(None))
     else:

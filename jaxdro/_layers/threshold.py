@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int32
 
 from jaxdro._core.arrays import Scalar
 from jaxdro._core.checks import Range
-from jaxdro._core.platforms import by_platform, is_single_device
+from jaxdro._core.platforms import by_platform, has_one_cpu
 from jaxdro._core.precision import tolerances
 from jaxdro._core.status import Status, first_status
 from jaxdro._core.tracing import own_arithmetic
@@ -168,7 +168,7 @@ def _find_each(batch: int, batched: list, problems: BoundedSimplex) -> tuple[Thr
     search = jax.vmap(search_threshold, (jax.tree.map(lambda flag: 0 if flag else None, flags),))
     large = batch >= _LEAST_BATCH and x.shape[-1] >= _SHORTEST_SIFTED and x.size >= LONG
     alike = not (problems.signed or problems.lower.ndim or problems.upper.ndim)
-    if not (large and alike and flags.x and is_single_device()):
+    if not (large and alike and flags.x and has_one_cpu()):
         return search(problems), Threshold(*[True] * 4)  # type: ignore[arg-type]
     whole = dataclasses.replace(problems, total=jnp.broadcast_to(problems.total, batch))
     found = by_platform(cpu=lambda: _sifted(whole), default=lambda: search(problems))

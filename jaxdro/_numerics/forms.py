@@ -19,9 +19,10 @@ from jaxdro._numerics.kinks import SIGNS, bind, body_of, pieces_of
 
 MOVES = {"broadcast_in_dim", "concatenate", "convert_element_type", "copy", "dynamic_slice"}
 MOVES |= {"gather", "pad", "reshape", "rev", "slice", "split", "squeeze", "stack", "transpose"}
+MOVES |= {"stage", "tile", "unstack"}  # Older versions of JAX spell these with the others.
 SUMS = {"add", "cumsum", "reduce_sum"}
 PRODUCTS = {"dot_general", "mul"}
-_LINEAR = MOVES | SUMS | {"add_any", "neg", "scatter", "scatter-add", "select_n", "sub", "tile"}
+_LINEAR = MOVES | SUMS | {"add_any", "neg", "scatter", "scatter-add", "select_n", "sub"}
 _INCREASING = _LINEAR | SIGNS.keys() - {"abs"} | {"exp", "log", "log1p", "logistic", "sqrt", "tanh"}
 
 Visit = Callable[[int, JaxprEqn, list], Sequence[Any] | None]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Shaped
 
-from jaxdro._core.platforms import by_platform, is_single_device
+from jaxdro._core.platforms import by_platform, has_one_cpu
 from jaxdro._numerics.derivatives import with_slope_of
 
 AxisName = Hashable
@@ -90,7 +90,7 @@ def reduce_fused(
     chex.assert_rank(arrays, {0, 1})
     length = max(array.size for array in arrays)
     plain = functools.partial(reduce_plain, terms, *arrays, how=how)
-    if not is_single_device():
+    if not has_one_cpu():
         return plain()
     if length < _SHORTEST_FOLDED:
         return _together(terms(*arrays), how, jnp.broadcast_shapes((1,), *map(jnp.shape, arrays)))

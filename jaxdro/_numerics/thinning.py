@@ -5,7 +5,7 @@ from collections.abc import Callable
 from jaxtyping import Array
 
 from jaxdro._core.arrays import Tree
-from jaxdro._core.platforms import by_platform, is_single_device
+from jaxdro._core.platforms import by_platform, has_one_cpu
 from jaxdro._numerics.reductions import ROWS, Reducer
 
 STRIDE = 31
@@ -18,13 +18,14 @@ LONG = 2**17
 
 def thin(array: Array) -> Array:
     """That part. An array of shape () stands for a constant row."""
-    count = array.size // (STRIDE * ROWS) * ROWS  # A remainder would need kernels of its own.
-    return array[: count * STRIDE : STRIDE] if array.ndim else array
+    stride = STRIDE * (1 + array.size // (STRIDE * LONG))  # The part is never long itself.
+    count = array.size // (stride * ROWS) * ROWS  # A remainder would need kernels of its own.
+    return array[: count * stride : stride] if array.ndim else array
 
 
 def is_long(entries: Array, reduce: Reducer) -> bool:
     """Whether a pass is worth saving, and the sample surely lies in one place."""
-    return entries.size >= LONG and reduce.axis_name is None and is_single_device()
+    return entries.size >= LONG and reduce.axis_name is None and has_one_cpu()
 
 
 def rehearsed(entries: Array, reduce: Reducer, search: Callable[[], Tree], plain: Tree) -> Tree:

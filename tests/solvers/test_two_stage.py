@@ -10,6 +10,7 @@ from scipy.optimize import minimize_scalar
 
 import jaxdro as jd
 from benchmarks.references.two_stage import dense_instance
+from jaxdro._core.versions import can_use_float64
 from jaxdro._solvers.two_stage.solve import _algebra
 from tests.support.checks import assert_derivatives
 from tests.support.reweighting import EVERY_KIND, make
@@ -274,7 +275,7 @@ def test_a_traced_matrix_stays_sparse_in_float32_and_may_lose_its_zeros(rng, def
     @jax.vmap
     @jax.value_and_grad
     def solve(problem):
-        assert _algebra(problem, None).plan.levels
+        assert not can_use_float64() or _algebra(problem, None).plan.levels
         return jd.solve_two_stage(problem).value
 
     for p in (problem, filled, coupled):

@@ -90,7 +90,7 @@ class Sample(eqx.Module):
         return dataclasses.replace(self, weights=weights, shortfall=shortfall)
 
     def thinned(self) -> Self:
-        """A small part, with the same scaling. Its weights sum to about 1/`STRIDE`."""
+        """A small part, with the same scaling. Its weights sum to less than 1."""
         losses, given = thin(self.losses), thin(self.given)
         weights, shortfall = self.scaling.apply(losses, given)
         return dataclasses.replace(

@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from jaxdro._core.arrays import Vector
-from jaxdro._core.platforms import by_platform, is_single_device
+from jaxdro._core.platforms import by_platform, has_one_cpu
 from jaxdro._numerics.control import fori_loop
 from jaxdro._numerics.dense_normal import DenseFactors, factor_dense
 from jaxdro._numerics.normal_equations import Care, Quadratic, is_many_and_small
@@ -95,7 +95,7 @@ class ScenarioSystems(eqx.Module):
             return rows.T @ rows, factors if keeps else None
 
         run = functools.partial(_in_chunks, complement, self._own(), count)
-        tiles = count // _TILE if is_many_and_small(count, rows) and is_single_device() else 1
+        tiles = count // _TILE if is_many_and_small(count, rows) and has_one_cpu() else 1
         if keeps and self.plan is None and tiles > 1:
             total, kept = by_platform(
                 cpu=lambda: run(-(-count // tiles)), default=lambda: run(None)

@@ -21,6 +21,7 @@ from jaxdro._core.result import ExplainedResult, warn_unless_success
 from jaxdro._core.status import Cause, Status, first_cause, first_status
 from jaxdro._core.stepwise.entry import stepwise
 from jaxdro._core.threads import queued
+from jaxdro._core.versions import can_use_float64
 from jaxdro._layers.central_path import ConvexProblem, Optimum, central_point
 from jaxdro._layers.primitive import blank_failure
 from jaxdro._layers.program_data import row_limits
@@ -156,7 +157,7 @@ def _algebra(problem: TwoStage, chunk_size: int | None) -> Algebra:
     """Use the zeros of W, as they are now or as they were when the problem was built."""
     known = problem._sparsity.updated(problem.W, problem.T)
     dense_costs = problem.quadratic is not None and problem.quadratic.ndim == 2
-    if known.filled is None or known.coupled is None or dense_costs:
+    if known.filled is None or known.coupled is None or dense_costs or not can_use_float64():
         return Algebra(chunk_size=chunk_size)
     assumed = [problem.W] if known.coupled.all() else [problem.W, problem.T]
     unverified = any(concrete(matrix) is None for matrix in assumed)

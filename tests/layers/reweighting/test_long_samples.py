@@ -7,7 +7,7 @@ import pytest
 import jaxdro as jd
 from benchmarks import workloads
 from benchmarks.references.reweighting import REFERENCES
-from jaxdro._numerics.thinning import LONG, STRIDE
+from jaxdro._numerics.thinning import LONG, STRIDE, thin
 from tests.support.reweighting import assert_worst_case
 
 N = LONG + 5
@@ -39,6 +39,13 @@ def test_the_worst_case_is_optimal_and_takes_few_passes(name, rng):
         )
         if case == "typical":
             assert found.steps <= (10 if name in ("CVaR", "L1", "LInf") else 4)
+
+
+def test_the_part_of_a_huge_sample_is_not_long_itself():
+    sizes = [
+        jax.eval_shape(thin, jax.ShapeDtypeStruct((LONG * k,), float)).size for k in (1, 31, 999)
+    ]
+    assert all(LONG // 32 <= size < LONG for size in sizes)
 
 
 def test_float32_under_heavy_tails(rng):
