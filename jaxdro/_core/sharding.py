@@ -121,7 +121,8 @@ def on_either_mesh(function: Callable[..., Output], *args: Any) -> Output:
 
 def recast_constants(constants: list) -> Callable[[], list] | None:
     """If some are typed for the caller's mesh, a way to get them from copies typed for ours."""
-    mesh = _callers_mesh.get()
+    if (mesh := _callers_mesh.get()) is None:
+        return None
     types = [jax.typeof(x).sharding for x in constants]
     loose = {i: replicated(constants[i]) for i, own in enumerate(types) if own.mesh == mesh}
 

@@ -79,7 +79,7 @@ def _probe(x: Vector, normal: Vector, offset: Scalar, extra: Scalar, last: _Tria
     slope = second - first * first / count
     sloped = slope > tolerances(x.dtype).noise * second
     proposal = jnp.where(sloped, extra - unit * (mean - offset) / slope, jnp.nan)
-    centre = last.centre + first / count
+    centre = last.centre + safe_divide(first, count)
     return Probe(_slack(mean, offset, centre), proposal, _Trial(extra, threshold, centre))
 
 
@@ -124,10 +124,8 @@ def _solve(problem: _CutSimplex) -> tuple[_CutProjection, tuple[Scalar, Scalar]]
         evaluate = functools.partial(_probe, x, normal, offset)
         blank = _Trial(zero, Threshold(zero - jnp.inf, zero, none, none), offset)
         root = find_root(evaluate, zero, -multiplier, _enough(x, normal), blank)
-        shifted, multiplier = (
-            root.memo.threshold.taken_from(x + root.point * normal),
-            multiplier + root.point,
-        )
+        shifted = root.memo.threshold.taken_from(x + root.point * normal)
+        multiplier += root.point
         mass, mean = reduce_fused(
             lambda p, normal: (p, p * normal), jnp.maximum(shifted, 0) / unit, normal
         )
