@@ -36,7 +36,6 @@ settings.load_profile("seeded")
 
 _OPTIMISED = (
     "numerics/*",
-    "layers/reweighting/test_functions.py",
     "layers/reweighting/test_further_sets.py",
     "layers/reweighting/test_values.py",
     "layers/spectral/test_trust_region.py",

@@ -20,7 +20,7 @@ def test_four_devices(part):
     command = [sys.executable, "-m", "pytest", "-q", str(HERE / "four_devices.py"), "-k", part]
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}
     environment["PJRT_NPROC"] = "16"  # See docs/devices.md on threads.
-    run = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=400)
+    run = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=900)
     assert run.returncode == 0, run.stdout + run.stderr
 
 

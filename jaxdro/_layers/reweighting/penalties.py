@@ -29,7 +29,7 @@ class Penalty(Ambiguity):
         self._set_parameters(strength=strength)
 
     def _relative_strength(self, sample: Sample) -> Scalar:
-        """In units of the losses' range. Past either limit, no digit of the value would change."""
+        """In units of the losses' range, plus eps². Past its cap, no digit would change."""
         eps = jnp.finfo(sample.top.dtype).eps
         finite = self.strength / 2 < sample.half_unit / eps**1.2
         relative = jnp.where(finite, self.strength, 0) / sample.half_unit / 2
@@ -118,4 +118,8 @@ class PearsonPenalty(Penalty):
         # exactly the worst for `ratio` times the strength, which costs this share of the gain.
         ratio = self._tilted(sample, (root.point, mean))[1].mass / (2 * strength * root.point)
         mismatch = jnp.abs(root.residual) + (ratio - 1) ** 2 / (2 * ratio)
-        return Search((root.point, mean), root.steps, mismatch, mean)
+        # The eps² in the strength matters if a weight is tiny. Strength·gain rises with the
+        # strength, and the value lies within 1/t of the top: either bounds what it costs.
+        floor = jnp.finfo(mean.dtype).eps ** 2
+        gap = jnp.fmin(mean * floor / jnp.maximum(strength - floor, 0), 1 / root.point)
+        return Search((root.point, mean), root.steps, mismatch, mean, gap)

@@ -225,8 +225,9 @@ def test_a_radius_for_categories_holds_the_true_distribution(rng):
 
 
 def test_the_pearson_penalty_is_right_or_says_so_under_a_rare_huge_loss(rng):
-    losses = np.column_stack([rng.normal(0, 1e-6, (200, 20)), np.ones(200)]).astype(np.float32)
-    weights = np.column_stack([np.ones((200, 20)), 10 ** rng.uniform(-9, -5, 200)])
+    rows = 20_000
+    losses = np.column_stack([rng.normal(0, 1e-6, (rows, 20)), np.ones(rows)]).astype(np.float32)
+    weights = np.column_stack([np.ones((rows, 20)), 10 ** rng.uniform(-9, -5, rows)])
     penalty = jd.PearsonPenalty(1e-13)
     single, double = (
         jd.worst_case(losses.astype(dtype), penalty, weights=weights, axis=1)
