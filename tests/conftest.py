@@ -72,7 +72,8 @@ def default_precision():
 def _release_executables():
     """Each executable holds memory maps, of which a process may have only so many."""
     yield
-    jax.clear_caches()
+    if JAXLIB >= (0, 7, 2):  # Before, it could corrupt the heap.
+        jax.clear_caches()
 
 
 @pytest.fixture(autouse=True)
