@@ -32,7 +32,7 @@ newest:
 # Only skfolio's data is read. Its dependencies would overwrite CVXPY's files.
 notebooks: $(VENV)/installed-dev
 	$(PIP) --no-deps "skfolio>=1.12.2"
-	$(BIN)/python -m pytest -n 2 -m notebooks tests/test_notebooks.py
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m notebooks tests/test_notebooks.py
 
 packaging: $(VENV)/installed-dev
 	$(BIN)/python -m pytest -m packaging tests/test_packaging.py

@@ -35,7 +35,10 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 _OPTIMISED = (
-    "numerics/*",
+    "numerics/test_batched_normal.py",
+    "numerics/test_divided_differences.py",
+    "numerics/test_interior_point.py",
+    "numerics/test_scalar_root.py",
     "layers/reweighting/test_further_sets.py",
     "layers/reweighting/test_values.py",
     "layers/spectral/test_trust_region.py",
