@@ -168,11 +168,11 @@ def _find_each(batch: int, batched: list, problems: BoundedSimplex) -> tuple[Thr
     search = jax.vmap(search_threshold, (jax.tree.map(lambda flag: 0 if flag else None, flags),))
     large = batch >= _LEAST_BATCH and x.shape[-1] >= _SHORTEST_SIFTED and x.size >= LONG
     alike = not (problems.signed or problems.lower.ndim or problems.upper.ndim)
-    if not (large and alike and flags.x and has_one_cpu()):
-        return search(problems), Threshold(*[True] * 4)  # type: ignore[arg-type]
-    whole = dataclasses.replace(problems, total=jnp.broadcast_to(problems.total, batch))
-    found = by_platform(cpu=lambda: _sifted(whole), default=lambda: search(problems))
-    return found, Threshold(*[True] * 4)  # type: ignore[arg-type]
+    if large and alike and flags.x and has_one_cpu():
+        found = by_platform(cpu=lambda: _sifted(problems), default=lambda: search(problems))
+    else:
+        found = search(problems)
+    return found, jax.tree.map(lambda _: True, found)
 
 
 def _sifted(problems: BoundedSimplex) -> Threshold:
@@ -182,7 +182,8 @@ def _sifted(problems: BoundedSimplex) -> Threshold:
     def search(x: Array, total: Scalar) -> Threshold:
         return search_threshold(dataclasses.replace(problems, x=x, total=total))
 
-    x, totals, lower = problems.x, problems.total, problems.lower
+    x, lower = problems.x, problems.lower
+    totals = jnp.broadcast_to(problems.total, len(x))
     kept, next_best = sift(x)
     found = search(kept, totals - (x.shape[1] - kept.shape[1]) * lower)
     exact = (found.status == Status.SUCCESS) & (found.taken_from(next_best) <= lower)
