@@ -41,6 +41,11 @@ def pad_last(array: Array, count: int, *, before: int = 0) -> Array:
     return jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(before, count)])
 
 
+def ceil_div(count: int, size: int) -> int:
+    """How many groups of this size hold the count."""
+    return -(-count // size)
+
+
 def positive_or(x: Array, fallback: Array | float) -> Array:
     """`x` where it is positive."""
     return jnp.where(x > 0, x, fallback)

@@ -12,8 +12,8 @@ from jaxdro._core.checks import Leaf, Numbers, concrete, parameter
 from jaxdro._core.precision import result_dtype, working_dtype
 from jaxdro._core.threads import in_turn
 
-# An eigenvalue within so many roundings of the greatest is 0.
-_FLAT_ROUNDINGS = 8
+FLAT_ROUNDINGS = 8
+"""An eigenvalue within so many roundings of the greatest is 0."""
 
 
 def compact_matrix(name: str, value: Numbers, size: int) -> Leaf:
@@ -44,7 +44,11 @@ def symmetric_part(matrix: Array) -> Array:
 def _allowance(terms: list[Leaf]) -> float:
     """How far rounding may put an eigenvalue below zero, relative to the largest entry."""
     size = terms[0].shape[-1] if terms[0].ndim >= 2 else 1
-    return 8 * size * max(float(jnp.finfo(working_dtype(result_dtype(t))).eps) for t in terms)
+    return (
+        FLAT_ROUNDINGS
+        * size
+        * max(float(jnp.finfo(working_dtype(result_dtype(t))).eps) for t in terms)
+    )
 
 
 def safe_sqrt(x: Array) -> Array:
@@ -64,7 +68,7 @@ def shape_root(shape: Array, size: int) -> Float[Array, "p p"]:
     lengths = jnp.sqrt(jnp.maximum(jnp.diag(fixed), 0))[:, None]
     inverse = jnp.where(lengths > 0, 1 / lengths, 0)
     values, vectors = in_turn(jnp.linalg.eigh, fixed * inverse * inverse.T)
-    kept = values > _FLAT_ROUNDINGS * jnp.finfo(shape.dtype).eps * values[-1]
+    kept = values > FLAT_ROUNDINGS * jnp.finfo(shape.dtype).eps * values[-1]
     widths = jnp.sqrt(jnp.where(kept, values, 1))
     root, dual = lengths * vectors * widths * kept, inverse * vectors / widths * kept
     # Nyström's formula: the change is 0, and only carries the derivatives, which eigh has not.

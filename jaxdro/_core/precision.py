@@ -11,6 +11,11 @@ from jax.typing import DTypeLike
 from jaxdro._core.arrays import Scalar, Tree
 from jaxdro._core.checks import Leaf
 
+FEW_ROUNDINGS = 4
+"""What a short formula may lose, in machine epsilons of its terms."""
+ROUNDINGS = 16
+"""What a long sum, a factorisation or a user's function may lose."""
+
 
 def result_dtype(*arrays: Leaf) -> np.dtype:
     """The common float dtype of the arrays, or JAX's default if none is a float."""

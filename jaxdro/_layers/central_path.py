@@ -37,6 +37,10 @@ from jaxdro._numerics.derivatives import push, push_by_gradient
 Unknowns = tuple[Columns, Entries, Sides]
 """x, λ and z."""
 
+# The power of the machine epsilon by which polishing shrinks the vanishing one of slack and dual. A
+# greater one would cost the factors more digits than refinement wins back.
+_POLISH_POWER = 0.3
+
 
 class _Findings(NamedTuple):
     """What has no derivative, and is kept where there is no solution."""
@@ -207,7 +211,10 @@ def _path(problem: ConvexProblem, program: Program, scales: Scales, outcome: Out
     if not problem.polishes:
         return _Path(problem, point, scales, present, products * problem.may_be_exact, level)
     # Nearer still to the active set, so that refinement converges where slack and dual both vanish.
-    active, shrink = present & (outcome.active | ~exact), jnp.finfo(level.dtype).eps ** 0.3
+    active, shrink = (
+        present & (outcome.active | ~exact),
+        jnp.finfo(level.dtype).eps ** _POLISH_POWER,
+    )
     nearer = point._replace(
         slack=point.slack * jnp.where(active & exact, shrink, 1),
         dual=point.dual * jnp.where(active, 1, shrink),

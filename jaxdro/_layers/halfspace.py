@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int32
 
 from jaxdro._core.arrays import Scalar, Vector, after
 from jaxdro._core.checks import FINITE, Numbers, concrete, parameter, require_broadcasts_to
-from jaxdro._core.precision import result_dtype, tolerances, working_dtype
+from jaxdro._core.precision import FEW_ROUNDINGS, result_dtype, tolerances, working_dtype
 from jaxdro._core.status import Status, first_status
 from jaxdro._core.tracing import entry_point
 from jaxdro._layers.primitive import Primitive, Tangents, map_batch, nan_unless_success
@@ -112,7 +112,7 @@ def _solve(problem: _CutSimplex) -> tuple[_CutProjection, tuple[Scalar, Scalar]]
         (problem.offset - top) / span,
     )
     tolerance = tolerances(normal.dtype)
-    reachable = problem.offset <= top + 4 * tolerance.eps * jnp.abs(top)
+    reachable = problem.offset <= top + FEW_ROUNDINGS * tolerance.eps * jnp.abs(top)
     offset, unit, limits = jnp.minimum(offset, 0), _unit(normal), jnp.finfo(normal.dtype)
     # A round gains a float's digits, so these span every multiplier.
     most_rounds = 2 * limits.maxexp // limits.nmant
@@ -206,7 +206,7 @@ def project_simplex_halfspace(
     if known_normal is not None and known_offset is not None:
         top = np.atleast_1d(known_normal).max(-1)
         eps = tolerances(working_dtype(result_dtype(x))).eps
-        if np.any(known_offset > top + 4 * eps * np.abs(top)):
+        if np.any(known_offset > top + FEW_ROUNDINGS * eps * np.abs(top)):
             raise ValueError("`offset` exceeds every entry of `normal`: nothing is feasible.")
     return _project_halfspace(x, normal, offset, axis)
 

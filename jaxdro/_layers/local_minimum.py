@@ -23,6 +23,16 @@ from jaxdro._numerics.saddle_system import factor_saddle
 
 # Beyond this only unconstrained problems are solved, and their Hessian is never formed.
 MOST_DENSE = 2000
+# Powers of the machine epsilon. A slack below the first is active whatever its multiplier, since
+# solvers leave that much. One above the second never is.
+_SURELY_ACTIVE, _NEVER_ACTIVE = 0.55, 1 / 3
+# Conjugate gradients aim at this power of it. The true residual may be so many times the recurred
+# one.
+_CG_POWER, _CG_DRIFT = 0.6, 1e2
+# The Newton system's regularisation, as such a power: one step of refinement then hides it.
+_REGULARISATION_POWER = 0.75
+# A Newton step longer than this share of a typical size is no mere correction, and is dropped.
+_LONGEST_CORRECTION = 1e-2
 
 
 class Minimum(Result):
@@ -78,7 +88,7 @@ def _active_set(problem: SolvedProblem) -> _Active:
     size, eps = problem.scale + largest(slopes[0]), float(jnp.finfo(x.dtype).eps)
 
     def binds(slack: Array, force: Array) -> Array:
-        return slack <= jnp.clip(force / size, eps**0.55, eps ** (1 / 3))
+        return slack <= jnp.clip(force / size, eps**_SURELY_ACTIVE, eps**_NEVER_ACTIVE)
 
     lengths = positive_or(jnp.max(jnp.abs(slopes[1:]), 1), 1)
     rows = binds(-values[1:] / lengths, multipliers * lengths).at[problem.inequalities :].set(True)
@@ -113,9 +123,11 @@ def _conditions(problem: SolvedProblem, active: _Active, unknowns: Array) -> Arr
 
 def _solve_by_products(product: Callable[[Array], Array], rhs: Array) -> Array:
     """Conjugate gradients, or NaN if they do not converge."""
-    tolerance = float(jnp.finfo(rhs.dtype).eps) ** 0.6
+    tolerance = float(jnp.finfo(rhs.dtype).eps) ** _CG_POWER
     step, _ = jax.scipy.sparse.linalg.cg(product, rhs, tol=tolerance, maxiter=2 * len(rhs))
-    return jnp.where(largest(product(step) - rhs) <= 1e2 * tolerance * largest(rhs), step, jnp.nan)
+    return jnp.where(
+        largest(product(step) - rhs) <= _CG_DRIFT * tolerance * largest(rhs), step, jnp.nan
+    )
 
 
 def _newton(problem: SolvedProblem, active: _Active, unknowns: Array, rhs: Array) -> Array:
@@ -130,7 +142,7 @@ def _newton(problem: SolvedProblem, active: _Active, unknowns: Array, rhs: Array
     (hessian, normals), extent, scale = lax.stop_gradient(
         (jnp.split(columns, [size]), problem.extent, problem.scale)
     )
-    slight = float(jnp.finfo(rhs.dtype).eps) ** 0.75
+    slight = float(jnp.finfo(rhs.dtype).eps) ** _REGULARISATION_POWER
     flat = jnp.where(active.lower | active.upper, 1, slight * scale / extent**2)
     loose = positive_or(slight * jnp.max(jnp.abs(normals * extent), 1) ** 2 / scale, 1)
     factors = factor_saddle(hessian + jnp.diag(flat), normals, loose, normals[:0], loose[:0])
@@ -154,7 +166,9 @@ def _danskin(problem: SolvedProblem, result: Minimum, _: None, tangent: SolvedPr
     if problem.stiff:
         fixed, at = lax.stop_gradient((problem, unknowns))
         step = -_newton(fixed, active, at, _conditions(fixed, active, at))
-        step = jnp.where(largest(step[: len(result.x)] / fixed.extent) < 1e-2, step, 0)
+        step = jnp.where(
+            largest(step[: len(result.x)] / fixed.extent) < _LONGEST_CORRECTION, step, 0
+        )
         slope += step @ push(lambda moved: _conditions(moved, active, at), fixed, tangent)
     return {"value": slope}
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int32
 
-from jaxdro._core.arrays import Scalar, Vector, join
+from jaxdro._core.arrays import Scalar, Vector, ceil_div, join
 from jaxdro._core.checks import FINITE_NONNEGATIVE, POSITIVE, Numbers, parameter, real_array
 from jaxdro._core.matrices import symmetric_part
 from jaxdro._core.platforms import by_platform, has_one_cpu
@@ -26,6 +26,8 @@ from jaxdro._numerics.normal_equations import Quadratic
 
 # A long batch runs in tiles, whose scratch memory stays in the cache and is not mapped afresh.
 _TILE = 128
+# With fewer tiles, the loop costs more than the cache gains.
+_LEAST_TILES = 4
 
 
 class BarrierSolution(ExplainedResult):
@@ -192,8 +194,8 @@ def _recourse(*data: Any, senses: str) -> BarrierSolution:
     quadratic = None if quadratic is None else symmetric_part(quadratic)
     count = max(q.shape[:-1], h.shape[:-1], matrix.shape[:-2], (1,), key=lambda s: (len(s), s))[0]
     problem = Recourse(eps, mu, q, matrix, h, quadratic, ranges, bounds, senses)
-    if count >= 4 * _TILE and has_one_cpu():
-        tile = -(-count // (count // _TILE))
+    if count >= _LEAST_TILES * _TILE and has_one_cpu():
+        tile = ceil_div(count, count // _TILE)
         found = by_platform(cpu=lambda: problem.solve(tile), default=lambda: problem.solve(None))
     else:
         found = problem.solve(None)

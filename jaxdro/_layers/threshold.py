@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int32
 from jaxdro._core.arrays import Scalar
 from jaxdro._core.checks import Range
 from jaxdro._core.platforms import by_platform, has_one_cpu
-from jaxdro._core.precision import tolerances
+from jaxdro._core.precision import FEW_ROUNDINGS, tolerances
 from jaxdro._core.status import Status, first_status
 from jaxdro._core.tracing import own_arithmetic
 from jaxdro._numerics.control import while_loop
@@ -27,6 +27,9 @@ LOWER = Range("a number below +inf", lambda x: x < np.inf)
 UPPER = Range("a number above -inf", lambda x: x > -np.inf)
 # With fewer groups, too many rows have three entries of their support in one.
 _SHORTEST_SIFTED, _LEAST_BATCH = 8 * GROUP, 64
+# The step on the log is taken while the sum is this many times too great, and so many entries are
+# free that their tail is smooth.
+_FAR_RATIO, _MANY_FREE = 1.5, 64
 
 
 class BoundedSimplex(eqx.Module):
@@ -88,7 +91,7 @@ def _probe(problem: BoundedSimplex, anchor: Scalar, offset: Scalar, floor: Scala
     # The sum has a roughly exponential tail, so far from the root Newton's method on its log is
     # faster. Near the root the plain step is exact.
     ratio = (total - floor) / (wanted - floor)
-    far = (ratio > 1.5) & (ratio < jnp.inf) & (free > 64)
+    far = (ratio > _FAR_RATIO) & (ratio < jnp.inf) & (free > _MANY_FREE)
     step = jnp.where(far, (total - floor) * jnp.log(ratio), surplus) / free * unit
     scale = jnp.maximum(size[0] if size else total, jnp.abs(wanted))
     residual = -jnp.where(jnp.isinf(surplus), jnp.sign(surplus), safe_divide(surplus, scale))
@@ -116,7 +119,7 @@ def search_threshold(problem: BoundedSimplex, least_guess: Scalar | float = -np.
     floor = jnp.sum(problem.lower) * (x.size // problem.lower.size)
     # Some feasible point lies within |total − Σbase| of `base` in every entry.
     missing = total - base
-    slack = 4 * tolerance.eps
+    slack = FEW_ROUNDINGS * tolerance.eps
     low, high = least - jnp.maximum(missing, 0), most + jnp.maximum(-missing, 0)
     # Where no upper bound can bind, the greatest entry alone may not take more than is missing.
     one_free = jnp.where(jnp.all(problem.upper >= total), most - jnp.abs(missing), -jnp.inf)

@@ -24,6 +24,14 @@ from jaxdro._models.robustify import AtDecision, checked_decision
 from jaxdro._models.uncertainty import Uncertainty, each, require_kind
 from jaxdro._numerics.derivatives import linearise
 
+# A function's size is what the set changes it by, plus its value over this, in case that is
+# nothing.
+_VALUE_DIVISOR = 100
+# The barrier weight, in such sizes: the least that the method reaches reliably.
+_BARRIER_WEIGHTS = {"float64": 1e-11, "float32": 1e-6}
+# So many Hessians are held at a time.
+_HESSIAN_BATCH = 10
+
 
 class Curvature(Readable):
     """A bound on the greatest eigenvalue of each function's Hessian in xi, over the set."""
@@ -72,8 +80,8 @@ def _concave(at: AtDecision, chart: Chart, curvature: Callable[[int], Array]) ->
             return at(chart.point(w))[index] + bound * chart.bump(w)
 
         slope = largest(jax.grad(raised)(origin)) + bound * chart.bump(origin)
-        size = lax.stop_gradient(positive_or(slope + jnp.abs(nominal[index]) / 100, 1))
-        eps = size * (1e-11 if size.dtype == jnp.float64 else 1e-6)
+        size = lax.stop_gradient(positive_or(slope + jnp.abs(nominal[index]) / _VALUE_DIVISOR, 1))
+        eps = size * _BARRIER_WEIGHTS[size.dtype.name]
         found = barrier_solve(lambda w: -raised(w), origin, inequalities=chart.limits, eps=eps)
         # The dual bound, with Danskin's derivative.
         value = (
@@ -202,5 +210,5 @@ def _estimate(
         hessians = jax.hessian(lambda flat: at(flat.reshape(xi.shape)))(xi.ravel())
         return jnp.linalg.eigvalsh(hessians)[:, -1]
 
-    seen = lax.map(greatest, points, batch_size=min(count, 10))
+    seen = lax.map(greatest, points, batch_size=min(count, _HESSIAN_BATCH))
     return CurvatureEstimate(*at.restore((jnp.max(seen, 0), points[jnp.argmax(seen, 0)])))

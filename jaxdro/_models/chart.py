@@ -20,6 +20,13 @@ Coordinates = Float[Array, " r"]
 
 # Rounds of over-relaxed alternating projection, which find multipliers at a degenerate vertex.
 _PRICE_ROUNDS, _RELAXATION = 200, 1.8
+FAR = 1e3
+"""So many times the dimension away, a point is outside any chart's set."""
+# Powers of the machine epsilon: how near a limit is active, what a limit or a rank may be off by,
+# and the least width beside a coordinate's own size.
+_ACTIVE_POWER, _ROUNDING_POWER, _THINNEST_POWER = 0.4, 0.7, 0.75
+# Bisections beyond a float's own bits, since they may start about 2¹⁶ sizes outside the set.
+_FAR_BITS = 16
 
 
 class Chart(eqx.Module):
@@ -61,7 +68,7 @@ class Chart(eqx.Module):
 
     def prices(self, w: Coordinates, slope: Coordinates) -> tuple[Array, Float[Array, "r r"]]:
         """At a maximiser with this slope, the limits' multipliers and the projector along them."""
-        cutoff = float(jnp.finfo(w.dtype).eps) ** 0.4
+        cutoff = float(jnp.finfo(w.dtype).eps) ** _ACTIVE_POWER
         normals = jax.jacrev(self.limits)(w) * (self.limits(w) > -cutoff)[:, None]
         inverse = in_turn(lambda m: jnp.linalg.pinv(m, rtol=cutoff), normals)
 
@@ -77,7 +84,7 @@ class Chart(eqx.Module):
         """Random points, of which every other one is on the boundary."""
         size, keys = self.axes.shape[1], jax.random.split(key)
         directions = jax.random.normal(keys[0], (count, size), self.axes.dtype)
-        far = 1e3 * size * directions / jnp.linalg.norm(directions, axis=1, keepdims=True)
+        far = FAR * size * directions / jnp.linalg.norm(directions, axis=1, keepdims=True)
         depth = jax.random.uniform(keys[1], (count, 1), far.dtype) ** (1 / size)
         return self._scatter(far, jnp.where(jnp.arange(count)[:, None] % 2 == 0, 1, depth))
 
@@ -111,7 +118,7 @@ class _Described(Chart):
     def pull_in(self, w: Coordinates) -> Coordinates:
         """The last point of the set on the way from 0 to w."""
         # A limit that is tight all over the set holds only to rounding, even at 0.
-        start, room = self.limits(0 * w), float(jnp.finfo(w.dtype).eps) ** 0.7
+        start, room = self.limits(0 * w), float(jnp.finfo(w.dtype).eps) ** _ROUNDING_POWER
         allowed = jnp.where(start > -(room**0.5), jnp.maximum(start, 0) + room, 0)
 
         def is_inside(share: Scalar) -> Bool[Array, ""]:
@@ -123,7 +130,7 @@ class _Described(Chart):
             return jnp.where(inside, middle, ends[0]), jnp.where(inside, ends[1], middle)
 
         zero = jnp.zeros((), w.dtype)
-        share, _ = fori_loop(0, jnp.finfo(w.dtype).nmant + 16, halve, (zero, zero + 1))
+        share, _ = fori_loop(0, jnp.finfo(w.dtype).nmant + _FAR_BITS, halve, (zero, zero + 1))
         return jnp.where(is_inside(zero + 1), w, share * w)
 
     def _scatter(self, far: Array, depth: Array) -> Array:
@@ -147,12 +154,12 @@ def described_chart(described: Description, origin: Vector, *, measured: bool = 
         sides, steps = (-reach[: len(axes)], reach[len(axes) :]), found.x - origin
         steps = nan_unless_success(lax.stop_gradient(steps), jnp.all(found.success))
     spread = jnp.max(steps, 0, initial=0) - jnp.min(steps, 0, initial=0)
-    widths = jnp.maximum(spread / 2, eps**0.75 * jnp.abs(lax.stop_gradient(origin)))
+    widths = jnp.maximum(spread / 2, eps**_THINNEST_POWER * jnp.abs(lax.stop_gradient(origin)))
     moving = jnp.diag(jnp.ones_like(origin))
     if len(matrix):
         rows = matrix * widths
         rows /= lax.stop_gradient(positive_or(jnp.max(jnp.abs(rows), 1, keepdims=True), 1))
-        moving -= jnp.linalg.pinv(rows, rtol=eps**0.7) @ rows
+        moving -= jnp.linalg.pinv(rows, rtol=eps**_ROUNDING_POWER) @ rows
     basis = widths[:, None] * moving
     values, normals = linearise(lax.stop_gradient(described).limits, lax.stop_gradient(origin))
     units = positive_or(jnp.abs(values) + jnp.max(jnp.abs(normals * widths), 1), 1)

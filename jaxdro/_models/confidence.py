@@ -27,6 +27,7 @@ from jaxdro._core.checks import (
     real_array,
     require_single,
 )
+from jaxdro._core.matrices import FLAT_ROUNDINGS
 from jaxdro._core.precision import result_dtype, working_dtype
 from jaxdro._numerics.chi_squared import chi_squared_quantile
 
@@ -106,7 +107,7 @@ def _is_regular(cov: Any, dtype: np.dtype) -> Any:
     deviations = xp.sqrt(xp.diag(cov))
     deviations = xp.where(deviations > 0, deviations, 1)
     least = xp.linalg.eigvalsh(cov / deviations / deviations[:, None])[0]
-    regular = least > 8 * len(cov) * jnp.finfo(dtype).eps
+    regular = least > FLAT_ROUNDINGS * len(cov) * jnp.finfo(dtype).eps
     if xp is np and not regular:
         raise ValueError(
             f"`samples` has a covariance that is singular in {dtype}: a column is constant, or a "

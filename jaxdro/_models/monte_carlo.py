@@ -19,6 +19,12 @@ from jaxdro._models.sets.moments import Moments
 from jaxdro._models.uncertainty import each, require_kind
 from jaxdro._numerics.spectral import decompose
 
+# The model misleads if it misses by its own risk over this, and by so many roundings of its value.
+_RISK_DIVISOR, _ROUNDINGS = 10, 1e3
+# Chance explains so many standard errors of the sample, but at most the second count of the
+# model's.
+_SAMPLED_ERRORS, _MODELLED_ERRORS = 4, 10
+
 
 class MonteCarlo(Readable):
     """The result of `monte_carlo`. Each field has the shape that f returns.
@@ -110,12 +116,19 @@ def _monte_carlo(
     mean, std = lax.map(sample, every)
     error = std / samples**0.5
     risk = jnp.abs(model_value - bound(moments.mean))
-    excess = mean - model_value - risk / 10 - 1e3 * jnp.finfo(dtype).eps * jnp.abs(model_value)
+    excess = (
+        mean
+        - model_value
+        - risk / _RISK_DIVISOR
+        - _ROUNDINGS * jnp.finfo(dtype).eps * jnp.abs(model_value)
+    )
     # With a heavy tail the standard error is as large as the mean, so the doubt is capped by what
     # sampling the model itself could do.
     bent = models.curvature @ upper
     variance = jnp.sum(models.slope @ upper * models.slope, 1) + jnp.sum(bent * bent.mT, (1, 2))
-    doubt = jnp.minimum(4 * error, risk + 10 * jnp.sqrt(variance / samples))
+    doubt = jnp.minimum(
+        _SAMPLED_ERRORS * error, risk + _MODELLED_ERRORS * jnp.sqrt(variance / samples)
+    )
     misleads = jnp.any(~(excess <= doubt), 0)
     figures = (
         jnp.max(mean[:distributions], 0),

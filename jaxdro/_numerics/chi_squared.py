@@ -11,6 +11,11 @@ from jaxdro._core.tracing import own_arithmetic
 from jaxdro._numerics.derivatives import implicit_root
 from jaxdro._numerics.scalar_root import Probe, find_root
 
+# In the far lower tail the approximation turns negative, so it is at least this share of the mean.
+_LEAST_GUESS = 1e-3
+# No probability below 1 that a float holds has a quantile above this line in the degrees.
+_TOP_SLOPE, _TOP_LEVEL = 10, 200
+
 
 def _excess(x: Scalar, data: tuple[Scalar, Scalar]) -> Scalar:
     """Increasing in x. It is taken in the smaller tail, which keeps its digits."""
@@ -29,7 +34,9 @@ def _quantile(probability: Scalar, degrees: Scalar) -> Scalar:
     # Wilson and Hilferty's cube-root approximation.
     guess = k * (1 - 2 / (9 * k) + special.ndtri(p) * jnp.sqrt(2 / (9 * k))) ** 3
     least = jnp.full_like(k, jnp.finfo(k.dtype).tiny ** 0.5)
-    root = find_root(evaluate, jnp.maximum(guess, k * 1e-3), least, 10 * k + 200, None).point
+    root = find_root(
+        evaluate, jnp.maximum(guess, k * _LEAST_GUESS), least, _TOP_SLOPE * k + _TOP_LEVEL, None
+    ).point
     found = implicit_root(_excess, root, (probability, k))
     return jnp.where((p > 0) & (p < 1) & (k > 0), found, jnp.nan)
 

@@ -19,8 +19,13 @@ from jaxdro._numerics.normal_equations import solve_gram
 from jaxdro._numerics.secular import BallSolution, minimise_on_ball, norm
 from jaxdro._numerics.spectral import Matrix, Vector
 
+# Enough for the multiplier's first digits, and far cheaper than one factor.
 _LANCZOS_STEPS = 24
+# Beyond so many, the eigendecomposition is cheaper.
 _MOST_FACTORS = 6
+# A change of the step leaves a residual of its square's order, so it must be below the root of the
+# target over this. The norm may then miss by so many targets.
+_SETTLED_DIVISOR, _NORM_TARGETS = 8, 4
 
 
 class Attempt(NamedTuple):
@@ -81,8 +86,7 @@ def attempt_definite(hessian: Matrix, gradient: Vector, radius: Scalar) -> Attem
         newton = (1 - length) * length**2 / (step @ slope)
         multiplier = jnp.maximum(now.multiplier + newton, 0)
         change = (multiplier - now.multiplier) * slope
-        # The residual that this change leaves is of its square's order.
-        settled = norm(change) <= jnp.sqrt(target) / 8 * length
+        settled = norm(change) <= jnp.sqrt(target) / _SETTLED_DIVISOR * length
         return _Iterate(multiplier, step + change, settled, now.factors + 1)
 
     def going(now: _Iterate) -> Bool[Array, ""]:
@@ -99,7 +103,7 @@ def attempt_definite(hessian: Matrix, gradient: Vector, radius: Scalar) -> Attem
         hard=jnp.array(False),
         steps=end.factors,
     )
-    fits = jnp.where(boundary, jnp.abs(length - 1), length - 1) <= 4 * target
+    fits = jnp.where(boundary, jnp.abs(length - 1), length - 1) <= _NORM_TARGETS * target
     return Attempt(end.settled & fits & (end.multiplier - first >= margin / 2), ball, size * unit)
 
 

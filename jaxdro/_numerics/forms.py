@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Int, PyTree
 
 from jaxdro._core.arrays import Scalar, Vector
 from jaxdro._core.functions import STEPPED, Traced, trace
+from jaxdro._core.precision import FEW_ROUNDINGS
 from jaxdro._core.versions import jaxpr_of
 from jaxdro._numerics.kinks import SIGNS, bind, body_of, pieces_of
 
@@ -27,6 +28,9 @@ _INCREASING = _LINEAR | SIGNS.keys() - {"abs"} | {"exp", "log", "log1p", "logist
 
 Visit = Callable[[int, JaxprEqn, list], Sequence[Any] | None]
 """(place, equation, inputs) -> outputs in place of its own, or None."""
+
+# A choice of pieces is numbered by an int32.
+_MOST_BITS = 30
 
 
 def evaluate(jaxpr: Jaxpr, inputs: Sequence[Any], visit: Visit) -> list:
@@ -249,7 +253,7 @@ def replace_kinks(
 def piece_count(function: Traced) -> float:
     """In how many ways a piece can be chosen at every kink."""
     bits = sum(count * math.log2(choices) for count, choices in _kinks(function.jaxpr).values())
-    return round(2**bits) if bits < 30 else math.inf
+    return round(2**bits) if bits < _MOST_BITS else math.inf
 
 
 class Pieces(eqx.Module):
@@ -280,7 +284,7 @@ class Pieces(eqx.Module):
         """One of them. It gives way at the kinks, so that no NaN of its own has a derivative."""
         fixed, at = jax.lax.stop_gradient((self, arguments))
         own, whole = fixed._chosen(piece, lambda _, chosen, __: chosen, at), fixed.function(*at)
-        below = own <= whole + 4 * jnp.finfo(whole.dtype).eps * jnp.abs(whole)
+        below = own <= whole + FEW_ROUNDINGS * jnp.finfo(whole.dtype).eps * jnp.abs(whole)
         return self._chosen(
             piece, lambda _, chosen, pieces: jnp.where(below, chosen, jnp.max(pieces, 0)), arguments
         )

@@ -23,6 +23,8 @@ SIGNS = {"abs": 1, "max": 1, "min": -1, "reduce_max": 1, "reduce_min": -1}
 _RECTIFIERS = {"relu", "relu6"}
 # A piece that stays put gets this share of the width of the others, so that none is 0.
 _STILL_SHARE = 1e-3
+# The least width, as a power of the least float, so that dividing by it twice stays finite.
+_LEAST_POWER = 0.25
 
 
 class _Value(NamedTuple):
@@ -200,7 +202,7 @@ def smooth_kinks(
 
     def width(change: Array) -> Array:
         change = jnp.mean(jnp.nan_to_num(jnp.abs(change), posinf=0), 0)
-        typical = jnp.maximum(jnp.mean(change), jnp.finfo(change.dtype).tiny ** 0.25)
+        typical = jnp.maximum(jnp.mean(change), jnp.finfo(change.dtype).tiny ** _LEAST_POWER)
         return lax.stop_gradient(share * positive_or(change, _STILL_SHARE * typical)).astype(
             change.dtype
         )

@@ -16,6 +16,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float
 
 from jaxdro._core.platforms import by_platform
+from jaxdro._core.precision import FEW_ROUNDINGS
 from jaxdro._core.threads import queued
 from jaxdro._core.tracing import own_arithmetic
 from jaxdro._numerics.control import cond, fori_loop
@@ -30,11 +31,13 @@ _MOST_ROWS, _LEAST_BATCH = 32, 128
 # QR's shift of the diagonal, in squares of Cholesky's. The first keeps redundant rows from
 # amplifying noise. The careful run's resolves the tiny pivots of a missing interior.
 _QR_SHIFTS = 1e4, 30.0
+# A pivot's rounding grows as the root of its terms: one for each row, and so many from the product.
+_FIXED_TERMS = 4
 
 
 def regularisation(rows: int, dtype: jnp.dtype) -> float:
     """The least share of the diagonal that must be added for Cholesky's method to succeed."""
-    return 4 * math.sqrt(rows + 4) * float(jnp.finfo(dtype).eps)
+    return FEW_ROUNDINGS * math.sqrt(rows + _FIXED_TERMS) * float(jnp.finfo(dtype).eps)
 
 
 def solve_lower(root: Float[Array, "m m"], rhs: Array, *, transposed: bool = False) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 
 # A sum counts as 0 below this share of its terms. A margin must exceed so many roundings.
 _CANCELLED, _ROUNDINGS = 1e-10, 64
+# Of geometric scaling, which need only be right to a small factor.
 _SWEEPS = 12
 
 

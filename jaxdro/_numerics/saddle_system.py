@@ -18,6 +18,10 @@ from jaxdro._numerics.control import fori_loop
 # Eliminating the inequalities loses digits when some d are tiny, so it is done only when they
 # would otherwise dominate the cost.
 _MOST_INEQUALITIES_KEPT = 300
+# They do not dominate while there are at most so many for each variable, either.
+_KEPT_PER_VARIABLE = 4
+# Each sweep of Ruiz's equilibration halves the exponents that are left.
+_RUIZ_SWEEPS = 4
 
 
 class SaddleFactors(NamedTuple):
@@ -64,7 +68,7 @@ def factor_saddle(
 ) -> SaddleFactors:
     """Factor the system, with so many machine epsilons added to the equilibrated e."""
     corner, border, diagonal = hessian, equalities, e
-    if len(d) <= max(_MOST_INEQUALITIES_KEPT, 4 * len(hessian)):
+    if len(d) <= max(_MOST_INEQUALITIES_KEPT, _KEPT_PER_VARIABLE * len(hessian)):
         border, diagonal = join(equalities, inequalities, axis=0), join(e, d)
     else:
         corner = hessian + (inequalities.T / d) @ inequalities
@@ -74,7 +78,7 @@ def factor_saddle(
         sizes = scale * jnp.max(jnp.abs(matrix) * scale, 1)
         return scale * lax.rsqrt(jnp.where(sizes > 0, sizes, 1))
 
-    scale = fori_loop(0, 4, sweep, jnp.ones(len(matrix), matrix.dtype))
+    scale = fori_loop(0, _RUIZ_SWEEPS, sweep, jnp.ones(len(matrix), matrix.dtype))
     shift = jnp.pad(
         jnp.full_like(e, roundings * jnp.finfo(e.dtype).eps), (len(hessian), len(border) - len(e))
     )

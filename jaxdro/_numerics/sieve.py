@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxdro._core.arrays import Tree
+from jaxdro._core.arrays import Tree, ceil_div
 from jaxdro._numerics.control import while_loop
 
 GROUP = 16
@@ -45,7 +45,7 @@ def finish_stragglers(
 ) -> Tree:
     """Put solve(members) in `found` for those unfinished. A `vmap` would make all wait for them."""
     count = len(unfinished)
-    size = -(-count // _PARTS)
+    size = ceil_div(count, _PARTS)
     queue = jnp.nonzero(unfinished, size=size * _PARTS, fill_value=count)[0]
 
     def step(state: tuple[Array, Tree]) -> tuple[Array, Tree]:

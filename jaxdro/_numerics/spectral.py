@@ -24,15 +24,13 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from jaxdro._core.matrices import symmetric_part
+from jaxdro._core.precision import ROUNDINGS
 from jaxdro._core.tracing import own_arithmetic
 from jaxdro._numerics.derivatives import drop_zeros, push
 from jaxdro._numerics.divided_differences import Profile, divided_differences, heights
 
 Matrix = Float[Array, "p p"]
 Vector = Float[Array, " p"]
-
-ROUNDING = 16
-"""How many machine epsilons of error an eigenvalue may hold, relative to what formed it."""
 
 
 class Spectrum(NamedTuple):
@@ -59,7 +57,7 @@ def decompose(matrix: Matrix) -> Spectrum:
     # This bounds |q|ᵀ|M||q|, so that a small eigenvalue of a graded matrix is not taken for noise.
     formed = jnp.sum(jnp.abs(matrix), axis=1) @ vectors**2
     level = jnp.minimum(formed, jnp.max(jnp.abs(values)))
-    return Spectrum(values, vectors, ROUNDING * jnp.finfo(matrix.dtype).eps * level)
+    return Spectrum(values, vectors, ROUNDINGS * jnp.finfo(matrix.dtype).eps * level)
 
 
 class Point(NamedTuple):

@@ -20,6 +20,8 @@ _MODES: dict[str, _Combine] = {
     "ADD": operator.add,
     "MULTIPLY": operator.mul,
 }
+# Probabilities whose sum misses 1 by more than the first get a warning. Files that print 0.33 for a
+# third miss it by the second, and more is refused.
 _ROUNDING = 1e-9
 _PROBABILITY_TOLERANCE = 0.01
 

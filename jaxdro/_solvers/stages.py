@@ -39,6 +39,7 @@ _FALL, _MOST_STAGES = 0.1, 40
 # A stage is repeated if its scales are off by the first factor at its end, or the second before.
 # They follow a fall only if x has moved by the third figure, since at a kink they may tend to 0.
 _RESCALE, _RESCALE_AT_ONCE, _MOVED = 8, 100, 1e-2
+# Limits that end cycles: of stages repeated with new scales, and of returns to a better point.
 _MOST_REPEATS, _MOST_RETURNS = 60, 2
 # The decrease and the residual that end an early stage, and the acceptable decrease, in smoothings.
 _EARLY_DECREASE, _EARLY_RESIDUAL, _ACCEPTABLE_DECREASE = 1e-3, 1e-2, 1e-4
@@ -52,6 +53,9 @@ _CLEARLY = 10
 # Gradients alone cannot tell a saddle from a minimum, so the start is moved by this share.
 _NUDGE = 1e-3
 _HISTORY_ROWS = 32
+# Beyond so many stages rounding outweighs the smoothing: in float32, with BFGS, and with exact
+# Hessians.
+_SINGLE_STAGES, _BFGS_STAGES, _EXACT_STAGES = 5, 7, 8
 
 
 class Settings(eqx.Module):
@@ -75,8 +79,8 @@ class Settings(eqx.Module):
 
 
 def default_levels(dtype: jnp.dtype, exact: bool = True) -> Float[Array, " stages"]:
-    """Down to where rounding begins to blur the kinks."""
-    count = 5 if dtype != jnp.float64 else 8 if exact else 7
+    """Each stage's share of the functions' scales."""
+    count = _SINGLE_STAGES if dtype != jnp.float64 else _EXACT_STAGES if exact else _BFGS_STAGES
     return jnp.asarray(_FALL ** np.arange(1, count + 1), dtype)
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Int32
 
-from jaxdro._core.arrays import Scalar, Vector, after
+from jaxdro._core.arrays import Scalar, Vector, after, ceil_div
 from jaxdro._core.checks import Numbers, checked_count, real_array, reduced_axes, require_indices
 from jaxdro._core.precision import cast_floats, result_dtype, working_dtype
 from jaxdro._core.tracing import entry_point
@@ -230,7 +230,7 @@ def _step(
         # While the model moves fast, all new losses lie on one side of the old ones.
         stale = _is_stale(recent, curve)
         weights = only_if(stale, lambda seen: _by_rank(seen, recent, curve), seen, weights)
-        latest = jnp.where(fine & where, seen, -jnp.inf)[:: -(-len(seen) // _RECENT)]
+        latest = jnp.where(fine & where, seen, -jnp.inf)[:: ceil_div(len(seen), _RECENT)]
         recent = jnp.append(recent[len(latest) :], latest)
     # A factor, so that the gradient is spoiled along with the value.
     shares = nan_unless_success(weights / jnp.sum(where, dtype=weights.dtype), fine)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int32
 
-from jaxdro._core.arrays import positive_or
+from jaxdro._core.arrays import ceil_div, positive_or
 from jaxdro._core.checks import (
     Leaf,
     Numbers,
@@ -119,7 +119,7 @@ def _tally(
     labels, block = jnp.where(known, labels, 0), max(_BLOCK, num_groups)
     cells, blocks = (
         labels + num_groups * (jnp.arange(losses.size) // block),
-        -(-losses.size // block),
+        ceil_div(losses.size, block),
     )
 
     def summed(terms: Array) -> Array:

@@ -13,6 +13,11 @@ from jaxdro._core.checks import OPEN_FRACTION, POSITIVE, Numbers, parameter, rea
 from jaxdro._layers.reweighting.interface import Ball
 from jaxdro._numerics.chi_squared import chi_squared_quantile
 
+# A rare share is a power of a half, down to this one, which is still a normal float32.
+_MOST_HALVINGS = 100
+# No step shrinks the tilt to less than this share, since the slope says little far above the root.
+_LEAST_FACTOR = 1 / 16
+
 
 class DivergenceBall(Ball):
     """The distributions within a smooth divergence of the nominal one."""
@@ -66,9 +71,9 @@ class DivergenceBall(Ball):
 
     def unsaturating_share(self) -> Scalar:
         """A nominal mass so small that the radius cannot move all mass onto it."""
-        shares = 0.5 ** jnp.arange(1, 100, dtype=self.radius.dtype)
+        shares = 0.5 ** jnp.arange(1, _MOST_HALVINGS, dtype=self.radius.dtype)
         beyond = self._saturation(shares, 1 - shares) >= self.radius
-        return jnp.max(shares, where=beyond, initial=0.5**100) / 2
+        return jnp.max(shares, where=beyond, initial=0.5**_MOST_HALVINGS) / 2
 
 
 def next_tilt(tilt: Scalar, divergence: Scalar, log_slope: Scalar, radius: Scalar) -> Scalar:
@@ -81,4 +86,4 @@ def next_tilt(tilt: Scalar, divergence: Scalar, log_slope: Scalar, radius: Scala
     power_law = jnp.exp(jnp.log(radius / divergence) * divergence / log_slope)
     line = 1 + (radius - divergence) / log_slope
     factor = jnp.where(divergence < radius, jnp.fmin(power_law, line), power_law)
-    return tilt * jnp.maximum(factor, 1 / 16)
+    return tilt * jnp.maximum(factor, _LEAST_FACTOR)

@@ -20,6 +20,17 @@ from jaxdro._numerics.derivatives import clip_rounding
 
 # log 2 in two parts, of which the first has so few digits that its multiples are exact.
 _LOG2_HEAD, _LOG2_TAIL = 0.693145751953125, 1.4286068203094173e-06
+# One term for so many bits of the dtype takes either series down to rounding.
+_BITS_PER_TERM = 7
+# While t·mean is below this, KL's sums are centred on the mean, with weights up to its exponential.
+_KL_REACH = 40
+# Exponents are clipped at this. An entry with weight stays below the reach, up to rounding.
+_KL_CLIP = 1.5 * _KL_REACH
+# A first guess stays this share of the way short of a pole.
+_POLE_MARGIN = 1 / 16
+# The log of the mass that stays is at least that of the least float over this, so that its square
+# and its product with a small weight are normal floats.
+_UNDERFLOW_ROOT = 4
 
 
 def _series(x: Array, coefficients: Sequence[float]) -> Array:
@@ -38,7 +49,7 @@ def _exponentials(u: Array) -> tuple[Array, Array, Array]:
     limits = jnp.finfo(u.dtype)
     power = jnp.floor(u * (1 / math.log(2)) + 0.5)
     x = (u - power * _LOG2_HEAD) - power * _LOG2_TAIL
-    rest = _series(x, [1 / math.factorial(k + 2) for k in range(2 + limits.bits // 7)])
+    rest = _series(x, [1 / math.factorial(k + 2) for k in range(2 + limits.bits // _BITS_PER_TERM)])
     # Beside so large a number, the biased power fills the last bits.
     biased = power + (2.0**limits.nmant + limits.maxexp - 1)
     exponent = lax.bitcast_convert_type(biased, f"int{limits.bits}")
@@ -70,7 +81,9 @@ def _logarithms(v: Array, e: Array) -> tuple[Array, Array]:
     x = lax.bitcast_convert_type(bits - (power << limits.nmant), v.dtype) - 1
     x = jnp.where(power == 0, e, x)
     s = x * (1 / (2 + x))
-    excess = x * s - 2 * s**3 * _series(s * s, [1 / (2 * k + 3) for k in range(limits.bits // 7)])
+    excess = x * s - 2 * s**3 * _series(
+        s * s, [1 / (2 * k + 3) for k in range(limits.bits // _BITS_PER_TERM)]
+    )
     log = power.astype(jnp.int32).astype(v.dtype) * math.log(2) + (x - excess)
     return log, jnp.where(power == 0, excess, e - log)
 
@@ -79,10 +92,6 @@ def _logarithms(v: Array, e: Array) -> tuple[Array, Array]:
 def _logarithms_jvp(primals: tuple[Array, Array], tangents: tuple) -> tuple[tuple, tuple]:
     slope = tangents[0] * (1 / primals[0])
     return _logarithms(*primals), (slope, slope * primals[1])
-
-
-# While t·mean is below this, KL's sums are centred on the mean, with weights up to its exponential.
-_KL_REACH = 40
 
 
 def _bounded_exponent(u: Array, most: float) -> Array:
@@ -115,7 +124,7 @@ class KL(TiltedBall):
         return _exponentials(_bounded_exponent(-scaled, _KL_REACH / 2))[0]
 
     def _terms(self, tilt: Scalar, shortfall: Array, mean: Scalar) -> Sequence[Array]:
-        u = _bounded_exponent(tilt * (_centre(tilt, mean, _KL_REACH) - shortfall), 1.5 * _KL_REACH)
+        u = _bounded_exponent(tilt * (_centre(tilt, mean, _KL_REACH) - shortfall), _KL_CLIP)
         w, deviation, entropy = _exponentials(u)
         mild = _is_mild(tilt, mean, _KL_REACH)
         return jnp.where(mild, deviation, w), jnp.where(mild, entropy, w * u), w * u * u
@@ -203,7 +212,7 @@ class PearsonChi2(TiltedBall):
 
 def _short_of_underflow(log_mass: Scalar) -> Scalar:
     """Mass that underflowed to zero would be infinitely far from its nominal weight."""
-    return jnp.maximum(log_mass, math.log(jnp.finfo(log_mass.dtype).tiny) / 4)
+    return jnp.maximum(log_mass, math.log(jnp.finfo(log_mass.dtype).tiny) / _UNDERFLOW_ROOT)
 
 
 class _PoleBall(TiltedBall):
@@ -218,7 +227,7 @@ class _PoleBall(TiltedBall):
 
     def _tilt_of_slope(self, slope: Scalar, mean: Scalar) -> Scalar:
         """The tilt at which v falls at this rate at the mean, if that is short of the pole."""
-        return slope / jnp.maximum(1 - slope * mean, 1 / 16)
+        return slope / jnp.maximum(1 - slope * mean, _POLE_MARGIN)
 
     def _saturation(self, top_mass: Scalar, other_mass: Scalar) -> Scalar:
         return jnp.where(other_mass > 0, jnp.inf, 0)

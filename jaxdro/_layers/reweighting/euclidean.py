@@ -18,6 +18,10 @@ from jaxdro._numerics.thinning import SAMPLING_ERROR, rehearsed
 _STEP_LIMIT = 1024
 # From a fair guess Newton's method takes about four steps.
 _STEPS_FROM_GUESS = 6
+# The least unit, as a power of the least float. Under a half, its inverse square is finite.
+_LEAST_UNIT_POWER = 0.4
+# If the squared mean is below this share of the mean square, the variance loses at most two digits.
+_CENTRED = 0.99
 
 
 class _Line(NamedTuple):
@@ -59,7 +63,7 @@ class _Iterate(NamedTuple):
 
 def _unit(line: _Line) -> Scalar:
     """A scale for the kept shortfalls, whose squares could otherwise underflow."""
-    return 1 / jnp.clip(line.centre, jnp.finfo(line.centre.dtype).tiny ** 0.4, 1)
+    return 1 / jnp.clip(line.centre, jnp.finfo(line.centre.dtype).tiny ** _LEAST_UNIT_POWER, 1)
 
 
 def _support(sample: Sample, line: _Line) -> _Support:
@@ -103,7 +107,7 @@ def _descend(sample: Sample, radius: Scalar, top_count: Scalar, start: _Iterate)
         sums = _support(sample.at(line.centre), line)
         best = _best_line(line, sums, radius, top_count)
         # A centre far from the support's mean makes the spread cancel: move it and sum again.
-        centred = sums.offset**2 <= sums.size * sums.square * 0.99
+        centred = sums.offset**2 <= sums.size * sums.square * _CENTRED
         recentred = _Line(line.change(best.centre), line.slope, best.centre)
         settled = ~(sums.size < iterate.size) | (best.slope == 0)
         done = (sums.size <= top_count) | (centred & settled) | (steps >= _STEP_LIMIT)

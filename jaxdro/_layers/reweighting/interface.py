@@ -27,6 +27,9 @@ from jaxdro._numerics.derivatives import safe_divide
 from jaxdro._numerics.reductions import MAX, MIN, SUM, Reducer
 from jaxdro._numerics.thinning import is_long, thin
 
+# Losses that span nearly all the floats are divided by this, so that 1/range is a normal float.
+_HEADROOM = 16
+
 
 class _Scaling(NamedTuple):
     shrink: Scalar
@@ -151,7 +154,7 @@ def make_sample(
     if exists is not None:
         losses, given = jnp.where(exists, losses, -jnp.inf), jnp.where(exists, given, 0)
     # Shrunk only where the range or its reciprocal would leave the normal floats.
-    shrink = jnp.where(top - bottom < limits.max / 16, 1, 1 / 16).astype(losses.dtype)
+    shrink = jnp.where(top - bottom < limits.max / _HEADROOM, 1, 1 / _HEADROOM).astype(losses.dtype)
     span = lax.stop_gradient(shrink * top - shrink * bottom)
     scaling = _Scaling(shrink, shrink * top, 1 / jnp.where(span > 0, span, 1), total)
     status = first_status(

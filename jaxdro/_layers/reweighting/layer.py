@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxdro._core.precision import magnifier
+from jaxdro._core.precision import FEW_ROUNDINGS, magnifier
 from jaxdro._core.result import Result
 from jaxdro._core.status import Status, first_status
 from jaxdro._layers.primitive import Primitive, Tangents
@@ -73,7 +73,7 @@ def _solve(problem: Reweighting) -> tuple[WorstCase, PyTree]:
     # `probs` is the worst case for its own distance. The value is concave in the radius, so the
     # multiplier is at most the gain over the mean, divided by that distance.
     shortfall = safe_divide((sample.top - origin) * scale - centred, half_span * scale) / 2
-    gain = jnp.abs(search.mean - shortfall) + 4 * jnp.finfo(mass.dtype).eps
+    gain = jnp.abs(search.mean - shortfall) + FEW_ROUNDINGS * jnp.finfo(mass.dtype).eps
     error = search.mismatch * jnp.fmin(gain, search.mean) + jnp.abs(mass - 1) + search.gap
     status = first_status(
         (~problem.ambiguity.is_valid(), Status.INVALID_INPUT),

@@ -17,6 +17,10 @@ from jaxdro._layers.support import Curved, Description, farthest
 from jaxdro._numerics.convex.optimality import accuracy
 from jaxdro._numerics.derivatives import clip_rounding, implicit_root
 
+# The floor under slacks and multipliers, as a power of the machine epsilon: well below rounding,
+# and yet its square does not underflow.
+_FLOOR_POWER = 1.5
+
 
 def _inside(root: Float[Array, "n n"], change: Vector) -> Float[Array, " 1"]:
     return jnp.sum((change @ root) ** 2, keepdims=True) - 1
@@ -122,7 +126,7 @@ def _conditions(steps: Vector, known: tuple) -> Vector:
     Each inequality keeps the product of its slack and its multiplier, as on the central path.
     """
     (change, floors, price), exists, (kernel, shortfall, weights), (kernel0, _, weights0) = known
-    tiny = jnp.finfo(steps.dtype).eps ** 1.5
+    tiny = jnp.finfo(steps.dtype).eps ** _FLOOR_POWER
     probs, floors = jnp.maximum(weights0 + change, tiny), jnp.maximum(floors, tiny)
     slack, moved = jnp.maximum(1 - change @ kernel0 @ change, 0), change + steps[:-2]
     unit = 1 / (price + slack)

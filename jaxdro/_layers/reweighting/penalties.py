@@ -17,6 +17,9 @@ from jaxdro._numerics.scalar_root import Probe, find_root
 Point = tuple[Scalar, Scalar]
 """The tilt, and the nominal mean of the shortfall."""
 
+# A strength above 1/eps ranges already gives the mean. It is capped at this power of that.
+_CAP_POWER = 1.2
+
 
 class Penalty(Ambiguity):
     """The greatest Σ p·losses − strength·divergence(p, q). Its p is a tilt, as in the ball."""
@@ -31,9 +34,9 @@ class Penalty(Ambiguity):
     def _relative_strength(self, sample: Sample) -> Scalar:
         """In units of the losses' range, plus eps². Past its cap, no digit would change."""
         eps = jnp.finfo(sample.top.dtype).eps
-        finite = self.strength / 2 < sample.half_unit / eps**1.2
+        finite = self.strength / 2 < sample.half_unit / eps**_CAP_POWER
         relative = jnp.where(finite, self.strength, 0) / sample.half_unit / 2
-        return jnp.where(finite, relative, eps**-1.2) + eps**2
+        return jnp.where(finite, relative, eps**-_CAP_POWER) + eps**2
 
     @abc.abstractmethod
     def _tilt(self, sample: Sample, found: Scalar) -> Scalar:

@@ -19,6 +19,7 @@ from jaxtyping import Array, Bool, Float
 from jaxdro._core.arrays import Scalar
 from jaxdro._core.checks import Numbers
 from jaxdro._core.functions import call_traced
+from jaxdro._core.precision import FEW_ROUNDINGS
 from jaxdro._layers.reweighting.divergence_ball import DivergenceBall, next_tilt
 from jaxdro._layers.reweighting.interface import Sample, Search, normalised
 from jaxdro._numerics.derivatives import implicit_root, safe_divide
@@ -26,6 +27,18 @@ from jaxdro._numerics.scalar_root import Probe, find_root
 
 # Gauss's two-point rule for ∫ (1 − u)·g(u) du over [0, 1], as (node, weight).
 _GAUSS = [(0.4 + sign * 6**0.5 / 10, 0.25 - sign * 6**0.5 / 36) for sign in (-1, 1)]
+# The rule's error is of fourth order in s − 1, and cancellation's is eps/(s − 1)². They meet at
+# this power of the machine epsilon.
+_GAUSS_POWER = 1 / 6
+# The ratios at which φ is checked, with 1 in the middle, and how near 0 φ(1)/φ″(1) must be:
+# float32's rounding.
+_GRID, _ZERO = 2.0 ** np.arange(-4, 5), 1e-6
+# Powers of the least and the greatest float, for the least ratio and the greatest tilt. The cube of
+# the first and the square of the second are normal floats.
+_LEAST_RATIO_POWER, _GREATEST_TILT_POWER = 0.3, 0.4
+# Rounding the ratios moves the divergence by about eps·√radius, so this share of √radius joins the
+# radius as the residual's unit.
+_ROOT_SHARE = 1e-2
 
 
 class _Point(NamedTuple):
@@ -41,7 +54,7 @@ class _Point(NamedTuple):
 
 def _least_ratio(dtype: jnp.dtype) -> float:
     """Stands in for 0, where φ need not be defined. φ″ may grow like its inverse cube."""
-    return float(jnp.finfo(dtype).tiny) ** 0.3
+    return float(jnp.finfo(dtype).tiny) ** _LEAST_RATIO_POWER
 
 
 class PhiDivergence(DivergenceBall):
@@ -79,18 +92,20 @@ class PhiDivergence(DivergenceBall):
         def measure(s: Scalar) -> Array:
             return jnp.stack([call_traced("phi", "s", cls.phi, s), cls._slope(s), cls._bend(s)])
 
-        grid = 2.0 ** np.arange(-4, 5)
         # Another thread is outside whatever this one is tracing, a shard_map included.
         with ThreadPoolExecutor(1) as outside:
-            value, _, bend = np.asarray(outside.submit(jax.jit(jax.vmap(measure)), grid).result()).T
+            value, _, bend = np.asarray(
+                outside.submit(jax.jit(jax.vmap(measure)), _GRID).result()
+            ).T
         if not np.all(bend > 0):
             raise ValueError(
                 f"`phi` must have a positive second derivative, got {bend[~(bend > 0)][0]:.3g} "
-                f"at {grid[~(bend > 0)][0]}."
+                f"at {_GRID[~(bend > 0)][0]}."
             )
-        if not abs(value[4]) <= 1e-6 * bend[4]:
-            raise ValueError(f"`phi` must be 0 at 1, got {value[4]:.3g}.")
-        return float(bend[4])
+        at_one = len(_GRID) // 2
+        if not abs(value[at_one]) <= _ZERO * bend[at_one]:
+            raise ValueError(f"`phi` must be 0 at 1, got {value[at_one]:.3g}.")
+        return float(bend[at_one])
 
     @classmethod
     def _slope(cls, s: Scalar) -> Scalar:
@@ -104,7 +119,7 @@ class PhiDivergence(DivergenceBall):
     def centred(cls, s: Scalar) -> Scalar:
         """φ less its tangent at 1. Near 1 that is an integral of φ″, in which nothing cancels."""
         e, one = s - 1, jnp.ones_like(s)
-        near = jnp.abs(e) < jnp.finfo(s.dtype).eps ** (1 / 6)
+        near = jnp.abs(e) < jnp.finfo(s.dtype).eps ** _GAUSS_POWER
         integral = sum(w * cls._bend(1 + u * jnp.where(near, e, 0)) for u, w in _GAUSS)
         return jnp.where(near, e * e * integral, cls.phi(s) - cls._slope(one) * e)
 
@@ -176,17 +191,18 @@ class PhiDivergence(DivergenceBall):
             point = point._replace(level=point.level - tilt * shift, centre=point.centre + shift)
             divergence = self._divergence(sample, point.ratios)
             log_slope = tilt**2 * (second - first * shift)
-            # Below this, the ratios' rounding is all that is left of the mismatch.
-            residual = (divergence - radius) / (radius + jnp.sqrt(radius) * 1e-2)
+            residual = (divergence - radius) / (radius + jnp.sqrt(radius) * _ROOT_SHARE)
             return Probe(residual, next_tilt(tilt, divergence, log_slope, radius), point)
 
-        saturated = radius >= self._saturation(top_mass, other_mass) * (1 - 4 * limits.eps)
+        saturated = radius >= self._saturation(top_mass, other_mass) * (
+            1 - FEW_ROUNDINGS * limits.eps
+        )
         one, scale = jnp.ones_like(mean), jnp.sqrt(2 * self._unit_curvature() * radius)
         root = find_root(
             evaluate,
             scale / jnp.sqrt(jnp.maximum(square - mean**2, limits.eps * square)),
             one * limits.eps**2,
-            one * limits.max**0.4,
+            one * limits.max**_GREATEST_TILT_POWER,
             _Point(
                 one, self._slope(one), mean, jnp.ones_like(sample.shortfall), 0 * one, saturated
             ),

@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxdro._core.arrays import Scalar, Vector, positive_or
+from jaxdro._core.precision import FEW_ROUNDINGS
 from jaxdro._layers.primitive import nan_unless_success
 from jaxdro._layers.reweighting.divergence_ball import DivergenceBall
 from jaxdro._layers.reweighting.euclidean import L2
@@ -29,6 +30,11 @@ from jaxdro._layers.support import farthest
 from jaxdro._numerics.control import stored, while_loop
 from jaxdro._numerics.derivatives import at_minimiser, implicit_root
 from jaxdro._numerics.scalar_root import Probe, find_root
+
+# Added to a spectrum's divergence from the flat one, which may be 0, before dividing by it.
+_LEAST_DIVERGENCE = 1e-3
+# A Newton step for the price is at most so many times the way so far, since the slope may vanish.
+_LONGEST_STEP = 4
 
 
 def smoothed_max(losses: Vector, error: Scalar) -> Scalar:
@@ -51,7 +57,7 @@ def _unfilled(threshold: Scalar, data: tuple[Vector, Vector, Scalar]) -> Scalar:
 def _smoothed_tail(losses: Vector, sizes: Vector, share: Scalar, error: Scalar) -> Scalar:
     """min τ + Σ size·softplus(loss − τ)/share: the mean of the worst share of unit total size."""
     eps = jnp.finfo(losses.dtype).eps
-    share = jnp.where(share < 1 - 4 * eps, share, 1 - 4 * eps)
+    share = jnp.where(share < 1 - FEW_ROUNDINGS * eps, share, 1 - FEW_ROUNDINGS * eps)
     # The softplus adds at most width·(the entropy of a coin with this bias)/share.
     entropy = -share * jnp.log(share) - (1 - share) * jnp.log1p(-share)
     width = lax.stop_gradient(share / jnp.maximum(entropy, share)) * error
@@ -145,7 +151,7 @@ def _spectral(ambiguity: Spectral, losses: Vector, weights: Vector, error: Scala
     order, spectrum = jnp.argsort(-lax.stop_gradient(losses)), ambiguity.spectrum
     losses, weights = losses[order], weights[order] + jnp.finfo(error.dtype).eps ** 2
     greatest = len(spectrum) * spectrum @ spectrum / jnp.sum(spectrum) ** 2 - 1
-    width = 2 * error / lax.stop_gradient(greatest + 1e-3)
+    width = 2 * error / lax.stop_gradient(greatest + _LEAST_DIVERGENCE)
 
     def pooled(breaks: Array, losses: Vector, weights: Vector, spectrum: Vector) -> tuple:
         """Each block's mean loss and density, and the losses' distances from that mean."""
@@ -213,7 +219,7 @@ def _wasserstein(ambiguity: Wasserstein, losses: Vector, weights: Vector, error:
 
     def evaluate(shift: Scalar, _: None) -> Probe[None]:
         residual, slope = jax.value_and_grad(_unspent)(shift, fixed)
-        reach = 4 * (1 + jnp.abs(shift))
+        reach = _LONGEST_STEP * (1 + jnp.abs(shift))
         return Probe(residual, shift - jnp.clip(residual / jnp.abs(slope), -reach, reach), None)
 
     root = find_root(evaluate, 0 * least, least, 0 * least + eps**-2, None)

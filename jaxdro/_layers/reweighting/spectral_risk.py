@@ -25,6 +25,8 @@ from jaxdro._layers.reweighting.interface import Ambiguity, Sample, Search, norm
 from jaxdro._numerics.derivatives import clip_rounding
 
 _POWER = Range("finite and at least 1", lambda x: (x >= 1) & (x < np.inf))
+# What float32 may do to a spectrum: to its sum, and to neighbours, absolutely and beside the last.
+_SUM_ERROR, _FALL, _RELATIVE_FALL = 1e-4, 1e-6, 1e-3
 
 
 def _faults(spectrum: Parameter) -> dict[str, Parameter]:
@@ -32,8 +34,8 @@ def _faults(spectrum: Parameter) -> dict[str, Parameter]:
     fall = spectrum[..., :-1] - spectrum[..., 1:]
     return {
         "have no negative entry": ~(spectrum >= 0).all(),
-        "sum to 1": ~(abs(spectrum.sum(-1) - 1) <= 1e-4).all(),
-        "not decrease": ((fall > 1e-6) | (fall > 1e-3 * spectrum[..., -1:])).any(),
+        "sum to 1": ~(abs(spectrum.sum(-1) - 1) <= _SUM_ERROR).all(),
+        "not decrease": ((fall > _FALL) | (fall > _RELATIVE_FALL * spectrum[..., -1:])).any(),
     }
 
 

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxdro._core.arrays import Scalar, select
-from jaxdro._core.precision import tolerances
+from jaxdro._core.precision import FEW_ROUNDINGS, tolerances
 from jaxdro._layers.reweighting.divergence_ball import DivergenceBall, next_tilt
 from jaxdro._layers.reweighting.interface import Sample, Search, normalised
 from jaxdro._numerics.derivatives import implicit_root
@@ -23,6 +23,11 @@ from jaxdro._numerics.thinning import SAMPLING_ERROR, is_long, rehearsed
 
 # The square of so short a step is at float64's rounding, and it all but never crosses a kink.
 _LAST_STEP = 1e-7
+# Shortfalls lie in [0, 1], so no tilt below √radius over this reaches the radius.
+_LEAST_TILT_DIVISOR = 8
+# The greatest tilt. With a pole it is this power of 1/eps, whose cube is still finite in float32.
+# Otherwise it is the second power of the greatest float, which leaves room for products.
+_POLE_CAP_POWER, _CAP_POWER = 1.5, 0.8
 
 
 class Tilted(NamedTuple):
@@ -123,7 +128,10 @@ class TiltedBall(DivergenceBall):
             near = jnp.abs(probe.residual) < slack
             return probe._replace(residual=jnp.where(near, 0, probe.residual))
 
-        one, least = jnp.ones_like(mean), jnp.minimum(jnp.sqrt(self._radius()), 1) / 8
+        one, least = (
+            jnp.ones_like(mean),
+            jnp.minimum(jnp.sqrt(self._radius()), 1) / _LEAST_TILT_DIVISOR,
+        )
         start = _Trial(one, Tilted(one, one, one, one), 0 * one)
         return find_root(evaluate, guess, least, self._cap(mean), start, skip=skip)
 
@@ -131,7 +139,8 @@ class TiltedBall(DivergenceBall):
         """Powers of the tilt occur in sets whose weights have a pole; their spill does the rest."""
         limits = jnp.finfo(like.dtype)
         return jnp.full_like(
-            like, limits.eps**-1.5 if self.reaches_zero_weight else limits.max**0.8
+            like,
+            limits.eps**-_POLE_CAP_POWER if self.reaches_zero_weight else limits.max**_CAP_POWER,
         )
 
     def _thinned_tilt(
@@ -156,7 +165,7 @@ class TiltedBall(DivergenceBall):
         """Find the tilt by safeguarded Newton steps."""
         mean, square, other_mass, *top = sample.survey()
         radius, eps = self._radius(), jnp.finfo(mean.dtype).eps
-        saturated = radius >= self._saturation(top[0], other_mass) * (1 - 4 * eps)
+        saturated = radius >= self._saturation(top[0], other_mass) * (1 - FEW_ROUNDINGS * eps)
         variance = jnp.maximum(square - mean**2, eps * square)
         guess = self._first_tilt(jnp.sqrt(radius / variance), mean)
         guess = rehearsed(

@@ -14,9 +14,13 @@ from jaxtyping import Array, Bool, Float, Int32
 
 from jaxdro._core.arrays import Scalar, select
 from jaxdro._core.checks import NONNEGATIVE, Numbers, Parameter, Range, parameter, require_square
+from jaxdro._core.precision import FEW_ROUNDINGS
 from jaxdro._layers.reweighting.interface import Ambiguity, Sample, Search
 from jaxdro._numerics.derivatives import clip_rounding, safe_divide
 from jaxdro._numerics.scalar_root import Probe, find_root
+
+# The greatest price, as a power of the greatest float. It leaves room for the product with a cost.
+_CAP_POWER = 0.8
 
 
 class Plan(NamedTuple):
@@ -104,7 +108,7 @@ class Wasserstein(Ambiguity):
             # At least the duality gap of any mix of the two plans that spends the radius.
             gap, over = jnp.maximum(jnp.maximum(*regrets), 0), left(best) < 0
             better = select(over, found._replace(dear=targets), found._replace(cheap=targets))
-            improved = jnp.where(over, *regrets) > 4 * jnp.finfo(gap.dtype).eps
+            improved = jnp.where(over, *regrets) > FEW_ROUNDINGS * jnp.finfo(gap.dtype).eps
             found = select(improved, better, found)._replace(price=price)
             return Probe(jnp.where(over, -gap, gap), tie_price(found), found)
 
@@ -115,7 +119,7 @@ class Wasserstein(Ambiguity):
         saturated = left(plan(start.dear)) >= 0
         reachable = jnp.all(allowed[rows, start.cheap] | (weights == 0))
         feasible = reachable & (left(plan(start.cheap)) >= 0)
-        ends = zero + jnp.finfo(zero.dtype).tiny, zero + jnp.finfo(zero.dtype).max ** 0.8
+        ends = zero + jnp.finfo(zero.dtype).tiny, zero + jnp.finfo(zero.dtype).max ** _CAP_POWER
         root = find_root(evaluate, tie_price(start), *ends, start, skip=saturated | ~feasible)
         gap = jnp.where(saturated, 0, jnp.abs(root.residual))
         return Search(root.memo, root.steps, gap=gap, feasible=feasible)

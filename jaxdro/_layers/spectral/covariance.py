@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 from jaxdro._core.arrays import Scalar
 from jaxdro._core.checks import POSITIVE
 from jaxdro._core.matrices import as_matrix, symmetric_part
-from jaxdro._core.precision import tolerances
+from jaxdro._core.precision import ROUNDINGS, tolerances
 from jaxdro._core.result import Result
 from jaxdro._core.status import Status, first_status
 from jaxdro._core.threads import in_turn
@@ -23,7 +23,7 @@ from jaxdro._layers.spectral.smoothing import Smoothing
 from jaxdro._numerics.control import only_if
 from jaxdro._numerics.derivatives import moves, push, safe_divide
 from jaxdro._numerics.divided_differences import SOFTPLUS, divided_differences, heights
-from jaxdro._numerics.spectral import ROUNDING, Matrix, Point, Spectrum, Vector, decompose, slope
+from jaxdro._numerics.spectral import Matrix, Point, Spectrum, Vector, decompose, slope
 
 
 class WorstCaseCovariance(Result):
@@ -71,7 +71,9 @@ def _solve(problem: _Problem) -> tuple[WorstCaseCovariance, _State]:
     if tau is None:
         # Rounding must not pick a side of the kink, nor leak into directions with no room to move.
         leak = (pinned @ spectrum.vectors**2) * jnp.max(jnp.abs(values))
-        values = spectrum._replace(noise=spectrum.noise + ROUNDING * tolerance.eps * leak).snapped()
+        values = spectrum._replace(
+            noise=spectrum.noise + ROUNDINGS * tolerance.eps * leak
+        ).snapped()
     half = vectors * jnp.sqrt(divided_differences(SOFTPLUS, values, tau, 1))
     cov = problem.lower + half @ half.T
 

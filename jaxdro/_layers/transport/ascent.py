@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int32
 
 from jaxdro._core.arrays import Scalar, positive_or
-from jaxdro._core.precision import tolerances
+from jaxdro._core.precision import ROUNDINGS, tolerances
 from jaxdro._layers.transport.norms import DUAL, Each, Moves, length
 from jaxdro._layers.transport.problem import WIDE, Accuracy, Transport
 from jaxdro._layers.transport.room import Boxed
@@ -30,12 +30,15 @@ _ATTACK_STEPS, _ATTACK_STEP = 20, 0.125
 # In wide problems, so many steps follow the attack, unless the loss is a polynomial or may be
 # concave.
 _REFINEMENTS, _FAR_BACK = 1, 1e3
+# The limit on steps, and on those in a row that improve neither the value nor the residual.
 _MAX_STEPS, _PATIENCE = 500, 30
 # The most by which one Newton step may change the price.
 _PRICE_FACTOR = 1e3
 # An atom without mass goes on while so many of its last rises would earn it some.
 _HOPE = 100
-_ROUNDINGS = 16
+# One step may lower the proximal weight by this factor at most. Where the loss is not finite, the
+# next step is shorter by it.
+_BACKTRACK = 4
 
 
 class Terms(NamedTuple):
@@ -208,20 +211,22 @@ def _advance(
     ]
     rises = plan.values - atoms.values - (charges[0] - charges[1])
     noise = (
-        _ROUNDINGS
+        ROUNDINGS
         * eps
         * (jnp.abs(atoms.values) + charges[1] + problem.remoteness * length(atoms.slopes, 1))
     )
     finite = jnp.isfinite(plan.values + _dot(slopes, steps))
     accepted = finite & (rises >= -noise)
 
-    met = jnp.maximum(safe_divide(_dot(atoms.slopes - slopes, steps), squares), atoms.stiffness / 4)
-    met = jnp.where(sizes > _ROUNDINGS * eps * length(plan.moves, 2), met, atoms.stiffness)
+    met = jnp.maximum(
+        safe_divide(_dot(atoms.slopes - slopes, steps), squares), atoms.stiffness / _BACKTRACK
+    )
+    met = jnp.where(sizes > ROUNDINGS * eps * length(plan.moves, 2), met, atoms.stiffness)
     fall = atoms.values + _dot(atoms.slopes, steps) - plan.values
     needed = jnp.where(
         finite,
         safe_divide(2 * fall, squares),
-        safe_divide(4 * (length(atoms.slopes, 2) + price), sizes),
+        safe_divide(_BACKTRACK * (length(atoms.slopes, 2) + price), sizes),
     )
     advanced = _Atoms(
         jnp.where(accepted[..., None], plan.moves, atoms.moves),
@@ -300,7 +305,7 @@ def ascend(
         plan = Plan(moves, log_shares, values, pulls, atoms.stiffness + terms.ridge, excess)
         scores = _scores(problem, terms, plan, exact)
         # Of two plans that rounding cannot tell apart, the later is nearer to stationary.
-        doubt = _ROUNDINGS * tolerance.eps * (jnp.abs(scores) + accuracy.scale * problem.remoteness)
+        doubt = ROUNDINGS * tolerance.eps * (jnp.abs(scores) + accuracy.scale * problem.remoteness)
         better = (scores + doubt >= state.scores) & jnp.isfinite(scores)
         atoms, residual = _advance(problem, terms, atoms, plan, slopes, exact)
         improving = (residual < state.residual / 2) | jnp.any(scores - doubt > state.scores)

@@ -28,7 +28,14 @@ _GROWTH = 1.005
 _NEAR_EDGE = 0.94, 0.97
 # The factors by which a ray is followed further, if it has no edge and if it has one.
 _FURTHER, _NEARER_EDGE = 1e3, 1.1
+# An escaping atom tries so many distances, each twice the last: more than float64 has bits.
 _DOUBLINGS = 60
+# Values are taken at this power of the greatest float, as far away as can be squared. Slopes lose
+# their digits there, so they are taken at the second power of 1/eps.
+_FARTHEST_POWER, _SLOPE_POWER = 0.45, 0.6
+# Near an edge the rate itself is a slope, so another must match it to this power of the epsilon.
+# The first try is at the second share of the way to the edge.
+_EDGE_POWER, _FIRST_SHARE = 0.75, 1 / 16
 
 
 class Rays(NamedTuple):
@@ -105,9 +112,8 @@ def find_rays(problem: Transport, accuracy: Accuracy, affine: bool) -> Rays:
     if not affine:
         slopes = problem.sloped(slopes)
         slopes = jnp.concatenate([slopes, -slopes], 1)
-    # Values are taken as far away as can be squared. Slopes lose their digits there.
-    top = jnp.asarray(limits.max**0.45, slopes.dtype)
-    far = jnp.minimum(problem.remoteness * limits.eps**-0.6, top)
+    top = jnp.asarray(limits.max**_FARTHEST_POWER, slopes.dtype)
+    far = jnp.minimum(problem.remoteness * limits.eps**-_SLOPE_POWER, top)
     headings = steepest(usable(slopes, room.ways), room.norm)
     if not affine and problem.size > 1:
         headings = _best_headings(problem, headings, far)
@@ -122,7 +128,7 @@ def find_rays(problem: Transport, accuracy: Accuracy, affine: bool) -> Rays:
 
     # No further than is needed, so that second derivatives are finite too.
     factors, end = jnp.where(edged, _NEARER_EDGE, _FURTHER), _NEAR_EDGE[1] * reach
-    tolerance = jnp.where(edged, limits.eps**0.75, slight) * rates
+    tolerance = jnp.where(edged, limits.eps**_EDGE_POWER, slight) * rates
 
     def recede(state: tuple[Each, Moves, Array]) -> tuple[Each, Moves, Array]:
         distances = jnp.minimum(jnp.where(state[2], factors, 1) * state[0], end)
@@ -130,7 +136,7 @@ def find_rays(problem: Transport, accuracy: Accuracy, affine: bool) -> Rays:
         short = jnp.abs(jnp.sum(slopes * headings, -1) - rates) > tolerance
         return distances, slopes, short & (rates > 0) & (distances < end)
 
-    start = jnp.where(edged, reach / 16, far / _FURTHER), headings, jnp.ones_like(counted)
+    start = jnp.where(edged, reach * _FIRST_SHARE, far / _FURTHER), headings, jnp.ones_like(counted)
     distances, slopes, _ = while_loop(lambda state: jnp.any(state[2]), recede, start)
     tangent = gain_rate(slopes, room.norm, None, room.ways)
     aligned = counted & jnp.isfinite(tangent) & (jnp.abs(rates - tangent) <= 2 * slight * tangent)

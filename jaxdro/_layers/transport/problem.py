@@ -21,6 +21,9 @@ from jaxdro._numerics.forms import Pieces, flat_trace
 WIDE = 32
 """In more dimensions than this, a point has one start, so that the search costs about an attack."""
 
+SMOOTHINGS = 4
+"""The masses, the price, the moves and the dual norm are each smoothed, and share the error."""
+
 
 class Transport(eqx.Module):
     """The greatest mean of function(row, move), if the moves' mean cost is at most 1.
@@ -126,7 +129,7 @@ class Accuracy(NamedTuple):
     def width(self) -> Scalar:
         """That of a kink. For the exact value, it balances the bias against rounding."""
         least = math.sqrt(jnp.finfo(self.scale.dtype).eps) * self.scale
-        return least if self.error is None else self.error / 4
+        return least if self.error is None else self.error / SMOOTHINGS
 
 
 def accuracy_for(problem: Transport, error: Scalar | None) -> Accuracy:

@@ -28,7 +28,10 @@ Extra = TypeVar("Extra")
 
 # The width starts at what a move of one radius changes, and falls by this factor to that share.
 _NARROWING, _NARROWEST = 0.6, 2e-2
+# By then the narrowing has passed any tolerance.
 _MOST_ROUNDS = 60
+# Along so many fixed directions, the kinks' pieces are probed for their first widths.
+_PROBES = 4
 
 
 class _Row(NamedTuple):
@@ -57,7 +60,7 @@ def _softly(function: Traced, row: _Row, move: Vector) -> tuple[Scalar, dict[int
 def softened(problem: Transport, places: frozenset[int]) -> Transport:
     """With equal weights at the kinks in these places."""
     function, still = problem.function, problem.still[0, 0]
-    probes = irregular(4, problem.size, still.dtype)
+    probes = irregular(_PROBES, problem.size, still.dtype)
 
     def pieces_at(row: PyTree, move: Vector) -> dict[int, Array]:
         seen: dict[int, Array] = {}

@@ -29,6 +29,11 @@ _MOST_AFFINE_PIECES, _MOST_PIECES = 256, 16
 # Hessians of the first size are always decomposed, and larger ones if that is no more work in all
 # than one of the second.
 _SMALL_HESSIAN, _LARGEST_HESSIAN = 256, 2000
+# Budget that would gain less than this share of a kink's width is not worth an escaping atom.
+_NEGLIGIBLE = 1 / 16
+# For the exact value the ridge only shortens the steps, so this power of the machine epsilon can be
+# well above rounding.
+_RIDGE_POWER = 0.4
 
 
 def _on_a_line(
@@ -66,7 +71,9 @@ def _on_a_line(
             return jnp.mean(jax.vmap(slope)(level + jnp.stack([-reach, reach])) ** 2)
 
         slope = safe_sqrt(problem.mean(jax.vmap(squared_slope)(*rows[:2])))
-        rows = measured(error / 4 / jnp.where((slope > 0) & (slope < jnp.inf), slope, 1))
+        rows = measured(
+            error / statement.SMOOTHINGS / jnp.where((slope > 0) & (slope < jnp.inf), slope, 1)
+        )
     line = problem.restated(along, rows, 1)
     return line, lambda: jax.vmap(lambda row: steepest(index(row)[1], norm))(problem.rows)
 
@@ -98,7 +105,7 @@ def _distribution(
     if rays is None:
         return Worst(value, moves, (weights[:, None] * shares).ravel(), origins, no)
     rate = jnp.max(rays.rates)
-    left = jnp.where(rate * (1 - spent) > accuracy.width / 16, 1 - spent, 0)
+    left = jnp.where(rate * (1 - spent) > accuracy.width * _NEGLIGIBLE, 1 - spent, 0)
     point, move, mass = escaping_atom(problem, rays, left, losses, accuracy)
     return Worst(
         jnp.where(rays.unbounded, jnp.inf, value + rate * left),
@@ -132,8 +139,7 @@ def _by_ascent(given: Transport, accuracy: Accuracy) -> Worst:
         rays = find_rays(fixed, constant, affine)
         rate = jnp.where(rays.unbounded, 0, escape_rate(problem, rays, constant))
     unbounded = jnp.bool(False) if rays is None else rays.unbounded
-    # For the exact value the ridge only shortens the steps, so it can be well above rounding.
-    ridge = jnp.finfo(rate.dtype).eps ** 0.4 * constant.scale if exact else constant.width
+    ridge = jnp.finfo(rate.dtype).eps ** _RIDGE_POWER * constant.scale if exact else constant.width
     ridge /= problem.size if room.norm == math.inf else 1
     terms = Terms(rate, constant.width / math.log(3 * problem.pieces), ridge)
 

@@ -18,7 +18,7 @@ from jaxdro._core.checks import (
     require_single,
 )
 from jaxdro._layers.support import Description
-from jaxdro._models.chart import Chart, Coordinates
+from jaxdro._models.chart import FAR, Chart, Coordinates
 from jaxdro._models.region import ClosedForm
 from jaxdro._models.uncertainty import checked_alike
 
@@ -44,7 +44,7 @@ class _Cube(Chart):
         return jnp.clip(w, -1, 1)
 
     def _scatter(self, far: Array, depth: Array) -> Array:
-        uniform = jax.scipy.special.erf(far / (1e3 * (2 * far.shape[1]) ** 0.5))
+        uniform = jax.scipy.special.erf(far / (FAR * (2 * far.shape[1]) ** 0.5))
         return jnp.where(depth == 1, jnp.sign(far), uniform)
 
 

@@ -23,6 +23,10 @@ from jaxdro._models.uncertainty import Adversary, Functions, Uncertainty
 from jaxdro._numerics.derivatives import linearise
 from jaxdro._numerics.spectral import Spectrum, decompose
 
+# For a third each: τ·p·log(2)/2 at τ = 0.96/p, 2·√(2ν) at ν = 1/72, and η·log(p)/2 at η =
+# 1/(1.5·log p).
+_TAU, _NU_DIVISOR, _ETA_DIVISOR = 0.96, 72, 1.5
+
 
 class Quadratic(eqx.Module):
     """value + slopeᵀd + ½·dᵀ·curvature·d, in the distance d of xi from its nominal value."""
@@ -93,7 +97,9 @@ class SecondOrder(Uncertainty):
         """In units of `error`, each of the three bounds in (4.5) and (5.31) is at most a third."""
         size, radius = len(model.slope), lax.stop_gradient(self._ellipsoid()[0])
         inverse = 1 / jnp.where(radius > 0, radius, 1) ** 2
-        smoothing = Smoothing(0.96 / size, inverse / 72, inverse / (1.5 * math.log(size + 1)))
+        smoothing = Smoothing(
+            _TAU / size, inverse / _NU_DIVISOR, inverse / (_ETA_DIVISOR * math.log(size + 1))
+        )
         return error * self.smoothed(jax.tree.map(lambda x: x / error, model), smoothing)
 
     def sensitivity(self, model: Quadratic) -> tuple[Scalar, Scalar]:

@@ -24,6 +24,8 @@ Direction = Callable[[Residuals, Sides, Array | int], Point]
 # The proximal share is this power of the machine epsilon. No variable is less stiff than the second
 # share, or a free one would swamp the rest of the normal equations with its rounding.
 _PROXIMAL_POWER, _LEAST_FREE_SHARE = 0.4, 1e-4
+# This power of the greatest float holds an entry still, and leaves room for products.
+_HUGE_POWER = 0.7
 
 
 def barrier_level(program: Program, point: Point) -> Scalar:
@@ -43,8 +45,7 @@ def newton_system(
 ) -> Direction:
     """Factor the system at a point whose products slack × dual are about `level`."""
     limits, split, info = program.limits, program.limits.split, jnp.finfo(point.x.dtype)
-    # Stiff enough to hold an entry still, with room left for products.
-    (fixed_x, fixed_rows), huge = split(limits.fixed), float(info.max) ** 0.7
+    (fixed_x, fixed_rows), huge = split(limits.fixed), float(info.max) ** _HUGE_POWER
     x_barrier, row_barrier = split(limits.collect(point.dual / point.slack))
     # A slight share of what a bound as far off as the entry is large would add, and at least so
     # much that rounding noise cannot double the entry.

@@ -13,16 +13,8 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
 from jaxdro._core.arrays import Scalar, join, largest
-from jaxdro._numerics.convex.program import (
-    ROUNDINGS,
-    Columns,
-    Entries,
-    Local,
-    Point,
-    Program,
-    Rows,
-    Sides,
-)
+from jaxdro._core.precision import ROUNDINGS
+from jaxdro._numerics.convex.program import Columns, Entries, Local, Point, Program, Rows, Sides
 from jaxdro._numerics.convex.scales import Scales
 from jaxdro._numerics.derivatives import safe_divide
 

@@ -28,9 +28,6 @@ Matrix = Any
 """An array, or anything else with `matrix @ v`, `v @ matrix` and `abs`."""
 Solve = Callable[[Columns, Rows], tuple[Columns, Rows]]
 
-ROUNDINGS = 16
-"""What a long sum or a user's function may lose, in machine epsilons of its terms."""
-
 
 class Limits(eqx.Module):
     """The limits; the number of variables; the spans that may have a lower and an upper side.

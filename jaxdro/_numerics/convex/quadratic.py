@@ -8,16 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxdro._core.arrays import Vector, join
-from jaxdro._numerics.convex.program import (
-    ROUNDINGS,
-    Entries,
-    Limits,
-    Local,
-    Matrix,
-    Program,
-    Rows,
-    Solve,
-)
+from jaxdro._core.precision import ROUNDINGS
+from jaxdro._numerics.convex.program import Entries, Limits, Local, Matrix, Program, Rows, Solve
 from jaxdro._numerics.convex.scales import equilibrate
 from jaxdro._numerics.normal_equations import Care, Quadratic, factor_normal
 from jaxdro._numerics.saddle_system import factor_saddle

@@ -6,12 +6,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxdro._core.arrays import Scalar, join, positive_or
+from jaxdro._core.precision import ROUNDINGS
 from jaxdro._numerics.control import fori_loop
-from jaxdro._numerics.convex.program import ROUNDINGS, Columns, Entries, Program, Rows
+from jaxdro._numerics.convex.program import Columns, Entries, Program, Rows
 
 START_SIZES = 4
 """How many sizes from its limits an entry starts. Too near costs more steps than too far."""
 
+# Sizes need only be right to a small factor, which so many sweeps of each kind reach.
 _GEOMETRIC_SWEEPS, _RUIZ_SWEEPS = 12, 4
 # A row counts as unfilled if its variables, at their own sizes, fall short by this factor.
 _UNFILLED = 100

@@ -9,17 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxdro._core.arrays import Scalar, Vector, join
+from jaxdro._core.precision import FEW_ROUNDINGS, ROUNDINGS
 from jaxdro._numerics.control import while_loop
-from jaxdro._numerics.convex.program import (
-    ROUNDINGS,
-    Entries,
-    Local,
-    Matrix,
-    Point,
-    Program,
-    Rows,
-    Solve,
-)
+from jaxdro._numerics.convex.program import Entries, Local, Matrix, Point, Program, Rows, Solve
 from jaxdro._numerics.convex.quadratic import factor_whole, inequality_limits
 from jaxdro._numerics.convex.scales import equilibrate
 from jaxdro._numerics.normal_equations import Care
@@ -27,6 +19,7 @@ from jaxdro._numerics.normal_equations import Care
 Functions = Callable[[Vector], tuple[Scalar, Float[Array, " k"]]]
 """x -> (f, g). A pytree, so that what it closes over is data."""
 
+# More than float64 has bits, after which a step moves nothing.
 _MOST_HALVINGS = 60
 # A quadratic adds half of Δxᵀ·H·Δx, and a step may add this share. Then the share of a slack that
 # its row's bulge may take.
@@ -109,7 +102,7 @@ class SmoothProgram(Program):
     def factor(self, local: Local, stiffness: Vector, softness: Rows, careful: Care) -> Solve:
         """The whole system. Rounding must not leave a singular Hessian indefinite."""
         jacobian, hessian = self.matrices(local)
-        stiffness += 4 * jnp.finfo(hessian.dtype).eps * jnp.abs(jnp.diag(hessian))
+        stiffness += FEW_ROUNDINGS * jnp.finfo(hessian.dtype).eps * jnp.abs(jnp.diag(hessian))
         return factor_whole(hessian, jacobian, stiffness, softness, self._count(), careful)
 
     def shorten(self, point: Point, local: Local, moved: Point) -> tuple[Point, Scalar]:

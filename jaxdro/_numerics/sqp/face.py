@@ -6,13 +6,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int8
 
 from jaxdro._core.arrays import Vector, largest, positive_or
+from jaxdro._core.precision import FEW_ROUNDINGS
 from jaxdro._numerics.sqp.model import Mask, Model
 from jaxdro._numerics.sqp.problem import Matrix, Rows
 
 RANK_POWER = 0.62
 """Normals count as dependent if they are so to this power of the machine epsilon."""
-# The error of a computed curvature, in machine epsilons of its terms.
-_CURVATURE_ROUNDINGS = 4
+
+# Eigenvalues along the face are at most half of those across it. This share lies midway.
+_ALONG = 0.75
 
 
 class Active(NamedTuple):
@@ -43,7 +45,7 @@ class Face(NamedTuple):
     @property
     def doubts(self) -> Vector:
         """The rounding error of each curvature."""
-        return _CURVATURE_ROUNDINGS * jnp.finfo(self.terms.dtype).eps * self.terms
+        return FEW_ROUNDINGS * jnp.finfo(self.terms.dtype).eps * self.terms
 
     def balance(self, model: Model, multipliers: Rows, force: Vector) -> Rows:
         """The nearest multipliers under which `force`, their residual, lies in the face."""
@@ -71,7 +73,7 @@ def face_of(model: Model, active: Active) -> Face:
     apart = 2 * positive_or(largest(jnp.sum(jnp.abs(reduced), 1)), 1)
     across = apart * (jnp.eye(len(free), dtype=dtype) - projector)
     values, vectors = jnp.linalg.eigh(jnp.nan_to_num(reduced + across), symmetrize_input=False)
-    vectors = projector @ vectors * (values < 0.75 * apart)
+    vectors = projector @ vectors * (values < _ALONG * apart)
     curvatures, terms = (
         jnp.sum(size(vectors) * (size(model.hessian) @ size(vectors)), 0)
         for size in (jnp.asarray, jnp.abs)

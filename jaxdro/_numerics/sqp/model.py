@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxdro._core.arrays import Scalar, Vector, largest, positive_or
-from jaxdro._numerics.convex.program import ROUNDINGS
+from jaxdro._core.precision import ROUNDINGS
 from jaxdro._numerics.sqp.problem import ByFunction, Evaluation, Matrix, Problem, Rows
 
 Mask = Bool[Array, " rows"]

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxdro._core.arrays import Scalar, Vector, join, largest, select
+from jaxdro._core.precision import ROUNDINGS
 from jaxdro._core.stepwise.marks import rarely
 from jaxdro._numerics.control import any_member, while_loop
 from jaxdro._numerics.convex.optimality import accuracy
-from jaxdro._numerics.convex.program import ROUNDINGS
 from jaxdro._numerics.derivatives import safe_divide
 from jaxdro._numerics.sqp.face import Face, face_of
 from jaxdro._numerics.sqp.model import Model, Units
@@ -37,6 +37,7 @@ _FAR_POWER = 0.4
 # A solution may tend to 0 with its value and all its terms. So this share of the start's size, or
 # of 1, counts as a term. Once progress has ended, the second share counts as a rounding error.
 _VANISHED, _UNRESOLVED = 1e-7, 1e-12
+# Rounds of the greedy search for negative curvature. Each costs an eigendecomposition.
 _MOST_BLOCKINGS = 20
 
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jaxdro._core.arrays import Scalar, Vector, largest, select
+from jaxdro._core.precision import ROUNDINGS
 from jaxdro._core.stepwise.marks import apart
 from jaxdro._numerics.control import any_member, choose, while_loop
-from jaxdro._numerics.convex.program import ROUNDINGS
 from jaxdro._numerics.sqp import optimality as check
 from jaxdro._numerics.sqp import quasi_newton, subproblem
 from jaxdro._numerics.sqp.face import Face, face_of

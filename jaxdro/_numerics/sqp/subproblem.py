@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jaxdro._core.arrays import Scalar, Vector, join, largest, pad_last, positive_or, select
+from jaxdro._core.precision import ROUNDINGS
 from jaxdro._numerics.control import any_member, cond, while_loop
 from jaxdro._numerics.convex.optimality import accuracy
-from jaxdro._numerics.convex.program import ROUNDINGS
 from jaxdro._numerics.convex.subproblem import solve_limited
 from jaxdro._numerics.derivatives import safe_divide
 from jaxdro._numerics.secular import minimise_on_ball
@@ -24,6 +24,7 @@ from jaxdro._numerics.sqp.problem import Matrix, Rows
 _DAMPING = 10
 # The accelerator's, in machine epsilons of the objective's size.
 _FLAT_ROUNDINGS = 100
+# Rounds in which constraints with a multiplier of the wrong sign leave the face.
 _MOST_RELEASES = 3
 
 

@@ -28,6 +28,7 @@ from jaxdro._solvers.solution import Found, Solution, assemble_solution, blank_h
 from jaxdro._solvers.solver import Solver, require_dense_size
 from jaxdro._solvers.statement import FlatProblem, Statement
 
+# Twice a layer's limit, since these programs are larger and more degenerate.
 _MAX_STEPS = 200
 # How each row's slope in xi moves with x is stored densely, and several times over.
 _MOST_COUPLINGS = 10**8

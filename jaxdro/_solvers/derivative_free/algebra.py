@@ -14,9 +14,14 @@ from jaxdro._core.platforms import host_arithmetic
 from jaxdro._numerics.convex.subproblem import solve_inequalities
 from jaxdro._numerics.derivatives import safe_divide
 
+# The steps of each ascent on a surrogate. Its tops need only be near enough to evaluate.
 _CLIMBS = 30
 # A model may miss a point one unit away by about this share of its curvature.
 _THIRD_ORDER = 0.05
+# Ridges that keep an interpolation solvable if points coincide or do not span the space.
+_KERNEL_RIDGE, _TAIL_RIDGE = 1e-10, 1e-12
+# An ascent's first step, in sizes of the set, and the share of a failed one that is tried next.
+_FIRST_STEP, _BACKTRACK = 0.1, 0.25
 
 
 def on_host(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -46,7 +51,7 @@ def _interpolate(
     """The weights of a kernel and of its tail. A ridge zeroes what the points leave open."""
     kernel = jnp.where(live & live[:, None], kernel, jnp.eye(len(live)))
     tail, size = tail * live[:, None], tail.shape[1]
-    system = jnp.block([[kernel, tail], [tail.T, -1e-12 * jnp.eye(size)]])
+    system = jnp.block([[kernel, tail], [tail.T, -_TAIL_RIDGE * jnp.eye(size)]])
     solution = jnp.linalg.solve(system, jnp.append(values * live, jnp.zeros(size)))
     return solution[:-size], solution[-size:]
 
@@ -63,7 +68,7 @@ def _fit_model(
     lengths = jnp.where(live, lengths, 1)
     directions = steps / lengths[:, None]
     unexplained = rises / lengths**2 - jnp.sum(directions @ prior * directions, 1) / 2
-    doubt = (_THIRD_ORDER * lengths / jnp.maximum(radius, 1)) ** 2 + 1e-10
+    doubt = (_THIRD_ORDER * lengths / jnp.maximum(radius, 1)) ** 2 + _KERNEL_RIDGE
     kernel = (directions @ directions.T) ** 2 / 4 + jnp.diag(doubt)
     weights, slope = _interpolate(
         kernel, directions * (radius / lengths[:, None]), unexplained, live
@@ -127,7 +132,7 @@ def climb_surrogate(
         return jnp.sqrt(jnp.maximum(squares, 0))
 
     tail = jnp.column_stack([points, jnp.ones_like(values)])
-    kernel = distances(points) ** 3 + 1e-10 * jnp.eye(len(points))
+    kernel = distances(points) ** 3 + _KERNEL_RIDGE * jnp.eye(len(points))
     weights, linear = _interpolate(kernel, tail, jnp.nan_to_num(values), live)
 
     def surrogate(w: Array) -> tuple[Array, Array, Array]:
@@ -141,6 +146,8 @@ def climb_surrogate(
         steps = lengths[:, None] * safe_divide(slopes, jnp.linalg.norm(slopes, axis=1)[:, None])
         trial = surrogate(jax.vmap(pull_in)(w + steps))
         better = trial[1] > heights
-        return jax.vmap(select)(better, trial, state[0]), lengths * jnp.where(better, 2, 0.25)
+        return jax.vmap(select)(better, trial, state[0]), lengths * jnp.where(better, 2, _BACKTRACK)
 
-    return lax.fori_loop(0, _CLIMBS, climb, (surrogate(starts), jnp.full(len(starts), 0.1)))[0][:2]
+    return lax.fori_loop(
+        0, _CLIMBS, climb, (surrogate(starts), jnp.full(len(starts), _FIRST_STEP))
+    )[0][:2]

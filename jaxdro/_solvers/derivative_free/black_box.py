@@ -16,6 +16,8 @@ Pair = tuple[Vector, Vector]
 
 # A spreadsheet keeps at least ten digits of an ordinary number.
 _ROUNDED = 1e-8
+# Sums that agree to so many bits differ only by rounding, and are one point.
+_SUM_BITS = 44
 
 
 class BudgetSpent(Exception):
@@ -332,9 +334,8 @@ class ShiftedBlackBox(BlackBox):
         return self._sums - xi, self._stacked(list(self._values.values()))
 
     def _key(self, x: Vector, xi: Vector) -> bytes:
-        # Sums that differ only by rounding are one point.
         mantissa, exponent = np.frexp(x + xi)
-        key = key_of(np.ldexp(np.round(np.ldexp(mantissa, 44)), exponent - 44))
+        key = key_of(np.ldexp(np.round(np.ldexp(mantissa, _SUM_BITS)), exponent - _SUM_BITS))
         if self.strayed and self.hidden and key not in self._loaded:
             # Sums of rounded numbers miss the saved ones by more.
             keys = [

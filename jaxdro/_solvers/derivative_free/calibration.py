@@ -16,6 +16,9 @@ _ATTEMPTS, _GREATEST_CHANGE = 8, 1e3
 # It is measured again if the fitted models hold it wrong by this factor, but not before so many
 # calls for each entry of x have passed.
 _DRIFT, _PATIENCE = 16.0, 20
+# The spacing, in units and roots of the tolerance. Second-order differences then err by a tenth of
+# the tolerance. Where they have misled, it shrinks by the second factor.
+_SPACING, _CLOSER = 0.3, 4
 
 
 class Calibration:
@@ -23,8 +26,7 @@ class Calibration:
 
     def __init__(self, iterate: Iterate) -> None:
         self._iterate, self._domain = iterate, iterate.domain
-        # In units. Second-order differences then err by a tenth of the tolerance.
-        self.spacing = 0.3 * iterate.tolerance**0.5
+        self.spacing = _SPACING * iterate.tolerance**0.5
         self._last: int | None = None
         self._trend = np.zeros(len(iterate.x))
         self._closer, self._doubted = 1.0, np.full(len(iterate.x), np.inf)
@@ -64,7 +66,7 @@ class Calibration:
         iterate = self._iterate
         # If they pointed the wrong way just here before, third derivatives may have spoilt them.
         again = np.abs(self._domain.steps(iterate.x, self._doubted)).max() < self.spacing
-        self._closer = max(self._closer / 4, 2 * _CLOSEST) if again else 1.0
+        self._closer = max(self._closer / _CLOSER, 2 * _CLOSEST) if again else 1.0
         self._doubted, self._trend = iterate.x, 0 * self._trend
         spacing, reused = self.spacing * self._closer, (_CLOSEST / self._closer, _SNUG[1])
         for _ in range(_ATTEMPTS):

@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 _FIRST_SHARE, _FIRST_SHARE_CONSTRAINED = 0.12, 0.4
 # Each exploration takes this share of the calls that are left, and leaves the rest for a local run.
 _EXPLORED_SHARE = 0.45
+# A first run needs about so many calls for each entry of x: two for its unit, and two for a model.
+_CALLS_PER_ENTRY = 4
 
 
 class Campaign:
@@ -44,7 +46,10 @@ class Campaign:
         return self._solve()
 
     def _solve(self) -> Status:
-        box, sizes = self._box, 4 * len(self.best.x) + self._setting.region.center.size
+        box, sizes = (
+            self._box,
+            _CALLS_PER_ENTRY * len(self.best.x) + self._setting.region.center.size,
+        )
         if not self._explore:
             return self.best.run()
         # Imported here, since its parts of SciPy take a third of a second.

@@ -9,11 +9,18 @@ from jaxdro._solvers.derivative_free.iterate import Iterate
 from jaxdro._solvers.derivative_free.log import Vector
 from jaxdro._solvers.derivative_free.saddle import least_curvature
 
+# In units. Below the first, differences are rounding. The second only keeps squares finite.
 _LEAST_RADIUS, _GREATEST_RADIUS = 1e-9, 1e12
+# The ratios of actual to predicted reduction that accept a step, keep the radius, and double it.
 _ACCEPT, _FAIR, _GOOD = 1e-3, 0.1, 0.7
+# Steps before the next search: few while searches still find worse points.
 _STEPS_AFTER_NEWS, _STEPS_OTHERWISE = 5, 20
 # The steps off a saddle, in units, while they promise so many times the tolerance.
 _ESCAPES, _PROMISE = (0.3, 0.03, 0.003), 8
+# A step shorter than this share of the radius was not cut by it.
+_INSIDE = 0.99
+# The radius shrinks by the first factor if the models predict no gain, and by the second at most.
+_SHRINK, _MOST_SHRINK = 4, 10
 
 
 class Ending(enum.Enum):
@@ -55,7 +62,7 @@ class Descent:
                     if tiny:
                         return Ending.STUCK
                     step, decrease, _ = iterate.solve()
-            inside = np.abs(step).max() < 0.99 * iterate.radius
+            inside = np.abs(step).max() < _INSIDE * iterate.radius
             if decrease < enough and inside:
                 break
             if not self._try(step, decrease) and decrease < enough:
@@ -88,7 +95,7 @@ class Descent:
         iterate, working = self._iterate, self._iterate.working
         self.steps += 1
         if not decrease > 0:
-            iterate.radius /= 4
+            iterate.radius /= _SHRINK
             return False
         trial, length = iterate.modeller.reach(iterate.x, step), np.abs(step).max()
         before, active, members = iterate.merit_at(iterate.x), working.active, working.members
@@ -111,6 +118,6 @@ class Descent:
         if ratio >= _FAIR:
             iterate.radius = max(iterate.radius / 2, length * (2 if ratio >= _GOOD else 1))
         else:
-            iterate.radius = max(iterate.radius / 10, length / 2)
+            iterate.radius = max(iterate.radius / _MOST_SHRINK, length / 2)
         iterate.radius = min(iterate.radius, _GREATEST_RADIUS)
         return ratio >= _ACCEPT

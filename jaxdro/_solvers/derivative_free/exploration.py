@@ -7,6 +7,8 @@ from jaxdro._solvers.derivative_free.gaussian_process import GaussianProcess
 from jaxdro._solvers.derivative_free.log import Matrix, Vector
 from jaxdro._solvers.derivative_free.method import Run, Setting
 
+# The designs and the xi that each call is chosen from, and the newest points that the surrogate
+# holds. They bound the time for a call, which grows as the cube of the last.
 _CANDIDATES, _SCENARIOS, _MOST_POINTS = 96, 48, 250
 # Each design minimises a lower confidence bound, so many deviations below the mean, in turn.
 _DARING = (8.0, 3.0, 1.0, 0.0)
@@ -14,9 +16,14 @@ _DARING = (8.0, 3.0, 1.0, 0.0)
 _GROWTH = 1.2
 # At first, values are taken to be related over a few units.
 _FIRST_METRIC = 0.3
+# Rounds of candidates around the leader, to find the surrogate's minimiser.
 _REFINEMENTS = 8
 # A peak in xi is the highest within this share of the set's diameter.
 _PEAK_WIDTH = 1 / 6
+# Candidates lie from so near to so far from the leader, in units. A wide draw keeps one in six.
+_NEAREST, _FARTHEST, _THINNING = 0.01, 3, 6
+# The merits are scaled by the distance between these quantiles, which outliers do not move.
+_QUANTILES = 0.1, 0.5
 
 
 class Explorer:
@@ -81,13 +88,13 @@ class Explorer:
     def _candidates(self, wide: bool) -> Matrix:
         """Around the leader at every scale and, if `wide`, well beyond the better designs."""
         rng, n = self._setting.rng, len(self._leader)
-        lengths = np.geomspace(0.01, 3, _CANDIDATES)[:, None]
+        lengths = np.geomspace(_NEAREST, _FARTHEST, _CANDIDATES)[:, None]
         steps = self._leader + lengths * rng.normal(size=(_CANDIDATES, n)) / np.sqrt(n)
         if wide:
             reach = 2 * (np.linalg.norm(self._good.std(0)) + 2) * rng.uniform(size=lengths.shape)
             anchors = self._good[rng.integers(len(self._good), size=_CANDIDATES)]
             far = anchors + reach * rng.normal(size=anchors.shape) / np.sqrt(n)
-            steps = np.vstack([steps[::6], far])
+            steps = np.vstack([steps[::_THINNING], far])
         steps = np.vstack([self._leader, steps])
         return (self._design(steps) - self._origin) / self._unit
 
@@ -99,7 +106,7 @@ class Explorer:
         merits = np.minimum(merits, finite.max())
         points = np.column_stack([(x - self._origin) / self._unit, region.coordinates(xi)])
         # Far designs can be worse by many orders, and would drown the differences that matter.
-        low, middle = np.quantile(finite, [0.1, 0.5])
+        low, middle = np.quantile(finite, _QUANTILES)
         heights = np.arcsinh((merits - low) / (middle - low or 1))
         steps = points[:, : len(self._unit)]
         apart = ~np.tril(cdist(steps, steps) < 1, -1).any(1)

@@ -8,6 +8,7 @@ from jaxdro._solvers.derivative_free.log import Matrix, Vector
 
 # As a share of the variance. It keeps the kernel matrix definite where points cluster.
 _NUGGET = 1e-7
+# Of L-BFGS for the metric. Each fit starts from the last, so none need converge.
 _ITERATIONS = 40
 # The metric's entries have a normal prior of this precision, which decides where the data do not.
 _PRECISION = 1.0

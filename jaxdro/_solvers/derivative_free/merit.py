@@ -5,11 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxdro._core.arrays import ceil_div
 from jaxdro._solvers.derivative_free.algebra import padded, solve_subproblem
 from jaxdro._solvers.derivative_free.domain import Domain
 from jaxdro._solvers.derivative_free.equalities import Equalities
 from jaxdro._solvers.derivative_free.log import Matrix, Vector
 
+# Second-order corrections of a step. They cost a quadratic program each, and no call.
 _CORRECTIONS = 3
 # A step that keeps this share of its gain on the full models needs no correction.
 _KEPT = 0.9
@@ -21,6 +23,9 @@ _MARGIN = 2.0
 _CANCELLATION = 4.0
 # The accuracy of a quadratic program.
 _NEGLIGIBLE = 1e-9
+# The subproblem has room for so many pieces for each variable, and the second count more. That is
+# rounded up to a multiple of the third, so that like problems share a compiled program.
+_PIECES_PER_ENTRY, _SPARE_PIECES, _ROW_BLOCK = 4, 9, 32
 
 
 class Pieces(NamedTuple):
@@ -86,8 +91,8 @@ class Merit:
     def __init__(self, domain: Domain, equalities: Equalities, constraints: int) -> None:
         self._domain, self.equalities = domain, equalities
         self.scales, self.penalty = np.ones(constraints + equalities.count), 1.0
-        # Rounded up, so that like problems share a compiled program.
-        self._rows = -(-(4 * len(domain.unit) + 9 + 2 * len(self.scales)) // 32) * 32
+        pieces = _PIECES_PER_ENTRY * len(domain.unit) + _SPARE_PIECES + 2 * len(self.scales)
+        self._rows = ceil_div(pieces, _ROW_BLOCK) * _ROW_BLOCK
 
     def violations(self, x: Vector, worst: Vector) -> Vector:
         """In scales, for the worst values of the objective and the constraints."""

@@ -19,8 +19,12 @@ from jaxdro._solvers.derivative_free.sets import Listed, Solid
 
 # Phase 1 stops when it has less to gain than this share of what phase 2 last added.
 _SHARE = 0.03
+# So many rounds without a new call mean that the run has stalled.
 _IDLE_ROUNDS = 3
 _STATUSES = {Ending.STATIONARY: Status.SUCCESS, Ending.INFEASIBLE: Status.INFEASIBLE}
+# If x0 fails, so many points are tried for each entry, from the first distance in units to the
+# last.
+_RESTARTS, _RESTART_DISTANCES = 10, (0.1, 10)
 
 
 class Round(NamedTuple):
@@ -85,7 +89,7 @@ class Run:
         setting, box, x = self._setting, self._box, self.x
         if box.over(x, [setting.region.center])[0, 0] == np.inf:
             setting.search.look(x, np.full(box.width, np.inf), False)
-        for length in np.geomspace(0.1, 10, 10 * (len(x) + 1)):
+        for length in np.geomspace(*_RESTART_DISTANCES, _RESTARTS * (len(x) + 1)):
             if not np.isnan((worst := box.worst_seen(x))[1][0]):
                 self._start_at(x, worst[0])
                 return True

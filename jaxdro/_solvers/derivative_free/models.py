@@ -6,6 +6,7 @@ import itertools
 import numpy as np
 from jaxtyping import Float
 
+from jaxdro._core.precision import ROUNDINGS
 from jaxdro._solvers.derivative_free.algebra import fit_models, padded
 from jaxdro._solvers.derivative_free.black_box import BlackBox
 from jaxdro._solvers.derivative_free.domain import Domain
@@ -14,12 +15,20 @@ from jaxdro._solvers.derivative_free.log import Matrix, Vector
 # In trust radii: how near and how far a point may be to vouch for a gradient, and where new ones
 # go.
 _NEAREST, _FARTHEST, _PROBE = 1e-3, 3.0, 0.1
+# A step with less than this share of its length in a new direction adds little to a well-poised set.
 _LEAST_PIVOT = 0.1
 # By what share a step may miss a saved one: at first, and once the run has differed from the log.
 _RETRACED = 0.1, 0.6
 # A point lies on an axis if it is off it by less than this share, as rounding can leave it.
 _OFF_AXIS = 1e-5
-_ROUNDING = 16 * np.finfo(float).eps
+_ROUNDING = ROUNDINGS * np.finfo(float).eps
+# A pivot within this share of the greatest is tied with it.
+_TIED = 0.99
+# Two offsets on one side give a well-conditioned difference if their ratio is at least the first.
+# On either side, it may be the second at most.
+_LEAST_RATIO, _GREATEST_RATIO = 1.5, 3
+# A model rests on the points of a full quadratic, but on at most so many for each entry of x.
+_POINTS_PER_ENTRY = 6
 
 
 @dataclasses.dataclass(eq=False)
@@ -49,7 +58,7 @@ class Scenario:
 
 def _first_great(sizes: Vector) -> int:
     """Not the greatest, since rounding would then decide a tie."""
-    return int(np.argmax(sizes >= 0.99 * sizes.max()))
+    return int(np.argmax(sizes >= _TIED * sizes.max()))
 
 
 def missing_axes(steps: Matrix, free: np.ndarray) -> list[int]:
@@ -74,7 +83,8 @@ def _axis_pair(known: Vector, spacing: float, room: Vector) -> list[float]:
     spacing = min(spacing, room.max() / 2)
     first = ranked[0] if ranked else spacing if room[1] >= spacing else -spacing
     for second in ranked[1:]:
-        if -3 <= second / first <= -1 / 3 or 1.5 <= max(second / first, first / second) <= 3:
+        ratio = max(abs(second / first), abs(first / second))
+        if ratio <= _GREATEST_RATIO and (second / first < 0 or ratio >= _LEAST_RATIO):
             return [first, second]
     behind, ahead = room if first > 0 else room[::-1]
     return [first, first * (-1 if behind >= abs(first) else 2 if ahead >= 2 * abs(first) else 0.5)]
@@ -86,7 +96,7 @@ class Modeller:
     def __init__(self, box: BlackBox, domain: Domain) -> None:
         self._box, self._domain = box, domain
         n = len(domain.unit)
-        self._capacity = min(n * (n + 5) // 2, 6 * n)
+        self._capacity = min(n * (n + 5) // 2, _POINTS_PER_ENTRY * n)
 
     def reach(self, x: Vector, step: Vector) -> Vector:
         """The end of a step, or the saved design that an earlier run took for it."""

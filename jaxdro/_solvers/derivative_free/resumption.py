@@ -8,6 +8,9 @@ from jaxdro._solvers.derivative_free.black_box import BlackBox, key_of
 from jaxdro._solvers.derivative_free.equalities import Equalities
 from jaxdro._solvers.derivative_free.log import Matrix, Vector
 
+# A rival must lead by this power of the tolerance: less than a run leaves, and more than rounding.
+_LEAD_POWER = 1.5
+
 
 def best_searched(
     box: BlackBox, equalities: Equalities, least: int, tolerance: float
@@ -42,7 +45,7 @@ def _better(
     near = np.all(offered[1:] <= held[1:] + tolerance**0.5 * margins[1:])
     if rival is later and near and gain > held_spread + tolerance**0.5 * abs(held[0]):
         return rival
-    margins *= np.append(tolerance**1.5, np.full(len(held) - 1, tolerance**0.5))
+    margins *= np.append(tolerance**_LEAD_POWER, np.full(len(held) - 1, tolerance**0.5))
     gains = offered < held - margins
     return (
         rival

@@ -15,11 +15,22 @@ from jaxdro._solvers.derivative_free.sets import Listed, Solid
 # Distances in w: of a difference, of two points that count as two, of two tops, and of a gap on the
 # boundary that is worth a call.
 _PROBE, _DISTINCT, _APART, _GAP = 1e-2, 1e-3, 0.1, 0.4
+# Ascents on each surrogate, from its highest points.
 _STARTS = 8
 # Within this share of the range of the worst value, an xi may be the worst at a twin design.
 _CLOSE = 0.03
 # For each function: the tops that one surrogate may have tried, and those of a thorough search.
 _TOPS, _THOROUGH_TOPS = 2, 30
+# A thorough uniform search has so many times the points of an ordinary one.
+_THOROUGH_SAMPLES = 11
+# How far outside the set a user's point may be: float32's rounding.
+_SLACK = 1e-5
+# Beside those for each entry of xi, the points that a surrogate holds, and that cover the set.
+_SPARE_CAPACITY, _SPARE_COVER = 40, 12
+# The extreme and the inner points from which an exploring one is chosen.
+_EXTREME_CANDIDATES, _INNER_CANDIDATES = 16, 4
+# A top is worth a call if it is within this share of the way from the worst value to the median.
+_NEAR_WORST = 0.2
 
 
 class Search(abc.ABC):
@@ -61,7 +72,7 @@ class Sampling(Search):
         self.least = 2 * solid.size
 
     def look(self, x: Vector, levels: Vector, thorough: bool) -> None:
-        count = self.least * (11 if thorough else 1)
+        count = self.least * (_THOROUGH_SAMPLES if thorough else 1)
         if self._box.asked_at(x) <= count:
             count = count + 1 - self._box.asked_at(x) if thorough else count
             self._box.over(x, self._solid.points(self._solid.uniform(self._rng, count)))
@@ -84,7 +95,7 @@ class Delegated(Search):
 
     def _checked(self, given: Any) -> Matrix:
         xi = np.asarray(given, np.float64).reshape(1, -1)
-        if xi.size != self._set.center.size or not self._set.contains(xi, 1e-5)[0]:
+        if xi.size != self._set.center.size or not self._set.contains(xi, _SLACK)[0]:
             raise ValueError(
                 f"`search` gave {given!r:.80}, expected a point of the set, of shape "
                 f"{self._set.shape}."
@@ -99,10 +110,10 @@ class Surrogate(Search):
 
     def __init__(self, box: BlackBox, solid: Solid, rng: np.random.Generator) -> None:
         self._box, self._solid, self._rng = box, solid, rng
-        self._capacity = 2 * solid.size + 40
+        self._capacity = 2 * solid.size + _SPARE_CAPACITY
         self.least = solid.size + 2
         # A thorough search has so many points before it climbs, and no other search adds to them.
-        self._covered = 3 * solid.size + 12
+        self._covered = 3 * solid.size + _SPARE_COVER
 
     def inherit(self, x: Vector, twin: Vector) -> bool:
         xi, values = self._box.seen_at(twin)
@@ -172,7 +183,8 @@ class Surrogate(Search):
     def _explore(self, x: Vector, inside: bool) -> None:
         """Try the random point that is farthest from all that were tried."""
         solid, rng = self._solid, self._rng
-        candidates = np.vstack([solid.extreme(rng, 16), solid.uniform(rng, 4 if inside else 0)])
+        extreme = solid.extreme(rng, _EXTREME_CANDIDATES)
+        candidates = np.vstack([extreme, solid.uniform(rng, _INNER_CANDIDATES * inside)])
         tried = solid.coordinates(self._box.seen_at(x)[0])
         gaps = _distances(candidates, tried).min(1, initial=np.inf)
         if inside or gaps.max() > _GAP:
@@ -200,7 +212,7 @@ class Surrogate(Search):
             np.resize(points, (_STARTS, points.shape[1])),
         )
         order = np.argsort(-heights, kind="stable")
-        tops = self._new(x, tops[order][heights[order] > 0.2 * np.median(values)])
+        tops = self._new(x, tops[order][heights[order] > _NEAR_WORST * np.median(values)])
         return tops[_first_apart(tops, _APART)]
 
 

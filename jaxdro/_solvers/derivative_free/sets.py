@@ -24,6 +24,8 @@ from jaxdro._solvers.derivative_free.log import SAVED_DIGITS, Matrix, Vector
 _ROUNDING, _SOLVED = 1e-12, 1e-8
 # A saved point may be moved by so little, which no search tells apart.
 _UNNOTICED = 1e-4
+# Spread points are chosen from so many times as many, and one in the second count lies inside.
+_OVERSAMPLING, _ONE_INSIDE = 4, 8
 
 
 def _far_apart(points: Matrix, count: int) -> list[int]:
@@ -105,9 +107,9 @@ class Solid(abc.ABC):
 
     def spread(self, rng: np.random.Generator, count: int) -> Matrix:
         """At most so many xi that lie far apart, most of them extreme."""
-        extreme, inner = self.extreme(rng, 4 * count), self.uniform(rng, count)
+        extreme, inner = self.extreme(rng, _OVERSAMPLING * count), self.uniform(rng, count)
         inner = np.vstack([np.zeros(self.size), inner])
-        extreme = extreme[_far_apart(extreme, count - count // 8)]
+        extreme = extreme[_far_apart(extreme, count - count // _ONE_INSIDE)]
         return self.points(np.vstack([extreme, inner[_far_apart(inner, count - len(extreme))]]))
 
     def uniform(self, rng: np.random.Generator, count: int) -> Matrix:

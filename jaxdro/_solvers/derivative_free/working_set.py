@@ -8,9 +8,13 @@ from jaxdro._solvers.derivative_free.log import Matrix, Vector
 from jaxdro._solvers.derivative_free.merit import Pieces
 from jaxdro._solvers.derivative_free.models import Scenario
 
+# A member that has not mattered for more rounds than this leaves.
 _IDLE_ROUNDS = 2
 # An interior-point method leaves idle pieces with multipliers well below this.
 ACTIVE_WEIGHT = 1e-4
+# It holds so many members for each entry of x, and the second count more: a few times the n + 1
+# that can be active.
+_MEMBERS_PER_ENTRY, _SPARE_MEMBERS = 4, 6
 
 
 class WorkingSet:
@@ -18,7 +22,7 @@ class WorkingSet:
 
     def __init__(self, box: BlackBox, equalities: Equalities, n: int) -> None:
         self._box, self._equalities, self._n = box, equalities, n
-        self._capacity = 4 * n + 6 + 2 * box.width
+        self._capacity = _MEMBERS_PER_ENTRY * n + _SPARE_MEMBERS + 2 * box.width
         self._owners: list[tuple[Scenario, int]] = []
         self.equality_multipliers = np.zeros(equalities.count)
         self.members: list[Scenario] = []

@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxdro._core.arrays import Scalar, irregular, largest, positive_or, select
+from jaxdro._core.precision import FEW_ROUNDINGS
 from jaxdro._core.stepwise.marks import apart
 from jaxdro._core.threads import in_turn
 from jaxdro._models.chart import Chart, Coordinates
@@ -31,6 +32,12 @@ _ARMIJO, _MEMORY = 1e-4, 0.7
 _FIRST_STEP, _LONGEST_STEP, _SHRINK = 0.2, 1e8, 4
 # Powers of the machine epsilon: a step that counts as none, and a concavity that does.
 _STILL_POWER, _FLAT_POWER = 0.75, 0.4
+# A secant step is at most so many times the last one.
+_MOST_GROWTH = 1e3
+# A curvature beside the mixed derivatives' terms is rounding below this power of the cutoff.
+_MIXED_POWER = 1.75
+# Each ascent's start is the pick of so many samples.
+_SAMPLES_PER_START = 4
 
 
 def _ascend_by_projection(height: Height, chart: Chart, steps: int, w: Coordinates) -> tuple:
@@ -42,10 +49,12 @@ def _ascend_by_projection(height: Height, chart: Chart, steps: int, w: Coordinat
         trial = chart.pull_in(w + length * slope)
         value, new_slope = both(trial)
         moved, first = trial - w, count == 0
-        gained = first | (value >= reference + _ARMIJO * slope @ moved - 4 * eps * jnp.abs(value))
+        gained = first | (
+            value >= reference + _ARMIJO * slope @ moved - FEW_ROUNDINGS * eps * jnp.abs(value)
+        )
         steepest = positive_or(largest(new_slope), 1)
         secant = positive_or(safe_divide(moved @ moved, moved @ (slope - new_slope)), jnp.inf)
-        longer = jnp.minimum(secant, jnp.minimum(_LONGEST_STEP / steepest, 1e3 * length))
+        longer = jnp.minimum(secant, jnp.minimum(_LONGEST_STEP / steepest, _MOST_GROWTH * length))
         length = jnp.where(
             first, _FIRST_STEP / steepest, jnp.where(gained, longer, length / _SHRINK)
         )
@@ -89,7 +98,7 @@ def _follow(
     concavity = jax.hessian(lambda w: prices @ chart.limits(w))(w) - hessian
     values, vectors = in_turn(jnp.linalg.eigh, tangent @ concavity @ tangent)
     vectors, stake = tangent @ vectors, largest(jnp.abs(x) @ jnp.abs(mixed))
-    least = cutoff * (largest(concavity) + largest(slope)) + cutoff**1.75 * stake
+    least = cutoff * (largest(concavity) + largest(slope)) + cutoff**_MIXED_POWER * stake
     vectors *= values > least
     moved = mixed @ vectors
     curvature = safe_divide(moved, values) @ moved.T
@@ -141,7 +150,7 @@ class Domain(NamedTuple):
         if not starts:
             top, shortfall = ascend(height, chart, _LONE_ASCENT_STEPS, known[0])
             return top[None], height(top)[None], shortfall
-        samples = _samples(chart, *seeds, 4 * starts)
+        samples = _samples(chart, *seeds, _SAMPLES_PER_START * starts)
         heights = jax.vmap(height)(samples)
         # Half for their height, which a NaN tops, and half at random.
         order = jnp.argsort(jnp.where(jnp.isnan(heights), -jnp.inf, -heights))

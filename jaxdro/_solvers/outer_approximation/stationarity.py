@@ -20,6 +20,9 @@ from jaxdro._solvers.outer_approximation.search import domain_of
 from jaxdro._solvers.solver import SEARCHED
 from jaxdro._solvers.statement import Statement, state_problem
 
+# One search has no later ones to mend it, so it has twice the solver's default number of ascents.
+_STARTS = 32
+
 
 @apart
 def theta(
@@ -75,10 +78,7 @@ def _stationarity(statement: Statement, uncertainty: Uncertainty) -> Scalar:
     uncertainty = cast_floats(uncertainty, working_dtype(statement.dtype))
     flat, domain = statement.flatten(uncertainty.example()), domain_of(uncertainty)
     found, *_ = domain.explore(
-        lambda w: flat.objective(flat.x0, domain.point(w)),
-        domain.origin()[None],
-        (0, 0),
-        32,
+        lambda w: flat.objective(flat.x0, domain.point(w)), domain.origin()[None], (0, 0), _STARTS
     )
     both = jax.vmap(jax.value_and_grad(flat.objective), (None, 0))
     values, gradients = both(flat.x0, jax.vmap(domain.point)(found))

@@ -32,6 +32,8 @@ Distance = Callable[[Array, Array, Array], Array]
 # The least barrier weight, as a share of the uniform probability: of a scenario that keeps about
 # its probability, and of one that a set may give any.
 RARE, _REACHED = 1e-4, 1e-2
+# The start lies strictly inside: below this share of its cap, and in a large ball above the second.
+_BELOW_CAP, _LEAST_START = 0.9, 0.1
 
 
 class Envelope(eqx.Module):
@@ -80,7 +82,7 @@ def barrier_weights(probs: Weights, least: Array | float) -> tuple[Weights, Weig
 def _boxes(weights: Weights, base: Weights, *parts: tuple[Weights, Scalar]) -> Envelope:
     """From (caps, mass) pairs."""
     caps, masses = (jnp.stack(column, -1) for column in zip(*parts, strict=True))
-    return Envelope(weights, base, caps, masses, jnp.minimum(masses, 0.9 * caps))
+    return Envelope(weights, base, caps, masses, jnp.minimum(masses, _BELOW_CAP * caps))
 
 
 def nominal_envelope(probs: Weights) -> Envelope:
@@ -124,7 +126,7 @@ def _ball(kind: type[Ambiguity], probs: Weights, radius: Scalar) -> Envelope:
     nominal, caps = probs / weights, 2 / weights
     radius = jnp.minimum(radius, 1 / slight)
     if kind.reaches_zero_weight:
-        start = jnp.maximum(nominal, jnp.minimum(radius, 0.1))
+        start = jnp.maximum(nominal, jnp.minimum(radius, _LEAST_START))
     else:
         # A cap of 0 takes a scenario out of the distance too.
         start = nominal = jnp.where(probs > 0, jnp.maximum(nominal, slight**3), 1)

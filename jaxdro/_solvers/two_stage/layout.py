@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxdro._core.arrays import join
+from jaxdro._core.arrays import ceil_div, join
 
 
 class Variables(NamedTuple):
@@ -41,18 +41,20 @@ class Layout(NamedTuple):
     @property
     def widths(self) -> tuple[int, ...]:
         """Those of the three blocks of variables and the three of rows, on one line."""
-        first, first_rows = (-(-size // self.scenarios) for size in (self.first, self.first_rows))
+        first, first_rows = (
+            ceil_div(size, self.scenarios) for size in (self.first, self.first_rows)
+        )
         return self.y, self.parts, first, self.parts, first_rows, self.second_rows
 
     def _deal(self, vector: Array, idle: float) -> Array:
         # A lookup, because padding would lead XLA to split the vector between devices too.
-        width = -(-len(vector) // self.scenarios)
+        width = ceil_div(len(vector), self.scenarios)
         places = jnp.arange(self.scenarios)[:, None] * width + jnp.arange(width)
         return jnp.take(jnp.append(vector, idle), places, mode="clip")
 
     def _gather(self, block: Array, size: int) -> Array:
         # Between devices a lookup is one sum, where a slice would send lines about.
-        lines = jnp.arange(-(-size // max(block.shape[1], 1)))
+        lines = jnp.arange(ceil_div(size, max(block.shape[1], 1)))
         return jnp.take(block, lines, axis=0, mode="clip").ravel()[:size]
 
     def _lines(self, block: Array, width: int) -> Array:

@@ -21,6 +21,11 @@ from jaxdro._solvers.statement import FlatProblem, Stage
 Objective = Callable[[Float[Array, " scenarios"], Vector, Scalar], Scalar]
 """(costs, x, the smoothing error allowed) -> the whole objective."""
 
+# The barrier's gap at each stage, in units of the costs, down to the least that its solves reach.
+_SCHEDULES = {"float64": 0.1 ** np.arange(2, 8), "float32": 0.1 ** np.arange(2, 5)}
+# Each step solves every scenario, so there are a tenth of the homotopy's default.
+_MAX_STEPS = 500
+
 
 def _first_stage_rows(
     problem: TwoStage,
@@ -88,8 +93,8 @@ def solve_nested(
     sides = second_stage(problem, jnp.zeros(rows, x0.dtype), scale).limits().present.size
     sizes = columns, rows, sides, sides
     cold = Point(*(jnp.full((count, size), jnp.nan, x0.dtype) for size in sizes))
-    schedule = 0.1 ** np.arange(2, 8 if x0.dtype == jnp.float64 else 5)
-    solver = Homotopy(schedule=schedule, hessian="exact", max_steps=500)
+    schedule = _SCHEDULES[x0.dtype.name]
+    solver = Homotopy(schedule=schedule, hessian="exact", max_steps=_MAX_STEPS)
     smoothed = _Smoothed(problem, traced, inequalities, equalities, scale, chunk_size)
     run = solver._run(flat, smoothed, progress, carry=cold)
     return run, 2 * float(schedule[-1]) * scale + run.end.checked.gap[0]

@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from jaxdro._core.arrays import Vector
+from jaxdro._core.arrays import Vector, ceil_div
 from jaxdro._core.platforms import by_platform, has_one_cpu
 from jaxdro._numerics.control import fori_loop
 from jaxdro._numerics.dense_normal import DenseFactors, factor_dense
@@ -98,7 +98,7 @@ class ScenarioSystems(eqx.Module):
         tiles = count // _TILE if is_many_and_small(count, rows) and has_one_cpu() else 1
         if keeps and self.plan is None and tiles > 1:
             total, kept = by_platform(
-                cpu=lambda: run(-(-count // tiles)), default=lambda: run(None)
+                cpu=lambda: run(ceil_div(count, tiles)), default=lambda: run(None)
             )
         else:
             total, kept = run(size)
@@ -164,4 +164,4 @@ def _in_chunks(
         jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), term),
         jax.tree.map(lambda x: jnp.zeros((count, *x.shape[1:]), x.dtype), part),
     )
-    return fori_loop(0, -(-count // size), step, start)
+    return fori_loop(0, ceil_div(count, size), step, start)

@@ -49,6 +49,7 @@ from jaxdro._solvers.two_stage.systems import Algebra
 
 Risk = Ambiguity | Callable[[Array, Array], Any] | None
 
+# Three times a layer's limit, since one scenario in many may cut a step short.
 _MAX_STEPS = 300
 # The barrier weight, in units of a typical cost, of the point that the nested scheme starts from.
 _WELL_INSIDE = 1e-2
