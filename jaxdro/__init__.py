@@ -23,7 +23,8 @@ from jaxdro._layers.spectral.functions import trust_region, worst_case_covarianc
 from jaxdro._layers.spectral.smoothing import Smoothing
 from jaxdro._layers.spectral.trust_region import TrustRegion
 from jaxdro._layers.support import Support
-from jaxdro._models.bounds import CurvatureEstimate, concave_bound, estimate_curvature, linear_bound
+from jaxdro._models.bounds import concave_bound, linear_bound
+from jaxdro._models.curvature import CurvatureEstimate, estimate_curvature
 from jaxdro._models.monte_carlo import MonteCarlo, monte_carlo
 from jaxdro._models.region import Region, support
 from jaxdro._models.robustify import robustify

@@ -12,6 +12,13 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int32, PyTree
 
 from jaxdro._core.arrays import Scalar
+from jaxdro._core.calls import (
+    call_constraints,
+    call_traced,
+    checked_args,
+    checked_start,
+    require_callable,
+)
 from jaxdro._core.checks import (
     FINITE_NONNEGATIVE,
     POSITIVE,
@@ -20,15 +27,7 @@ from jaxdro._core.checks import (
     parameter,
     real_array,
 )
-from jaxdro._core.functions import (
-    Traced,
-    call_constraints,
-    call_traced,
-    checked_args,
-    checked_start,
-    require_callable,
-    trace,
-)
+from jaxdro._core.functions import Traced, trace
 from jaxdro._core.precision import cast_floats, result_dtype, working_dtype
 from jaxdro._core.status import Cause, first_cause
 from jaxdro._core.tracing import entry_point

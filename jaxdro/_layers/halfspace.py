@@ -14,7 +14,8 @@ from jaxdro._core.checks import FINITE, Numbers, concrete, parameter, require_br
 from jaxdro._core.precision import FEW_ROUNDINGS, result_dtype, tolerances, working_dtype
 from jaxdro._core.status import Status, first_status
 from jaxdro._core.tracing import entry_point
-from jaxdro._layers.primitive import Primitive, Tangents, map_batch, nan_unless_success
+from jaxdro._layers.batching import map_batch
+from jaxdro._layers.primitive import Primitive, Tangents, nan_unless_success
 from jaxdro._layers.simplex import Projection, along_axis, checked_points
 from jaxdro._layers.threshold import BoundedSimplex, Threshold, search_threshold
 from jaxdro._numerics.control import while_loop

@@ -15,8 +15,8 @@ from jaxdro._core.result import ExplainedResult
 from jaxdro._core.status import Status
 from jaxdro._core.tracing import entry_point
 from jaxdro._layers import program_data as checks
+from jaxdro._layers.batching import map_batch
 from jaxdro._layers.central_path import ConvexProblem, central_point
-from jaxdro._layers.primitive import map_batch
 from jaxdro._layers.program_data import Bounds
 from jaxdro._numerics.convex.quadratic import QuadraticProgram, inequality_form
 from jaxdro._numerics.normal_equations import Quadratic

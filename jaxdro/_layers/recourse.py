@@ -17,8 +17,8 @@ from jaxdro._core.precision import cast_floats, result_dtype, working_dtype
 from jaxdro._core.result import ExplainedResult
 from jaxdro._core.tracing import entry_point
 from jaxdro._layers import program_data as checks
+from jaxdro._layers.batching import map_batch
 from jaxdro._layers.central_path import ConvexProblem, Optimum, central_point
-from jaxdro._layers.primitive import map_batch
 from jaxdro._layers.program_data import Bounds
 from jaxdro._numerics.convex.program import Limits, Point
 from jaxdro._numerics.convex.quadratic import QuadraticProgram

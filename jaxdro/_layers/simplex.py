@@ -17,7 +17,8 @@ from jaxdro._core.checks import (
 from jaxdro._core.precision import result_dtype, tolerances, working_dtype
 from jaxdro._core.result import Result
 from jaxdro._core.tracing import entry_point
-from jaxdro._layers.primitive import Primitive, Tangents, map_batch, nan_unless_success
+from jaxdro._layers.batching import map_batch
+from jaxdro._layers.primitive import Primitive, Tangents, nan_unless_success
 from jaxdro._layers.threshold import LOWER, UPPER, BoundedSimplex, find_threshold
 from jaxdro._numerics.derivatives import safe_divide
 

@@ -8,17 +8,20 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from jaxdro._core.arrays import Scalar, largest, positive_or
-from jaxdro._core.checks import FINITE, Numbers, Parameter, checked_count, concrete, parameter
-from jaxdro._core.functions import call_traced, checked_args, require_callable
+from jaxdro._core.calls import checked_args, require_callable
+from jaxdro._core.checks import Numbers
 from jaxdro._core.result import Readable
-from jaxdro._core.threads import in_turn
 from jaxdro._core.tracing import entry_point
 from jaxdro._layers.barrier import barrier_solve
 from jaxdro._layers.primitive import nan_unless_success
 from jaxdro._models.chart import Chart
+from jaxdro._models.curvature import (
+    Curvature,
+    exceeds_concavity,
+)
 from jaxdro._models.region import Region
 from jaxdro._models.robustify import AtDecision, checked_decision
 from jaxdro._models.uncertainty import Uncertainty, each, require_kind
@@ -27,39 +30,8 @@ from jaxdro._numerics.derivatives import linearise
 # A function's size is what the set changes it by, plus its value over this, in case that is
 # nothing.
 _VALUE_DIVISOR = 100
-# The barrier weight, in such sizes: the least that the method reaches reliably.
+# The barrier weight, in such sizes: just below the error that the convex method aims for.
 _BARRIER_WEIGHTS = {"float64": 1e-11, "float32": 1e-6}
-# So many Hessians are held at a time.
-_HESSIAN_BATCH = 10
-
-
-class Curvature(Readable):
-    """A bound on the greatest eigenvalue of each function's Hessian in xi, over the set."""
-
-    bound: Parameter
-    known_concave: bool = eqx.field(static=True)
-
-    def __init__(self, curvature: Numbers | Callable[..., Any]) -> None:
-        self.bound = curvature if callable(curvature) else parameter("curvature", curvature, FINITE)
-        known = None if callable(curvature) else concrete(self.bound)
-        self.known_concave = known is not None and bool((known <= 0).all())
-
-    def at(self, x: PyTree, count: int, dtype: jnp.dtype) -> Float[Array, " count"]:
-        """The bounds at x. One below 0 says no more than 0 does."""
-        bound = call_traced("curvature", "x", self.bound, x) if callable(self.bound) else self.bound
-        bound = jnp.asarray(bound, dtype).ravel()
-        if len(bound) not in (1, count):
-            raise ValueError(
-                f"`curvature` has {len(bound)} entries, expected 1 or {count}: one for each "
-                "function, with an objective first."
-            )
-        return jnp.broadcast_to(jnp.where(bound < 0, 0, bound), count)
-
-
-def exceeds_concavity(hessian: Float[Array, "p p"], size: Scalar) -> Array:
-    """Whether a Hessian in w curves upward by more than rounding, beside terms of this size."""
-    slack = jnp.finfo(hessian.dtype).eps ** 0.5 * (size + largest(hessian))
-    return in_turn(jnp.linalg.eigvalsh, hessian)[-1] > slack
 
 
 def _linear(at: AtDecision, chart: Chart, curvature: Callable[[int], Array]) -> Array:
@@ -151,64 +123,3 @@ def concave_bound(
     require_callable("f", f)
     require_kind("concave_bound", uncertainty, (Region,))
     return Bound(f, uncertainty, Curvature(curvature), _concave)
-
-
-class CurvatureEstimate(Readable):
-    """The result of `estimate_curvature`: an estimate from samples, and no proof.
-
-    Attributes:
-        estimate: The greatest eigenvalue seen, for each entry of f. The true bound is at least
-            this.
-        point: The xi where it was seen.
-        note: A reminder of that.
-    """
-
-    estimate: Float[Array, "..."]
-    point: Float[Array, "..."]
-    note: str = eqx.field(static=True, default="an estimate from samples, not a proof")
-
-
-def estimate_curvature(
-    f: Callable[..., Any],
-    x: PyTree,
-    uncertainty: Uncertainty,
-    *,
-    key: PRNGKeyArray,
-    samples: int = 100,
-    args: tuple = (),
-) -> CurvatureEstimate:
-    """The greatest eigenvalue of the Hessian of f(x, xi, *args) in xi, at random points of the set.
-
-    This is an estimate, and no proof: it can only be too small, and it holds at this x alone. Leave
-    a margin before using it as `curvature`.
-
-    >>> key = jax.random.key(0)
-    >>> found = jd.estimate_curvature(lambda x, xi: xi**3, 0.0, jd.Box(-1, 1), key=key)
-    >>> print(found.estimate)
-    6.0
-    """
-    require_callable("f", f)
-    require_kind("estimate_curvature", uncertainty, (Region,))
-    count = checked_count("samples", samples)
-    return _estimate(f, checked_decision(x), uncertainty, key, count, checked_args(args))
-
-
-@entry_point(eqx.filter_jit)
-def _estimate(
-    f: Callable[..., Any],
-    x: PyTree,
-    uncertainty: Uncertainty,
-    key: PRNGKeyArray,
-    count: int,
-    args: tuple,
-) -> CurvatureEstimate:
-    at = AtDecision(f, uncertainty, x, args)
-    chart = typing.cast(Region, at.uncertainty).chart()
-    points = jax.vmap(chart.point)(chart.sample(key, count).at[1:2].set(0))
-
-    def greatest(xi: Array) -> Array:
-        hessians = jax.hessian(lambda flat: at(flat.reshape(xi.shape)))(xi.ravel())
-        return jnp.linalg.eigvalsh(hessians)[:, -1]
-
-    seen = lax.map(greatest, points, batch_size=min(count, _HESSIAN_BATCH))
-    return CurvatureEstimate(*at.restore((jnp.max(seen, 0), points[jnp.argmax(seen, 0)])))

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from jaxdro._core.calls import checked_args, require_callable
 from jaxdro._core.checks import checked_count
-from jaxdro._core.functions import checked_args, require_callable
 from jaxdro._core.matrices import as_matrix, shape_root
 from jaxdro._core.result import Readable
 from jaxdro._core.tracing import entry_point

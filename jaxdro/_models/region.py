@@ -16,12 +16,8 @@ from jaxdro._core.checks import (
 from jaxdro._core.precision import cast_alike, cast_floats, result_dtype, working_dtype
 from jaxdro._core.status import Status, first_status
 from jaxdro._core.tracing import entry_point
-from jaxdro._layers.primitive import (
-    Primitive,
-    Tangents,
-    map_batch,
-    nan_unless_success,
-)
+from jaxdro._layers.batching import map_batch
+from jaxdro._layers.primitive import Primitive, Tangents, nan_unless_success
 from jaxdro._layers.support import Description, Support, analytic_centre, farthest, support_of
 from jaxdro._models.chart import Chart, described_chart
 from jaxdro._models.uncertainty import Adversary, Functions, Uncertainty, require_kind

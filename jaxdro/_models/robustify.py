@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from jaxdro._core.calls import call_traced, checked_args, checked_start, require_callable
 from jaxdro._core.checks import Numbers
-from jaxdro._core.functions import call_traced, checked_args, checked_start, require_callable
 from jaxdro._core.precision import cast_floats, result_dtype, working_dtype
 from jaxdro._core.result import Readable
 from jaxdro._core.sharding import manual_axes, vary, varying_axes

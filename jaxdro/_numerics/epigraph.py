@@ -17,7 +17,8 @@ from jaxtyping import Array, Bool, Float
 from jaxdro._core.arrays import Scalar, Vector, join
 from jaxdro._core.functions import Traced
 from jaxdro._numerics.convex.optimality import accuracy
-from jaxdro._numerics.forms import MOVES, PRODUCTS, SUMS, flat_trace, rerun
+from jaxdro._numerics.forms import MOVES, PRODUCTS, SUMS
+from jaxdro._numerics.interpreter import flat_trace, rerun
 from jaxdro._numerics.kinks import SIGNS, bind, pieces_of
 
 # What keeps a function convex in t, if it grows with t. A kink under a logarithm, say, is a guard.

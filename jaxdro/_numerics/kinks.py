@@ -15,8 +15,9 @@ from jax import lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jaxtyping import Array, PyTree
 
+from jaxdro._core.affine import STEPPED
 from jaxdro._core.arrays import positive_or
-from jaxdro._core.functions import STEPPED, Traced
+from jaxdro._core.functions import Traced
 from jaxdro._core.versions import jaxpr_of, scan_layout
 
 SIGNS = {"abs": 1, "max": 1, "min": -1, "reduce_max": 1, "reduce_min": -1}

@@ -10,13 +10,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxdro._core.affine import is_affine_in
 from jaxdro._core.arrays import Vector
 from jaxdro._core.checks import FINITE_NONNEGATIVE, Numbers, Parameter, checked_count, parameter
-from jaxdro._core.functions import is_affine_in, trace
+from jaxdro._core.functions import trace
 from jaxdro._core.precision import cast_floats, working_dtype
 from jaxdro._core.status import Status
 from jaxdro._core.stepwise.entry import stepwise
-from jaxdro._models.bounds import Curvature
+from jaxdro._models.curvature import Curvature
 from jaxdro._models.region import Region
 from jaxdro._models.uncertainty import Adversary, Uncertainty
 from jaxdro._numerics.sqp.optimality import strictest_goal

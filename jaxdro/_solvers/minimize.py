@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxtyping import PyTree
 
-from jaxdro._core.functions import require_signature
+from jaxdro._core.calls import require_signature
 from jaxdro._core.result import warn_unless_success
 from jaxdro._models.uncertainty import Uncertainty, require_uncertainty
 from jaxdro._solvers.bilevel import SequentialBilevel

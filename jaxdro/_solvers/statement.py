@@ -12,15 +12,9 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int32, PyTree
 
 from jaxdro._core.arrays import Scalar, Vector, irregular
+from jaxdro._core.calls import call_constraints, checked_args, checked_start, require_callable
 from jaxdro._core.checks import concrete, real_array, require_broadcasts_to, require_pair
-from jaxdro._core.functions import (
-    Traced,
-    call_constraints,
-    checked_args,
-    checked_start,
-    require_callable,
-    trace,
-)
+from jaxdro._core.functions import Traced, trace
 from jaxdro._core.precision import result_dtype, working_dtype
 from jaxdro._core.threads import queued
 from jaxdro._numerics.kinks import has_kinks, smooth_kinks

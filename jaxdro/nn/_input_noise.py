@@ -7,13 +7,13 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxdro._core.calls import call_traced, checked_args, require_callable
 from jaxdro._core.checks import (
     POSITIVE,
     Leaf,
     Numbers,
     real_array,
 )
-from jaxdro._core.functions import call_traced, checked_args, require_callable
 from jaxdro._core.precision import cast_floats, result_dtype, working_dtype
 from jaxdro._core.tracing import entry_point
 from jaxdro._layers.primitive import nan_unless_success

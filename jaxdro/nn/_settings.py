@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxdro._core.arrays import Tree
+from jaxdro._core.calls import call_traced
 from jaxdro._core.checks import (
     FRACTION,
     OPEN_FRACTION,
@@ -26,7 +27,6 @@ from jaxdro._core.checks import (
     parameter,
     real_array,
 )
-from jaxdro._core.functions import call_traced
 from jaxdro._core.result import Readable
 from jaxdro.nn._frozen import Frozen, freeze, thaw
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxdro._core.calls import require_callable
 from jaxdro._core.checks import Numbers
-from jaxdro._core.functions import require_callable
 from jaxdro._layers.reweighting.functions import worst_case
 from jaxdro._layers.reweighting.interface import Ambiguity
 from jaxdro.plot._axes import NOMINAL, ROBUST, Axes, axes_or_new, drawable

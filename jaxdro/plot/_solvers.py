@@ -7,8 +7,8 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
+from jaxdro._core.calls import require_callable, require_signature
 from jaxdro._core.checks import Numbers, checked_count
-from jaxdro._core.functions import require_callable, require_signature
 from jaxdro._solvers.solution import Solution
 from jaxdro.plot._axes import NOMINAL, PATH, ROBUST, Axes, axes_or_new, drawable
 

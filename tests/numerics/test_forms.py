@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxdro._core.functions import is_affine_in
-from jaxdro._numerics.forms import degree, flat_trace
+from jaxdro._core.affine import is_affine_in
+from jaxdro._numerics.forms import degree
+from jaxdro._numerics.interpreter import flat_trace
 
 Z = np.arange(4.0)
 SQUARE = np.ones((4, 4))

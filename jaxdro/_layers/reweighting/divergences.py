@@ -8,7 +8,6 @@ import math
 from collections.abc import Sequence
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -17,11 +16,8 @@ from jaxdro._core.arrays import Scalar
 from jaxdro._layers.reweighting.interface import Sample, Search, normalised
 from jaxdro._layers.reweighting.tilt import Tilt, Tilted, TiltedBall
 from jaxdro._numerics.derivatives import clip_rounding
+from jaxdro._numerics.elementary import exponentials, logarithms
 
-# log 2 in two parts, of which the first has so few digits that its multiples are exact.
-_LOG2_HEAD, _LOG2_TAIL = 0.693145751953125, 1.4286068203094173e-06
-# One term for so many bits of the dtype takes either series down to rounding.
-_BITS_PER_TERM = 7
 # While t·mean is below this, KL's sums are centred on the mean, with weights up to its exponential.
 _KL_REACH = 40
 # Exponents are clipped at this. An entry with weight stays below the reach, up to rounding.
@@ -31,67 +27,6 @@ _POLE_MARGIN = 1 / 16
 # The log of the mass that stays is at least that of the least float over this, so that its square
 # and its product with a small weight are normal floats.
 _UNDERFLOW_ROOT = 4
-
-
-def _series(x: Array, coefficients: Sequence[float]) -> Array:
-    total = jnp.full_like(x, coefficients[-1])
-    for coefficient in coefficients[-2::-1]:
-        total = total * x + coefficient
-    return total
-
-
-@jax.custom_jvp
-def _exponentials(u: Array) -> tuple[Array, Array, Array]:
-    """eᵘ, eᵘ − 1 and u·eᵘ − eᵘ + 1, each to nearly full relative accuracy.
-
-    Small u needs a series anyway, so the same series gives eᵘ once the power of two is taken out.
-    """
-    limits = jnp.finfo(u.dtype)
-    power = jnp.floor(u * (1 / math.log(2)) + 0.5)
-    x = (u - power * _LOG2_HEAD) - power * _LOG2_TAIL
-    rest = _series(x, [1 / math.factorial(k + 2) for k in range(2 + limits.bits // _BITS_PER_TERM)])
-    # Beside so large a number, the biased power fills the last bits.
-    biased = power + (2.0**limits.nmant + limits.maxexp - 1)
-    exponent = lax.bitcast_convert_type(biased, f"int{limits.bits}")
-    near = x + x * x * rest
-    w = (1 + near) * lax.bitcast_convert_type(exponent << limits.nmant, u.dtype)
-    deviation = jnp.where(power == 0, near, w - 1)
-    return w, deviation, jnp.where(power == 0, x * x * (1 + rest * (x - 1)), w * u - deviation)
-
-
-@_exponentials.defjvp
-def _exponentials_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
-    values = _exponentials(*primals)
-    slope = values[0] * tangents[0]
-    return values, (slope, slope, slope * primals[0])
-
-
-@jax.custom_jvp
-def _logarithms(v: Array, e: Array) -> tuple[Array, Array]:
-    """log v and e − log v for v = 1 + e > 0, each to nearly full relative accuracy.
-
-    XLA's CPU `log` is a scalar call that would stall the fused loop, so this takes out the power of
-    two and sums the series of atanh, which small e needs anyway.
-    """
-    limits = jnp.finfo(v.dtype)
-    integer = jnp.dtype(f"int{limits.bits}")
-    bits = lax.bitcast_convert_type(v, integer)
-    start = lax.bitcast_convert_type(jnp.asarray(math.sqrt(0.5), v.dtype), integer)
-    power = (bits - start) >> limits.nmant
-    x = lax.bitcast_convert_type(bits - (power << limits.nmant), v.dtype) - 1
-    x = jnp.where(power == 0, e, x)
-    s = x * (1 / (2 + x))
-    excess = x * s - 2 * s**3 * _series(
-        s * s, [1 / (2 * k + 3) for k in range(limits.bits // _BITS_PER_TERM)]
-    )
-    log = power.astype(jnp.int32).astype(v.dtype) * math.log(2) + (x - excess)
-    return log, jnp.where(power == 0, excess, e - log)
-
-
-@_logarithms.defjvp
-def _logarithms_jvp(primals: tuple[Array, Array], tangents: tuple) -> tuple[tuple, tuple]:
-    slope = tangents[0] * (1 / primals[0])
-    return _logarithms(*primals), (slope, slope * primals[1])
 
 
 def _bounded_exponent(u: Array, most: float) -> Array:
@@ -121,11 +56,11 @@ class KL(TiltedBall):
     _curvature: ClassVar[float] = 1
 
     def weight(self, scaled: Array) -> Array:
-        return _exponentials(_bounded_exponent(-scaled, _KL_REACH / 2))[0]
+        return exponentials(_bounded_exponent(-scaled, _KL_REACH / 2))[0]
 
     def _terms(self, tilt: Scalar, shortfall: Array, mean: Scalar) -> Sequence[Array]:
         u = _bounded_exponent(tilt * (_centre(tilt, mean, _KL_REACH) - shortfall), _KL_CLIP)
-        w, deviation, entropy = _exponentials(u)
+        w, deviation, entropy = exponentials(u)
         mild = _is_mild(tilt, mean, _KL_REACH)
         return jnp.where(mild, deviation, w), jnp.where(mild, entropy, w * u), w * u * u
 
@@ -248,7 +183,7 @@ class Burg(_PoleBall):
 
     def _terms(self, tilt: Scalar, shortfall: Array, mean: Scalar) -> Sequence[Array]:
         v, e = self._ratio(tilt, shortfall, mean)
-        log, excess = _logarithms(v, e)
+        log, excess = logarithms(v, e)
         return jnp.where(_is_mild(tilt, mean), excess, -log), e, e * e
 
     def _combine(self, tilt: Scalar, mean: Scalar, *means: Scalar) -> Tilted:

@@ -24,7 +24,8 @@ from jaxdro._core.checks import (
 )
 from jaxdro._core.precision import cast_floats, result_dtype, working_dtype
 from jaxdro._core.tracing import entry_point
-from jaxdro._layers.primitive import map_batch, nan_unless_success
+from jaxdro._layers.batching import map_batch
+from jaxdro._layers.primitive import nan_unless_success
 from jaxdro._layers.reweighting.interface import Ambiguity
 from jaxdro._layers.reweighting.layer import Reweighting, WorstCase, reweight
 from jaxdro._layers.reweighting.outliers import OUTLIERS, without_outliers

@@ -17,8 +17,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxdro._core.arrays import Scalar
+from jaxdro._core.calls import call_traced
 from jaxdro._core.checks import Numbers
-from jaxdro._core.functions import call_traced
 from jaxdro._core.precision import FEW_ROUNDINGS
 from jaxdro._layers.reweighting.divergence_ball import DivergenceBall, next_tilt
 from jaxdro._layers.reweighting.interface import Sample, Search, normalised

@@ -8,7 +8,7 @@ from jaxdro._core.checks import FINITE_NONNEGATIVE, Leaf, Numbers, parameter, re
 from jaxdro._core.matrices import as_matrix, compact_matrix, is_psd, require_psd
 from jaxdro._core.precision import cast_floats, result_dtype, working_dtype
 from jaxdro._core.tracing import entry_point
-from jaxdro._layers.primitive import map_batch
+from jaxdro._layers.batching import map_batch
 from jaxdro._layers.spectral.covariance import WorstCaseCovariance, solve_covariance
 from jaxdro._layers.spectral.smoothing import Smoothing, as_smoothing
 from jaxdro._layers.spectral.trust_region import TrustRegion, solve_trust_region

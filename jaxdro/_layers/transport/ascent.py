@@ -17,16 +17,15 @@ from jaxtyping import Array, Bool, Float, Int32
 
 from jaxdro._core.arrays import Scalar, positive_or
 from jaxdro._core.precision import ROUNDINGS, tolerances
-from jaxdro._layers.transport.norms import DUAL, Each, Moves, length
+from jaxdro._layers.transport.attack import ATTACK_STEP, attack
+from jaxdro._layers.transport.norms import Each, Moves, length
 from jaxdro._layers.transport.problem import WIDE, Accuracy, Transport
 from jaxdro._layers.transport.room import Boxed
 from jaxdro._numerics import forms
-from jaxdro._numerics.control import fori_loop, while_loop
+from jaxdro._numerics.control import while_loop
 from jaxdro._numerics.derivatives import safe_divide
 from jaxdro._numerics.scalar_root import Probe, find_root
 
-# Projected gradient ascent, with the step of Madry and others: 2.5 radii in all.
-_ATTACK_STEPS, _ATTACK_STEP = 20, 0.125
 # In wide problems, so many steps follow the attack, unless the loss is a polynomial or may be
 # concave.
 _REFINEMENTS, _FAR_BACK = 1, 1e3
@@ -98,38 +97,6 @@ def expected(log_shares: Each, of_atoms: Each) -> Float[Array, " n"]:
     """Each point's mean over its atoms. One without mass does not count, whatever it holds."""
     shares = jnp.exp(log_shares)
     return jnp.sum(shares * jnp.where(shares > 0, of_atoms, 0), 1)
-
-
-def _attack(problem: Transport, scale: Scalar) -> tuple[Moves, Each]:
-    """The best moves of projected gradient ascent, and their losses."""
-    room, weights = problem.room, problem.weights
-    jointly = room.order < math.inf
-
-    def spent(sizes: Each) -> Each:
-        return (weights @ sizes ** int(room.order)) ** (1 / room.order) if jointly else sizes
-
-    def step(_: Array, state: tuple[Moves, Moves, Each]) -> tuple[Moves, Moves, Each]:
-        moves, best, most = state
-        values, slopes = problem.tangents(moves)
-        better = weights @ values > weights @ most if jointly else values > most
-        best, most = jnp.where(better[..., None], moves, best), jnp.where(better, values, most)
-        if room.norm == math.inf and not jointly:
-            ahead = problem.in_room(room.retreat, moves + _ATTACK_STEP * jnp.sign(slopes))
-            return jnp.clip(ahead, -1, 1), best, most
-        rates = jnp.linalg.norm(slopes / scale, DUAL[max(room.norm, 2)], -1)
-        direction = jnp.sign(slopes) * rates[..., None] if room.norm == math.inf else slopes / scale
-        ahead = moves + safe_divide(_ATTACK_STEP, spent(rates))[..., None] * direction
-        ahead = problem.in_room(room.retreat, ahead)
-        sizes = spent(jnp.linalg.norm(ahead, room.norm, -1))
-        return ahead * (1 / jnp.maximum(sizes, 1))[..., None], best, most
-
-    still = problem.still
-    low = jnp.full(still.shape[:2], jnp.finfo(still.dtype).min / 2)
-    # A point without a slope, such as that of a consistency loss, needs a push.
-    slopes = problem.tangents(still)[1]
-    push = _ATTACK_STEP * problem.headings(jnp.zeros_like(still[0, 0]))
-    start = problem.in_room(room.retreat, jnp.where(jnp.any(slopes != 0, -1)[..., None], 0, push))
-    return fori_loop(0, _ATTACK_STEPS + 1, step, (start, still, low))[1:]
 
 
 def _may_be_concave(problem: Transport, atoms: _Atoms) -> Bool[Array, ""]:
@@ -250,7 +217,7 @@ def _start(
     starts, attacked = problem.still if given is None else given, None
     explores = given is None and not affine
     if explores and problem.size > 1 and isinstance(problem.room, Boxed):
-        found, attacked = _attack(dataclasses.replace(problem, pieces=1), accuracy.scale)
+        found, attacked = attack(dataclasses.replace(problem, pieces=1), accuracy.scale)
         starts = jnp.broadcast_to(found, starts.shape)
     if explores and not wide:
         starts = jnp.concatenate([starts, _far_starts(problem)], 1)
@@ -258,7 +225,7 @@ def _start(
         starts = jnp.where(defined, starts, 0)
     values, slopes = problem.tangents(starts)
     slopes = jnp.nan_to_num(slopes, posinf=0, neginf=0)
-    firm = positive_or(length(slopes, 2), accuracy.scale) / _ATTACK_STEP
+    firm = positive_or(length(slopes, 2), accuracy.scale) / ATTACK_STEP
     atoms = _Atoms(starts, values, slopes, firm * wide)
 
     own = values[:, : problem.pieces]

@@ -16,7 +16,8 @@ from jaxdro._core.arrays import Scalar, Vector, positive_or
 from jaxdro._core.functions import Traced
 from jaxdro._layers.transport.norms import Each, Moves, gain_rate, length, steepest
 from jaxdro._layers.transport.room import Room
-from jaxdro._numerics.forms import Pieces, flat_trace
+from jaxdro._numerics.forms import Pieces
+from jaxdro._numerics.interpreter import flat_trace
 
 WIDE = 32
 """In more dimensions than this, a point has one start, so that the search costs about an attack."""

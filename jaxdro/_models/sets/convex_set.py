@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxdro._core.arrays import Vector
+from jaxdro._core.calls import call_constraints, require_callable
 from jaxdro._core.checks import (
     Numbers,
     Parameter,
     concrete,
 )
-from jaxdro._core.functions import call_constraints, require_callable
 from jaxdro._layers.support import Curved, Description
 from jaxdro._models.chart import Chart, described_chart
 from jaxdro._models.region import Region

@@ -28,7 +28,7 @@ from jaxdro._models.points import MovingPoints, are_weights, probabilities, take
 from jaxdro._models.region import Region
 from jaxdro._models.sets.box import Box
 from jaxdro._models.uncertainty import Adversary, Functions
-from jaxdro._numerics.forms import flat_trace
+from jaxdro._numerics.interpreter import flat_trace
 
 # Data on a boundary may have been rounded to float32 on the way.
 _SLACK = 1e-5

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int32
 
+from jaxdro._core.affine import is_affine_in
 from jaxdro._core.arrays import Scalar, Vector
-from jaxdro._core.functions import is_affine_in
 from jaxdro._core.precision import cast_floats, working_dtype
 from jaxdro._core.progress import finish_progress, report_progress
 from jaxdro._core.status import Cause, Status, first_cause, first_status

@@ -1,23 +1,16 @@
-"""The one place that calls the user's functions: the budget, the memory and the log."""
+"""The memory of a black box: which points are known, which were saved, and the budget."""
 
 import concurrent.futures
-import contextlib
-import dataclasses
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxdro._solvers.derivative_free.log import Evaluations, Log, Matrix, Vector, as_evaluations
+from jaxdro._solvers.derivative_free.simulation import Simulation
 
 Pair = tuple[Vector, Vector]
-
-# A spreadsheet keeps at least ten digits of an ordinary number.
-_ROUNDED = 1e-8
-# Sums that agree to so many bits differ only by rounding, and are one point.
-_SUM_BITS = 44
 
 
 class BudgetSpent(Exception):
@@ -31,45 +24,6 @@ class OffTrack(Exception):
 def key_of(*vectors: Vector) -> bytes:
     """Equal for equal numbers, which −0 and 0 are."""
     return b"".join((vector + 0.0).tobytes() for vector in vectors)
-
-
-def real_entries(name: str, output: Any) -> Vector:
-    """All the numbers that the function called `name` returned."""
-    arrays = [np.asarray(leaf) for leaf in jax.tree.leaves(output, lambda leaf: leaf is None)]
-    if any(array.dtype.kind in "OSUc" for array in arrays):
-        raise TypeError(f"`{name}` returned {output!r:.80}, expected a real number or NaN.")
-    if name != "objective" and any(array.dtype == bool for array in arrays):
-        raise TypeError(f"`{name}` returned a comparison. For a <= b or a == b, return a - b.")
-    return np.concatenate([np.zeros(0), *(array.astype(np.float64).ravel() for array in arrays)])
-
-
-@dataclasses.dataclass(frozen=True)
-class Simulation:
-    """The objective and then the constraints at one point, or one number if that failed."""
-
-    objective: Callable[..., Any]
-    constraints: Callable[..., Any] | None
-
-    def __call__(self, first: tuple, second: tuple) -> Vector:
-        """Each function gets its own copy of the arguments."""
-        value = self.objective(*first)
-        limits: Any = ()
-        if self.constraints == self.objective:
-            if isinstance(value, tuple | list) and len(value) == 2:
-                value, limits = value
-            elif np.isfinite(real_entries("objective", value)).all():
-                raise TypeError(
-                    "A function that is both `objective` and `constraints` must return the pair "
-                    f"(value, constraints), got {value!r:.80}."
-                )
-        if len(value := real_entries("objective", value)) != 1:
-            raise ValueError(f"`objective` returned {len(value)} numbers, expected a scalar.")
-        if not np.isfinite(value[0]):
-            return value
-        if self.constraints is not None and self.constraints != self.objective:
-            limits = self.constraints(*second)
-        limits = real_entries("constraints", limits)
-        return np.append(value, limits) if np.isfinite(limits).all() else np.full(1, np.nan)
 
 
 class BlackBox:
@@ -294,57 +248,4 @@ class BlackBox:
     def _call(self, pairs: list[Pair]) -> None:
         self.calls += len(pairs)
         tasks = [(pair, (self._arguments(*pair), self._arguments(*pair))) for pair in pairs]
-        if self._executor is None:
-            for pair, arguments in tasks:
-                self._save(pair, self.simulation(*arguments))
-            return
-        futures = {}
-        try:
-            for pair, arguments in tasks:
-                futures[self._executor.submit(self.simulation, *arguments)] = pair
-            for future in concurrent.futures.as_completed(list(futures)):
-                self._save(futures[future], future.result())
-                del futures[future]
-        except BaseException:
-            # Calls that have started are paid for, so they are waited for and kept.
-            started = [future for future in futures if not future.cancel()]
-            for future in concurrent.futures.as_completed(started):
-                with contextlib.suppress(ValueError):
-                    if future.exception() is None:
-                        self._save(futures[future], future.result())
-            raise
-
-
-class ShiftedBlackBox(BlackBox):
-    """The functions depend on x + xi alone, so that each value is known for every x."""
-
-    def __init__(self, contains: Callable[[Matrix], np.ndarray], *args: Any) -> None:
-        super().__init__(*args)
-        self._contains = contains
-        self._aliases: dict[bytes, bytes] = {}
-        self._sums = np.zeros((0, self._sizes[0]))
-
-    def seen_at(self, x: Vector) -> tuple[Matrix, Matrix]:
-        scenarios, known = self.seen_for(x)
-        # Rounding blurs the boundary, so points on it count only as they were asked for.
-        inside, (asked, values) = self._contains(scenarios), super().seen_at(x)
-        return np.vstack([asked, scenarios[inside]]), np.vstack([values, known[inside]])
-
-    def seen_for(self, xi: Vector) -> tuple[Matrix, Matrix]:
-        return self._sums - xi, self._stacked(list(self._values.values()))
-
-    def _key(self, x: Vector, xi: Vector) -> bytes:
-        mantissa, exponent = np.frexp(x + xi)
-        key = key_of(np.ldexp(np.round(np.ldexp(mantissa, _SUM_BITS)), exponent - _SUM_BITS))
-        if self.strayed and self.hidden and key not in self._loaded:
-            # Sums of rounded numbers miss the saved ones by more.
-            keys = [
-                k
-                for k in self._loaded
-                if np.allclose(np.frombuffer(k), x + xi, 0, _ROUNDED * np.abs([x, xi]).max(0))
-            ]
-            self._aliases.setdefault(key, keys[0] if keys else key)
-        return self._aliases.get(key, key)
-
-    def _index(self, x: Vector, xi: Vector, outputs: Vector) -> None:
-        self._sums = np.vstack([self._sums, x + xi])
+        self.simulation.run_all(tasks, self._save, self._executor)

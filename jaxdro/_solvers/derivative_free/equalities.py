@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxdro._solvers.derivative_free.black_box import key_of, real_entries
+from jaxdro._solvers.derivative_free.black_box import key_of
 from jaxdro._solvers.derivative_free.domain import Domain
 from jaxdro._solvers.derivative_free.log import Matrix, Vector
+from jaxdro._solvers.derivative_free.simulation import real_entries
 
 # In units: about the fourth root of the rounding error, which suits second differences.
 _SPACING = 1e-4

@@ -15,7 +15,7 @@ from jaxdro._solvers.derivative_free.log import Matrix, Vector
 # In trust radii: how near and how far a point may be to vouch for a gradient, and where new ones
 # go.
 _NEAREST, _FARTHEST, _PROBE = 1e-3, 3.0, 0.1
-# A step with less than this share of its length in a new direction adds little to a well-poised set.
+# A step with less than this share of its length in a new direction does not count as poised.
 _LEAST_PIVOT = 0.1
 # By what share a step may miss a saved one: at first, and once the run has differed from the log.
 _RETRACED = 0.1, 0.6

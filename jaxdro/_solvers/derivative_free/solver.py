@@ -24,12 +24,7 @@ from jaxdro._core.checks import (
 from jaxdro._core.progress import close_progress, show_progress
 from jaxdro._core.status import Status
 from jaxdro._models.uncertainty import Uncertainty
-from jaxdro._solvers.derivative_free.black_box import (
-    BlackBox,
-    Pair,
-    ShiftedBlackBox,
-    Simulation,
-)
+from jaxdro._solvers.derivative_free.black_box import BlackBox, Pair
 from jaxdro._solvers.derivative_free.campaign import Campaign
 from jaxdro._solvers.derivative_free.domain import Domain
 from jaxdro._solvers.derivative_free.equalities import Equalities
@@ -44,6 +39,8 @@ from jaxdro._solvers.derivative_free.search import (
     Surrogate,
 )
 from jaxdro._solvers.derivative_free.sets import Listed, Solid, host_set
+from jaxdro._solvers.derivative_free.shifted import ShiftedBlackBox
+from jaxdro._solvers.derivative_free.simulation import Simulation
 from jaxdro._solvers.solution import Solution
 from jaxdro._solvers.solver import SEARCHED, Solver
 from jaxdro._solvers.statement import Statement

@@ -16,8 +16,8 @@ from jaxtyping import Array, Bool, Float, Int32
 
 from jaxdro._core.arrays import Scalar, Vector, join, largest
 from jaxdro._core.stepwise.marks import apart
-from jaxdro._models.bounds import exceeds_concavity
 from jaxdro._models.chart import Coordinates
+from jaxdro._models.curvature import exceeds_concavity
 from jaxdro._numerics.derivatives import safe_divide
 from jaxdro._numerics.sqp.method import Request
 from jaxdro._numerics.sqp.problem import Evaluation, Problem, differentiate

@@ -21,7 +21,7 @@ from jaxdro._solvers.statement import FlatProblem, Stage
 Objective = Callable[[Float[Array, " scenarios"], Vector, Scalar], Scalar]
 """(costs, x, the smoothing error allowed) -> the whole objective."""
 
-# The barrier's gap at each stage, in units of the costs, down to the least that its solves reach.
+# The barrier's gap at each stage, in units of the costs, down to the convex check's tolerance.
 _SCHEDULES = {"float64": 0.1 ** np.arange(2, 8), "float32": 0.1 ** np.arange(2, 5)}
 # Each step solves every scenario, so there are a tenth of the homotopy's default.
 _MAX_STEPS = 500

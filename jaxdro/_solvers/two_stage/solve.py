@@ -13,8 +13,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int32
 
 from jaxdro._core.arrays import Scalar
+from jaxdro._core.calls import call_traced
 from jaxdro._core.checks import concrete
-from jaxdro._core.functions import call_traced
 from jaxdro._core.precision import cast_floats, working_dtype
 from jaxdro._core.progress import finish_progress, report_progress
 from jaxdro._core.result import ExplainedResult, warn_unless_success
