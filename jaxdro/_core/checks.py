@@ -159,6 +159,15 @@ def require_broadcasts_to(name: str, array: Leaf, shape: tuple[int, ...], target
         )
 
 
+def require_broadcast(batches: dict[str, tuple[int, ...]]) -> None:
+    """Raise `ValueError` unless these batch shapes, by argument, broadcast against each other."""
+    try:
+        np.broadcast_shapes(*batches.values())
+    except ValueError:
+        given = ", ".join(f"`{name}` has {shape}" for name, shape in batches.items() if shape)
+        raise ValueError(f"The batch shapes do not broadcast: {given}.") from None
+
+
 def reduced_axes(name: str, array: Leaf, axis: int | Sequence[int] | None) -> tuple[int, ...]:
     """`axis` as sorted non-negative axes of `array`, which must not be empty along them."""
     if axis is None:

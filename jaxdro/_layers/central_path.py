@@ -71,14 +71,14 @@ class ConvexProblem(eqx.Module):
     mu: Scalar
 
     @property
-    def may_be_smooth(self) -> bool:
-        """Whether eps may be above 0."""
-        return True
+    def is_exact(self) -> bool | None:
+        """Whether eps is 0, or None if that is not known."""
+        return False
 
     @property
     def may_be_exact(self) -> bool:
         """Whether eps may be 0."""
-        return False
+        return self.is_exact is not False
 
     @property
     def polishes(self) -> bool:
@@ -169,17 +169,17 @@ def _newton(
 
     def roughly(rhs: Array) -> Array:
         """A fixed variable's step and multiplier come from successive rounds."""
-        force, missing, side = split(rhs)
+        dual_rhs, missing, side = split(rhs)
         x_missing, rows_missing = limits.split(missing)
         residuals = Residuals(
-            jnp.where(fixed_x, 0, -force),
+            jnp.where(fixed_x, 0, -dual_rhs),
             jnp.where(fixed_rows, -rows_missing, 0),
             jnp.where(path.active, side, 0),
         )
         step = direction(residuals, jnp.zeros_like(side), 0)
         return join(
             jnp.where(fixed_x, -x_missing, step.x),
-            jnp.where(limits.fixed, join(-force, step.eq), -missing),
+            jnp.where(limits.fixed, join(-dual_rhs, step.eq), -missing),
             jnp.where(path.active, step.dual, -side),
         )
 
@@ -277,7 +277,7 @@ def _solve(problem: ConvexProblem) -> tuple[Optimum, _Path]:
 def _danskin(problem: ConvexProblem, result: Optimum, path: _Path, tangent: Any) -> Tangents:
     unknowns = result.x, result.eq, result.dual
     slope = push_by_gradient(lambda moved: _saddle(moved, path, unknowns), problem, tangent)
-    return {"barrier_value": slope} | ({} if problem.may_be_smooth else {"value": slope})
+    return {"barrier_value": slope} | ({"value": slope} if problem.is_exact else {})
 
 
 def _implicit(problem: ConvexProblem, result: Optimum, path: _Path, tangent: Any) -> Tangents:

@@ -48,19 +48,19 @@ class SolvedProblem(eqx.Module):
 
     Attributes:
         functions: x -> [f, *c, *h], as a pytree that holds all that may be differentiated.
-        extent: A typical size of each entry of x.
+        typical_x: A typical size of each entry of x.
         scale: The size of change in f that matters.
-        stiff: Whether f has kinks that are barely smoothed. Its slopes then change so fast that the
-            envelope theorem has to be applied one Newton step further on.
+        barely_smoothed: Whether f has kinks that are barely smoothed. Its slopes then change so
+            fast that the envelope theorem has to be applied one Newton step further on.
     """
 
     functions: Callable[[Vector], Float[Array, " 1+m"]]
     bounds: tuple[Vector, Vector] | None
     found: Minimum
-    extent: Vector
+    typical_x: Vector
     scale: Scalar
     inequalities: int = eqx.field(static=True)
-    stiff: bool = eqx.field(static=True, default=False)
+    barely_smoothed: bool = eqx.field(static=True, default=False)
 
 
 class _Active(NamedTuple):
@@ -77,27 +77,27 @@ def _evaluate(functions: Callable[[Vector], Array], x: Vector) -> Array:
 
 @jax.jit
 def _active_set(problem: SolvedProblem) -> _Active:
-    """What has no slack, or less slack than force, each relative to its own size."""
+    """What has no slack, or less slack than multiplier, each relative to its own size."""
     problem = lax.stop_gradient(problem)
-    x, multipliers, extent = problem.found.x, problem.found.multipliers, problem.extent
+    x, multipliers, typical_x = problem.found.x, problem.found.multipliers, problem.typical_x
     rows, free = jnp.zeros(0, bool), jnp.zeros_like(x, bool)
     if problem.bounds is None and not len(multipliers):
         return _Active(rows, free, free)
     values, pullback = jax.vjp(lambda x: _evaluate(problem.functions, x), x)
-    slopes = jax.vmap(pullback)(jnp.eye(len(values), dtype=x.dtype))[0] * extent
+    slopes = jax.vmap(pullback)(jnp.eye(len(values), dtype=x.dtype))[0] * typical_x
     size, eps = problem.scale + largest(slopes[0]), float(jnp.finfo(x.dtype).eps)
 
-    def binds(slack: Array, force: Array) -> Array:
-        return slack <= jnp.clip(force / size, eps**_SURELY_ACTIVE, eps**_NEVER_ACTIVE)
+    def binds(slack: Array, multiplier: Array) -> Array:
+        return slack <= jnp.clip(multiplier / size, eps**_SURELY_ACTIVE, eps**_NEVER_ACTIVE)
 
     lengths = positive_or(jnp.max(jnp.abs(slopes[1:]), 1), 1)
     rows = binds(-values[1:] / lengths, multipliers * lengths).at[problem.inequalities :].set(True)
     if problem.bounds is None:
         return _Active(rows, free, free)
-    force = slopes[0] + multipliers @ slopes[1:]
-    lower = binds((x - problem.bounds[0]) / extent, force)
-    upper = binds((problem.bounds[1] - x) / extent, -force)
-    return _Active(rows, lower & ~(upper & (force < 0)), upper)
+    multiplier = slopes[0] + multipliers @ slopes[1:]
+    lower = binds((x - problem.bounds[0]) / typical_x, multiplier)
+    upper = binds((problem.bounds[1] - x) / typical_x, -multiplier)
+    return _Active(rows, lower & ~(upper & (multiplier < 0)), upper)
 
 
 def _pinned(problem: SolvedProblem, active: _Active, x: Vector) -> Vector:
@@ -110,7 +110,7 @@ def _pinned(problem: SolvedProblem, active: _Active, x: Vector) -> Vector:
 
 def _lagrangian(problem: SolvedProblem, active: _Active, unknowns: Array) -> tuple[Scalar, Array]:
     """Of x followed by the multipliers. Also returns the active constraints."""
-    x, multipliers = jnp.split(unknowns, [len(problem.extent)])
+    x, multipliers = jnp.split(unknowns, [len(problem.typical_x)])
     values = _evaluate(problem.functions, _pinned(problem, active, x))
     held = jnp.where(active.rows, values[1:], 0)
     return values[0] + multipliers @ held, held
@@ -132,19 +132,19 @@ def _solve_by_products(product: Callable[[Array], Array], rhs: Array) -> Array:
 
 def _newton(problem: SolvedProblem, active: _Active, unknowns: Array, rhs: Array) -> Array:
     """Solve with the Lagrangian's Hessian. What is flat or redundant gets the least step."""
-    size = len(problem.extent)
+    size = len(problem.typical_x)
     if size > MOST_DENSE:
         _, linear = jax.linearize(lambda z: _conditions(problem, active, z), unknowns)
         return lax.custom_linear_solve(linear, rhs, _solve_by_products, symmetric=True)
     columns = jax.jacfwd(lambda x: _conditions(problem, active, unknowns.at[:size].set(x)))(
         unknowns[:size]
     )
-    (hessian, normals), extent, scale = lax.stop_gradient(
-        (jnp.split(columns, [size]), problem.extent, problem.scale)
+    (hessian, normals), typical_x, scale = lax.stop_gradient(
+        (jnp.split(columns, [size]), problem.typical_x, problem.scale)
     )
     slight = float(jnp.finfo(rhs.dtype).eps) ** _REGULARISATION_POWER
-    flat = jnp.where(active.lower | active.upper, 1, slight * scale / extent**2)
-    loose = positive_or(slight * jnp.max(jnp.abs(normals * extent), 1) ** 2 / scale, 1)
+    flat = jnp.where(active.lower | active.upper, 1, slight * scale / typical_x**2)
+    loose = positive_or(slight * jnp.max(jnp.abs(normals * typical_x), 1) ** 2 / scale, 1)
     factors = factor_saddle(hessian + jnp.diag(flat), normals, loose, normals[:0], loose[:0])
 
     def product(step: Array) -> Array:
@@ -163,11 +163,11 @@ def _newton(problem: SolvedProblem, active: _Active, unknowns: Array, rhs: Array
 def _danskin(problem: SolvedProblem, result: Minimum, _: None, tangent: SolvedProblem) -> Tangents:
     active, unknowns = _active_set(problem), jnp.append(result.x, result.multipliers)
     slope = push_by_gradient(lambda p: _lagrangian(p, active, unknowns)[0], problem, tangent)
-    if problem.stiff:
+    if problem.barely_smoothed:
         fixed, at = lax.stop_gradient((problem, unknowns))
         step = -_newton(fixed, active, at, _conditions(fixed, active, at))
         step = jnp.where(
-            largest(step[: len(result.x)] / fixed.extent) < _LONGEST_CORRECTION, step, 0
+            largest(step[: len(result.x)] / fixed.typical_x) < _LONGEST_CORRECTION, step, 0
         )
         slope += step @ push(lambda moved: _conditions(moved, active, at), fixed, tangent)
     return {"value": slope}

@@ -14,6 +14,7 @@ from jaxdro._core.checks import (
     concrete,
     parameter,
     real_array,
+    require_broadcast,
     require_pair,
 )
 from jaxdro._core.matrices import compact_matrix, is_psd, require_psd
@@ -145,11 +146,7 @@ def require_batches(arrays: Mapping[str, tuple[Leaf | None, int]]) -> None:
     batches = {
         k: x.shape[: max(x.ndim - rank, 0)] for k, (x, rank) in arrays.items() if x is not None
     }
-    try:
-        np.broadcast_shapes(*batches.values())
-    except ValueError:
-        given = ", ".join(f"`{name}` {shape}" for name, shape in batches.items() if shape)
-        raise ValueError(f"The batch shapes do not broadcast: {given}.") from None
+    require_broadcast(batches)
 
 
 def all_finite(data: PyTree) -> Array:

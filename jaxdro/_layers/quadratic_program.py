@@ -74,12 +74,8 @@ class _General(ConvexProblem):
     is_zero: bool | None = eqx.field(static=True)
 
     @property
-    def may_be_smooth(self) -> bool:
-        return self.is_zero is not True
-
-    @property
-    def may_be_exact(self) -> bool:
-        return self.is_zero is not False
+    def is_exact(self) -> bool | None:
+        return self.is_zero
 
     @property
     def polishes(self) -> bool:

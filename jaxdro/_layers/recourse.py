@@ -84,12 +84,7 @@ class Recourse(ConvexProblem):
     exact: bool = eqx.field(static=True, default=False)
 
     @property
-    def may_be_smooth(self) -> bool:
-        """Unless `exact`."""
-        return not self.exact
-
-    @property
-    def may_be_exact(self) -> bool:
+    def is_exact(self) -> bool:
         """If `exact`."""
         return self.exact
 

@@ -31,6 +31,11 @@ class Curved(eqx.Module):
     size: int = eqx.field(static=True)
 
 
+def unit_ball(u: Vector) -> Float[Array, " 1"]:
+    """The limit of ‖u‖ ≤ 1."""
+    return (u @ u - 1)[None]
+
+
 class Description(eqx.Module):
     """xi = center + axes·u, for the u that meet all the constraints.
 
@@ -92,11 +97,7 @@ class _Farthest(ConvexProblem):
     exact: bool = eqx.field(static=True)
 
     @property
-    def may_be_smooth(self) -> bool:
-        return not self.exact
-
-    @property
-    def may_be_exact(self) -> bool:
+    def is_exact(self) -> bool:
         return self.exact
 
     @property
@@ -104,8 +105,8 @@ class _Farthest(ConvexProblem):
         return self.exact and not self.described.curved
 
     def functions(self, u: Vector) -> tuple[Scalar, Float[Array, " count"]]:
-        bend = 0 if self.quadratic is None else u @ self.quadratic @ u / 2
-        return bend - self.slope @ u, self.described.limits(u)
+        curved = 0 if self.quadratic is None else u @ self.quadratic @ u / 2
+        return curved - self.slope @ u, self.described.limits(u)
 
     def program(self, ridge: Scalar) -> Program:
         of = self.described

@@ -122,14 +122,16 @@ def _monte_carlo(
         - risk / _RISK_DIVISOR
         - _ROUNDINGS * jnp.finfo(dtype).eps * jnp.abs(model_value)
     )
-    # With a heavy tail the standard error is as large as the mean, so the doubt is capped by what
+    # With a heavy tail the standard error is as large as the mean, so chance is capped by what
     # sampling the model itself could do.
-    bent = models.curvature @ upper
-    variance = jnp.sum(models.slope @ upper * models.slope, 1) + jnp.sum(bent * bent.mT, (1, 2))
-    doubt = jnp.minimum(
+    product = models.curvature @ upper
+    variance = jnp.sum(models.slope @ upper * models.slope, 1) + jnp.sum(
+        product * product.mT, (1, 2)
+    )
+    chance = jnp.minimum(
         _SAMPLED_ERRORS * error, risk + _MODELLED_ERRORS * jnp.sqrt(variance / samples)
     )
-    misleads = jnp.any(~(excess <= doubt), 0)
+    misleads = jnp.any(~(excess <= chance), 0)
     figures = (
         jnp.max(mean[:distributions], 0),
         jnp.max(std[:distributions], 0),

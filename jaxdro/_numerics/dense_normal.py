@@ -78,34 +78,34 @@ class DenseFactors(eqx.Module):
     curvature: Array
     coupled_root: Triangles
 
-    def forward(self, matrix: Array, force: Array, rhs: Array) -> Float[Array, "batch m"]:
+    def forward(self, matrix: Array, dual_rhs: Array, rhs: Array) -> Float[Array, "batch m"]:
         """Lᵀ·Δλ."""
-        free = jax.vmap(solve_curvature)(self.curvature, force)
+        free = jax.vmap(solve_curvature)(self.curvature, dual_rhs)
         return self.coupled_root.solve(rhs - times(matrix, free))
 
-    def backward(self, matrix: Array, force: Array, half: Array) -> tuple[Array, Array]:
+    def backward(self, matrix: Array, dual_rhs: Array, half: Array) -> tuple[Array, Array]:
         """Δy and Δλ, from Lᵀ·Δλ."""
         d_eq = self.coupled_root.solve(half, transposed=True)
-        return jax.vmap(solve_curvature)(self.curvature, force + times(matrix.mT, d_eq)), d_eq
+        return jax.vmap(solve_curvature)(self.curvature, dual_rhs + times(matrix.mT, d_eq)), d_eq
 
 
 def factor_dense(
     matrix: Float[Array, "*batch m n"],
     quadratic: Quadratic,
     probs: Float[Array, " batch"],
-    stiffness: Float[Array, "batch n"],
-    softness: Float[Array, "batch m"],
+    primal_diag: Float[Array, "batch n"],
+    dual_diag: Float[Array, "batch m"],
     careful: Care,
 ) -> DenseFactors:
-    """Factor each program's system, with H = prob·Q + diag(stiffness)."""
+    """Factor each program's system, with H = prob·Q + diag(primal_diag)."""
 
-    def one(matrix: Array, prob: Array, stiffness: Array, softness: Array) -> Factors:
-        bend = None if quadratic is None else prob * quadratic
-        return factor_normal(matrix, bend, stiffness, softness, careful)
+    def one(matrix: Array, prob: Array, primal_diag: Array, dual_diag: Array) -> Factors:
+        weighted = None if quadratic is None else prob * quadratic
+        return factor_normal(matrix, weighted, primal_diag, dual_diag, careful)
 
     axes = 0 if matrix.ndim == 3 else None, 0, 0, 0
-    factors = jax.vmap(one, axes)(matrix, probs, stiffness, softness)
-    if careful is None or not is_many_and_small(*softness.shape):
+    factors = jax.vmap(one, axes)(matrix, probs, primal_diag, dual_diag)
+    if careful is None or not is_many_and_small(*dual_diag.shape):
         return DenseFactors(factors.curvature, Triangles(factors.root))
     # A product is several times as fast as a substitution. With L⁻¹ it is about as accurate, which
     # it would not be with the inverse of L·Lᵀ.

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxdro._core.arrays import Scalar, Vector, join
 from jaxdro._core.functions import Traced
+from jaxdro._core.matrices import safe_sqrt
 from jaxdro._numerics.convex.optimality import accuracy
 from jaxdro._numerics.forms import MOVES, PRODUCTS, SUMS
 from jaxdro._numerics.interpreter import flat_trace, rerun
@@ -98,7 +99,7 @@ def _safely(jaxpr: Jaxpr, eqn: JaxprEqn, given: list) -> Array:
     """The kink's own value, with a finite slope."""
     if eqn.primitive.name != "sqrt":
         return bind(jaxpr, eqn, given)[0]
-    return jnp.sqrt(jnp.where(given[0] > 0, given[0], 1)) * (given[0] > 0)
+    return safe_sqrt(jnp.maximum(given[0], 0))
 
 
 def _beyond(eqn: JaxprEqn, given: list, t: Array, grows: Array, tip: Scalar | float) -> Vector:

@@ -51,22 +51,22 @@ def solve_gram(root: Float[Array, "m m"], rhs: Array) -> Array:
 
 
 def _root_by_qr(
-    careful: Care, matrix: Array, weights: Array, softness: Array
+    careful: Care, matrix: Array, weights: Array, dual_diag: Array
 ) -> Float[Array, "m m"]:
     share = _QR_SHIFTS[0] if careful is None else jnp.where(careful, *_QR_SHIFTS[::-1])
-    share *= regularisation(len(softness), matrix.dtype) ** 2
-    shift = jnp.sqrt(softness + share * (matrix**2 @ weights))
+    share *= regularisation(len(dual_diag), matrix.dtype) ** 2
+    shift = jnp.sqrt(dual_diag + share * (matrix**2 @ weights))
     return jnp.linalg.qr(jnp.concatenate([(matrix * jnp.sqrt(weights)).T, jnp.diag(shift)]), "r").T
 
 
-def _root_by_cholesky(matrix: Array, weights: Array, softness: Array) -> Float[Array, "m m"]:
-    shift = softness + regularisation(len(softness), matrix.dtype) * (matrix**2 @ weights)
+def _root_by_cholesky(matrix: Array, weights: Array, dual_diag: Array) -> Float[Array, "m m"]:
+    shift = dual_diag + regularisation(len(dual_diag), matrix.dtype) * (matrix**2 @ weights)
     product = (matrix * weights) @ matrix.T + jnp.diag(shift)
     return lax.linalg.cholesky(product, symmetrize_input=False)
 
 
 def _root(careful: Care, *data: Array) -> Float[Array, "m m"]:
-    """A lower triangle L with L·Lᵀ = matrix·diag(weights)·matrixᵀ + diag(softness).
+    """A lower triangle L with L·Lᵀ = matrix·diag(weights)·matrixᵀ + diag(dual_diag).
 
     Forming the product squares the condition number. QR does not, which float32 always needs.
     """
@@ -101,7 +101,7 @@ def _roots(batch: int, batched: list[bool], careful: Array, *data: Array) -> tup
 
 
 def _roots_across(batched: list[bool], careful: Array, *data: Array) -> Float[Array, "batch m m"]:
-    (matrix, weights, softness), rows = data, data[0].shape[-2]
+    (matrix, weights, dual_diag), rows = data, data[0].shape[-2]
     first, second = np.triu_indices(rows)
     diagonal = ((first == second)[:, None] & (first[:, None] == np.arange(rows))).astype(float)
     raised = 1 + regularisation(rows, matrix.dtype) * diagonal.sum(1, keepdims=True)
@@ -109,10 +109,10 @@ def _roots_across(batched: list[bool], careful: Array, *data: Array) -> Float[Ar
     def by_cholesky() -> Array:
         if batched[1]:
             packed = jnp.einsum("bik,bjk->ijb", matrix * weights[:, None], matrix)[first, second]
-            return _cholesky_across(raised * packed + diagonal @ softness.T, rows)
+            return _cholesky_across(raised * packed + diagonal @ dual_diag.T, rows)
         # All the matrices as one product.
         packed = (raised * matrix[first] * matrix[second]) @ weights.T
-        return _cholesky_across(packed.at[np.flatnonzero(first == second)].add(softness.T), rows)
+        return _cholesky_across(packed.at[np.flatnonzero(first == second)].add(dual_diag.T), rows)
 
     by_qr = jax.vmap(_root_by_qr, _axes(batched))
     return cond(jnp.any(careful), lambda: by_qr(careful, *data).T, by_cholesky).T
@@ -181,11 +181,11 @@ def solve_curvature(curvature: Array, rhs: Array) -> Array:
 
 
 class Factors(eqx.Module):
-    """The system H·Δx − Wᵀ·Δλ = force, W·Δx + softness·Δλ = rhs.
+    """The system H·Δx − Wᵀ·Δλ = dual_rhs, W·Δx + dual_diag·Δλ = rhs.
 
     Attributes:
         curvature: 1/H if H is diagonal, and otherwise its Cholesky factor.
-        root: The factor of W·H⁻¹·Wᵀ + softness.
+        root: The factor of W·H⁻¹·Wᵀ + dual_diag.
         in_loop: Whether to use the solver that is tuned for batches.
     """
 
@@ -193,26 +193,28 @@ class Factors(eqx.Module):
     root: Float[Array, "m m"]
     in_loop: bool = eqx.field(static=True)
 
-    def solve(self, matrix: Array, force: Array, rhs: Array) -> tuple[Array, Array]:
+    def solve(self, matrix: Array, dual_rhs: Array, rhs: Array) -> tuple[Array, Array]:
         """Δx and Δλ."""
         solve = _solve_gram_in_loop if self.in_loop else solve_gram
-        d_eq = solve(self.root, rhs - matrix @ solve_curvature(self.curvature, force))
-        return solve_curvature(self.curvature, force + d_eq @ matrix), d_eq
+        d_eq = solve(self.root, rhs - matrix @ solve_curvature(self.curvature, dual_rhs))
+        return solve_curvature(self.curvature, dual_rhs + d_eq @ matrix), d_eq
 
 
 def factor_normal(
     matrix: Float[Array, "m n"],
     quadratic: Quadratic,
-    stiffness: Float[Array, " n"],
-    softness: Float[Array, " m"],
+    primal_diag: Float[Array, " n"],
+    dual_diag: Float[Array, " m"],
     careful: Care,
 ) -> Factors:
-    """Factor that system, with H = Q + diag(stiffness)."""
+    """Factor that system, with H = Q + diag(primal_diag)."""
     if quadratic is None or quadratic.ndim == 1:
-        weights = 1 / (stiffness if quadratic is None else stiffness + quadratic)
-        return Factors(weights, _root(careful, matrix, weights, softness), careful is not None)
-    floor = len(stiffness) * jnp.finfo(matrix.dtype).eps * jnp.diag(quadratic)
-    curvature = lax.linalg.cholesky(quadratic + jnp.diag(stiffness + floor), symmetrize_input=False)
+        weights = 1 / (primal_diag if quadratic is None else primal_diag + quadratic)
+        return Factors(weights, _root(careful, matrix, weights, dual_diag), careful is not None)
+    floor = len(primal_diag) * jnp.finfo(matrix.dtype).eps * jnp.diag(quadratic)
+    curvature = lax.linalg.cholesky(
+        quadratic + jnp.diag(primal_diag + floor), symmetrize_input=False
+    )
     columns = solve_lower(curvature, matrix.T).T
-    root = _root(careful, columns, jnp.ones_like(floor), softness)
+    root = _root(careful, columns, jnp.ones_like(floor), dual_diag)
     return Factors(queued(root, curvature), root, False)

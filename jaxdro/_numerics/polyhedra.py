@@ -59,9 +59,9 @@ def unbounded_direction(normals: np.ndarray) -> np.ndarray | None:
     """A d other than 0 with normals·d ≤ 0, with a greatest entry of 1."""
     normals, _, columns = _balanced(np.vstack([normals, np.zeros(normals.shape[1])]))
     # A bounded set's normals span the space, and cancel under weights that are all above 0.
-    pull = -(1 + _nearest_combination(normals, -normals.sum(0))) @ normals
+    residual = -(1 + _nearest_combination(normals, -normals.sum(0))) @ normals
     flattest = np.linalg.svd(normals, full_matrices=len(normals) < len(columns))[2][-1]
-    for ray in (pull, flattest):
+    for ray in (residual, flattest):
         ray = ray * (np.abs(ray) > _CANCELLED * np.abs(ray).max())
         if ray.any() and np.all(normals @ ray <= _CANCELLED * (np.abs(normals) @ np.abs(ray))):
             return ray * columns / np.abs(ray * columns).max()

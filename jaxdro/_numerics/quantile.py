@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int32
 from jaxdro._core.arrays import Scalar, select
 from jaxdro._numerics.reductions import MAX, MIN, SUM, Reducer
 from jaxdro._numerics.scalar_root import Probe, Root, find_root, neighbour
-from jaxdro._numerics.thinning import SAMPLING_ERROR, rehearsed, thin
+from jaxdro._numerics.thinning import SAMPLING_ERROR, thin, warm_start
 
 # That of the score's log-odds against those of the mass above, roughly, for bell-shaped scores.
 _USUAL_SLOPE = -1 / 3
@@ -92,5 +92,5 @@ def upper_quantile(
 
     zero = jnp.zeros_like(wanted)
     usual = _Memo(highest, zero, zero, zero + _USUAL_SLOPE)
-    root = search(scores, sizes, rehearsed(scores, reduce, on_a_part, usual))
+    root = search(scores, sizes, warm_start(scores, reduce, on_a_part, usual))
     return root.memo.threshold, root.steps

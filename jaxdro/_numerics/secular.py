@@ -1,8 +1,8 @@
 """The trust-region problem in the eigenbasis of its Hessian: its solution and its linearisation.
 
-With the step written as length·u, the optimality conditions are (length·H + pull)·u = −g, and
-‖u‖ = 1 on the boundary or pull = 0 inside. On the boundary the length is the radius and the
-multiplier is pull/radius, so that nothing is singular at radius 0.
+With the step written as length·u, the optimality conditions are (length·H + σ)·u = −g, and
+‖u‖ = 1 on the boundary or σ = 0 inside. On the boundary the length is the radius and the
+multiplier is σ/radius, so that nothing is singular at radius 0.
 """
 
 from typing import NamedTuple
@@ -28,7 +28,7 @@ class BallSolution(NamedTuple):
 
     Attributes:
         direction: u.
-        diagonal: The eigenvalues of length·H + pull, each to full relative accuracy.
+        diagonal: The eigenvalues of length·H + σ, each to full relative accuracy.
         offset: radius·(multiplier − pole).
         boundary: Whether the constraint binds.
         scaled: Whether the length is the radius. Otherwise it is 1.
@@ -59,20 +59,20 @@ def minimise_on_ball(
 
     # The unknown is the offset from the pole, so a nearly hard case loses no digits to the sum.
     scale = jnp.max(jnp.abs(gradient))
-    pulls, poles = safe_divide(gradient, scale), safe_divide(radius * gaps, scale)
+    slopes, poles = safe_divide(gradient, scale), safe_divide(radius * gaps, scale)
 
     def evaluate(offset: Scalar, _: None) -> Probe[None]:
         """1/‖u‖ is concave and nearly linear, so Newton's method rises to the root."""
-        squares = safe_divide(pulls, poles + offset) ** 2
+        squares = safe_divide(slopes, poles + offset) ** 2
         size = jnp.sqrt(jnp.sum(squares))
         rate = jnp.sum(safe_divide(squares, poles + offset))
         return Probe(1 - size, offset + (size - 1) * size**2 / rate, None)
 
-    least = jnp.maximum(jnp.max(jnp.abs(pulls) - poles), safe_divide(along, scale))
-    most = jnp.sqrt(jnp.sum(pulls**2))
+    least = jnp.maximum(jnp.max(jnp.abs(slopes) - poles), safe_divide(along, scale))
+    most = jnp.sqrt(jnp.sum(slopes**2))
     root = find_root(evaluate, least, least, most, None, skip=at_pole | ~jnp.isfinite(most))
     offset = jnp.where(at_pole, 0, root.point)
-    easy = safe_divide(-pulls, poles + offset)
+    easy = safe_divide(-slopes, poles + offset)
 
     # In the hard case an eigenvector fills the radius: downhill, if rounding left any slope.
     first = jnp.arange(len(gaps)) == jnp.argmax(flat)

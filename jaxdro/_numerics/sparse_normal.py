@@ -126,9 +126,9 @@ def sparse_times(
 
 
 class SparseFactors(eqx.Module):
-    """W·diag(weights)·Wᵀ + diag(softness) as L·D·Lᵀ over the levels; `root` factors the core.
+    """W·diag(weights)·Wᵀ + diag(dual_diag) as L·D·Lᵀ over the levels; `root` factors the core.
 
-    The system is Δy/weights − Wᵀ·Δλ = force and W·Δy + softness·Δλ = rhs.
+    The system is Δy/weights − Wᵀ·Δλ = dual_rhs and W·Δy + dual_diag·Δλ = rhs.
     """
 
     weights: Float[Array, "n batch"]
@@ -142,28 +142,28 @@ class SparseFactors(eqx.Module):
         core = self.root.solve(x[self.plan.core].T, transposed=transposed)
         return x.at[self.plan.core].set(core.T, unique_indices=True)
 
-    def forward(self, matrix: Array, force: Array, rhs: Array) -> Float[Array, "batch m"]:
+    def forward(self, matrix: Array, dual_rhs: Array, rhs: Array) -> Float[Array, "batch m"]:
         """The first half of a solve."""
-        x = rhs.T - sparse_times(self.plan, matrix, self.weights * force.T)
+        x = rhs.T - sparse_times(self.plan, matrix, self.weights * dual_rhs.T)
         for level, multipliers in zip(self.plan.levels, self.multipliers, strict=True):
             x = x.at[level.rows].add(-multipliers * x[level.pivots[level.owners]])
         return self._solve_core(x, False).T
 
-    def backward(self, matrix: Array, force: Array, half: Array) -> tuple[Array, Array]:
+    def backward(self, matrix: Array, dual_rhs: Array, half: Array) -> tuple[Array, Array]:
         """Δy and Δλ, from the first half."""
         x = self._solve_core(half.T, True)
         steps = zip(self.plan.levels, self.pivots, self.multipliers, strict=True)
         for level, pivots, multipliers in reversed(list(steps)):
             own = (x[level.pivots] / pivots).at[level.owners].add(-multipliers * x[level.rows])
             x = x.at[level.pivots].set(own, unique_indices=True)
-        return (self.weights * (force.T + sparse_times(self.plan, matrix, x, True))).T, x.T
+        return (self.weights * (dual_rhs.T + sparse_times(self.plan, matrix, x, True))).T, x.T
 
 
 def factor_sparse(
     plan: Elimination,
     matrix: Float[Array, "*batch m n"],
     weights: Float[Array, "batch n"],
-    softness: Float[Array, "#batch m"],
+    dual_diag: Float[Array, "#batch m"],
 ) -> SparseFactors:
     """Factor each program's normal equations, regularised like the dense ones."""
     (rows, columns), places, size = plan.entries, plan.places, len(plan.places)
@@ -174,7 +174,7 @@ def factor_sparse(
     stored = stored.at[places[rows[first], rows[second]]].add(
         (1 + share) * values[first] * values[second] * weights[columns[first]]
     )
-    stored = stored.at[:size].add(softness.T)
+    stored = stored.at[:size].add(dual_diag.T)
     pivots, multipliers = [], []
     for level in plan.levels:
         entries = stored[places[level.rows, level.pivots[level.owners]]]

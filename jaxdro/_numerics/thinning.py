@@ -28,6 +28,6 @@ def is_long(entries: Array, reduce: Reducer) -> bool:
     return entries.size >= LONG and reduce.axis_name is None and has_one_cpu()
 
 
-def rehearsed(entries: Array, reduce: Reducer, search: Callable[[], Tree], plain: Tree) -> Tree:
+def warm_start(entries: Array, reduce: Reducer, search: Callable[[], Tree], plain: Tree) -> Tree:
     """search() for a long sample on a CPU, and else `plain`. A GPU pays by the pass."""
     return by_platform(cpu=search, default=lambda: plain) if is_long(entries, reduce) else plain

@@ -54,7 +54,7 @@ class Core:
         return any(" " in name for name in (*self.rows, *self.columns))
 
 
-def read_core(path: Path, cautions: list[str]) -> Core:
+def read_core(path: Path, notices: list[str]) -> Core:
     # In the order in which each needs the others.
     readers = {
         "OBJSENSE": _read_direction,
@@ -83,7 +83,7 @@ def read_core(path: Path, cautions: list[str]) -> Core:
                 require_meaningful_side(core, core.origins[row, column], row, value)
         return core
 
-    return parse(path, FileKind("NAME", readers), interpret, cautions)
+    return parse(path, FileKind("NAME", readers), interpret, notices)
 
 
 def require_meaningful_side(core: Core, line: Line, row: int, value: float) -> None:
@@ -156,9 +156,9 @@ def _first_set(
         if name is not None:
             if name.upper() not in names:
                 if names:
-                    line.caution(f"the {keyword} set {name} is ignored. Only {names[0]} is read.")
+                    line.notify(f"the {keyword} set {name} is ignored. Only {names[0]} is read.")
                 elif index:
-                    line.caution(f"the lines before have no set's name, and count as {name}.")
+                    line.notify(f"the lines before have no set's name, and count as {name}.")
                 names.append(name.upper())
             counted = name.upper() == names[0]
         if counted:
@@ -217,7 +217,7 @@ def _bound_lines(core: Core, section: Section) -> Iterable[tuple[Line, _Bound]]:
     labels = {(label, column) for label, (column, _) in read}
     if len(labels) <= 2 or any(len(set(own)) < len(labels) for own in zip(*labels, strict=True)):
         return _first_set(core, section, read)
-    section.header.caution("each column has a BOUNDS set of its own, so all of them are read.")
+    section.header.notify("each column has a BOUNDS set of its own, so all of them are read.")
     return zip(section.lines, (bound for _, bound in read), strict=True)
 
 
@@ -235,7 +235,7 @@ def _read_bounds(core: Core, section: Section) -> None:
         lower, upper = sides.get("lower", 0.0), sides.get("upper", math.inf)
         if upper < 0 and "lower" not in sides:
             lower = -math.inf
-            line.caution(f"{name} has a negative upper bound, so its lower bound is taken as -inf.")
+            line.notify(f"{name} has a negative upper bound, so its lower bound is taken as -inf.")
         if lower > upper or lower == math.inf or upper == -math.inf:
             raise line.error(f"no value of {name} lies between its bounds, {lower} and {upper}.")
         core.bounds[core.columns[name]] = lower, upper

@@ -25,12 +25,12 @@ class LineError(ValueError):
 
 
 class Line(NamedTuple):
-    """The fields of one line, and where it stands. A file's lines share `cautions`."""
+    """The fields of one line, and where it stands. A file's lines share `notices`."""
 
     path: Path
     position: int
     fields: list[str]
-    cautions: list[str]
+    notices: list[str]
 
     @property
     def keyword(self) -> str:
@@ -44,8 +44,8 @@ class Line(NamedTuple):
         error.position, error.malformed = self.position, malformed
         return error
 
-    def caution(self, text: str) -> None:
-        self.cautions.append(self.locate(text))
+    def notify(self, text: str) -> None:
+        self.notices.append(self.locate(text))
 
     def expect(self, form: str, *counts: int) -> None:
         """Refuse the line unless it has one of these numbers of fields."""

@@ -52,10 +52,10 @@ def read_smps(
     rng = scenarios.generator(key)
     named = {kind: Path(x) for kind, x in (("time", time), ("stoch", stoch)) if x is not None}
     core_path, time_path, stoch_path = find_files(Path(path), named)
-    cautions: list[str] = []
-    core = read_core(core_path, cautions)
-    stages = read_stages(time_path, core, cautions)
-    factors = read_factors(stoch_path, core, stages, cautions)
+    notices: list[str] = []
+    core = read_core(core_path, notices)
+    stages = read_stages(time_path, core, notices)
+    factors = read_factors(stoch_path, core, stages, notices)
 
     if samples is None:
         count = scenarios.listed_count(factors)
@@ -66,6 +66,6 @@ def read_smps(
     arrays = dense_arrays(core, stages, factors, count, choices)
     probs = scenarios.listed_probs(factors) if samples is None else np.full(count, 1 / count)
 
-    for caution in cautions:
-        warnings.warn(caution, stacklevel=2)
+    for notice in notices:
+        warnings.warn(notice, stacklevel=2)
     return TwoStage(probs=probs, **fixed_fields(core, stages), **arrays)

@@ -60,9 +60,9 @@ class _Dialect(NamedTuple):
 
 
 def parse(
-    path: Path, kind: FileKind, interpret: Callable[[list[Section]], _T], cautions: list[str]
+    path: Path, kind: FileKind, interpret: Callable[[list[Section]], _T], notices: list[str]
 ) -> _T:
-    """interpret(the file's sections). What the user should know is added to `cautions`."""
+    """interpret(the file's sections). What the user should know is added to `notices`."""
     texts = read_text(path)
     formats = kind.spaced, not kind.spaced
     dialect, *others = (_Dialect(*pair) for pair in itertools.product(formats, _COMMENTS))
@@ -82,7 +82,7 @@ def parse(
                 raise max(errors, key=lambda e: (e.position, not e.malformed)) from None
             dialect = others.pop(0)
         else:
-            cautions += noted + _doubtful_comments(path, texts, dialect)
+            notices += noted + _doubtful_comments(path, texts, dialect)
             return result
 
 
@@ -154,5 +154,5 @@ def _review_notes(notes: list[Line], texts: dict[int, str], kind: FileKind) -> N
     for line in notes:
         like_data = texts[line.position][0].isspace() and is_number(line.fields[-1])
         if like_data or line.keyword in kind.keywords:
-            line.caution("this looks like data, but it follows ENDATA and is ignored.")
+            line.notify("this looks like data, but it follows ENDATA and is ignored.")
             return

@@ -36,10 +36,10 @@ class Factor:
     probs: list[float] = field(default_factory=list)
 
 
-def read_factors(path: Path, core: Core, stages: Stages, cautions: list[str]) -> list[Factor]:
+def read_factors(path: Path, core: Core, stages: Stages, notices: list[str]) -> list[Factor]:
     """The factors, with probabilities that sum to 1."""
     kind = FileKind("STOCH", ("INDEP", "BLOCKS", "SCENARIOS"), spaced=core.spaced)
-    return parse(path, kind, lambda sections: _factors(core, stages, sections), cautions)
+    return parse(path, kind, lambda sections: _factors(core, stages, sections), notices)
 
 
 def _factors(core: Core, stages: Stages, sections: list[Section]) -> list[Factor]:
@@ -54,10 +54,10 @@ def _factors(core: Core, stages: Stages, sections: list[Section]) -> list[Factor
         readers[section.header.keyword](section, _mode(section.header))
 
     factors = list(parser.factors.values())
-    mended = [(factor, finding) for factor in factors if (finding := _normalise(factor))]
-    if mended:
-        others = f" So were those of {len(mended) - 1} more." if mended[1:] else ""
-        mended[0][0].start.caution(f"{mended[0][1]}, and were normalised.{others}")
+    normalised = [(factor, finding) for factor in factors if (finding := _normalise(factor))]
+    if normalised:
+        others = f" So were those of {len(normalised) - 1} more." if normalised[1:] else ""
+        normalised[0][0].start.notify(f"{normalised[0][1]}, and were normalised.{others}")
     return factors
 
 
@@ -199,7 +199,7 @@ class _Parser:
             if line.keyword.startswith(stem) and not any(
                 column.upper().startswith(stem) for column in columns
             ):
-                line.caution(f"the core has no {name}, which is taken as the right-hand side.")
+                line.notify(f"the core has no {name}, which is taken as the right-hand side.")
                 self.right_side_names.add(line.keyword)
                 return RHS
         raise line.error(

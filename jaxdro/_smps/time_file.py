@@ -15,9 +15,9 @@ class Stages(NamedTuple):
     second_columns: set[int]
 
 
-def read_stages(path: Path, core: Core, cautions: list[str]) -> Stages:
+def read_stages(path: Path, core: Core, notices: list[str]) -> Stages:
     kind = FileKind("TIME", ("PERIODS", "ROWS", "COLUMNS"), needs_end=False, spaced=core.spaced)
-    stages = parse(path, kind, lambda sections: _stages(core, *sections), cautions)
+    stages = parse(path, kind, lambda sections: _stages(core, *sections), notices)
     _require_staircase(core, stages)
     return stages
 

@@ -179,15 +179,15 @@ class Homotopy(Solver):
 
         (x, multipliers, carry), stage, values, *_, step, units, _ = end.checked
         # Beside a kink, the last tiny step still changes the curvature.
-        x += jnp.where(largest(step / units.extent) < stage.t, step, 0)
+        x += jnp.where(largest(step / units.typical_x) < stage.t, step, 0)
         last = SolvedProblem(
             Partial(_values, smoothed, stage, carry),
             flat.bounds,
             found_minimum(x, multipliers[1:], values[0], end.success),
-            units.extent,
+            units.typical_x,
             units.functions[0],
             flat.counts[0],
-            stiff=self.hessian != "bfgs" and size <= MOST_DENSE,
+            barely_smoothed=self.hessian != "bfgs" and size <= MOST_DENSE,
         )
         minimum = follow_minimum(last)
         x, multipliers = with_slope_of(

@@ -89,7 +89,7 @@ class Design(NamedTuple):
     points: Float[Array, "k j p"]
     weights: Float[Array, "k j"]
     eq_multipliers: Float[Array, " l"]
-    extent: Vector
+    typical_x: Vector
 
 
 def follow_minimax(
@@ -107,7 +107,7 @@ def follow_minimax(
             Partial(_levelled, problem, points, held, design.values[0]),
             bounds,
             found_minimum(jnp.pad(design.x, (0, 1)), multipliers, design.values[0], success),
-            jnp.append(design.extent, 1),
+            jnp.append(design.typical_x, 1),
             problem.sizes[0],
             held.size,
         )

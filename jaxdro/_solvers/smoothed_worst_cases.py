@@ -85,12 +85,12 @@ def _weigh(
         lambda slope: jax.jvp(gradient, (models,), (slope,), has_aux=True), -1, (None, -1, None)
     )(slopes)
 
-    def bend(slope: Array, change: Array) -> Matrix:
+    def curved(slope: Array, change: Array) -> Matrix:
         shape = len(multipliers), -1, slope.shape[-1]
         weighted = multipliers[:, None, None] * change.reshape(shape)
         return jnp.einsum("kei,kej->ij", slope.reshape(shape), weighted)
 
-    hessian = jnp.asarray(sum(jax.tree.leaves(jax.tree.map(bend, slopes, changes))))
+    hessian = jnp.asarray(sum(jax.tree.leaves(jax.tree.map(curved, slopes, changes))))
     return _Weighed(values, scales, errors, weights, (hessian + hessian.T) / 2)
 
 

@@ -1,7 +1,7 @@
 """The robust solvers' loop: solve smoothed problems in turn, each from the solution of the last.
 
 This is Algorithm 3.1 of the moment paper, as `init` and `step`. A *direct* run at the least
-smoothing may come first. It ends after a few setbacks, which are the sign of a kink.
+smoothing may come first. It ends after a few rejected steps, which are the sign of a kink.
 """
 
 import dataclasses
@@ -43,10 +43,10 @@ _RESCALE, _RESCALE_AT_ONCE, _MOVED = 8, 100, 1e-2
 _MOST_REPEATS, _MOST_RETURNS = 60, 2
 # The decrease and the residual that end an early stage, and the acceptable decrease, in smoothings.
 _EARLY_DECREASE, _EARLY_RESIDUAL, _ACCEPTABLE_DECREASE = 1e-3, 1e-2, 1e-4
-# A stage starts on the line through the last two solutions if that is within so many extents.
+# A stage starts on the line through the last two solutions if that is within so many typical sizes.
 _LONGEST_TREND = 0.5
-# So many setbacks show that the path of solutions has bent. A stage at the second share of the
-# smoothing then finds its new direction.
+# So many rejected steps show that the path of solutions has bent. A stage at the second share of
+# the smoothing then finds its new direction.
 _BENT, _SHORT_FALL = 5, 0.5
 # A feasible point is better than a solution if it is lower by so many tolerances.
 _CLEARLY = 10
@@ -65,7 +65,7 @@ class Settings(eqx.Module):
         levels: The smoothing of each stage.
         relative: Whether that is a share of each function's scale, and its error is reported.
         spare: How many of the last stages may stall, if the one before them was solved.
-        setbacks: How many the direct run may suffer, or None for no such run.
+        rejections: How many the direct run may suffer, or None for no such run.
         measure: The criticality of a history with a row for each step. None has one for each stage.
     """
 
@@ -74,7 +74,7 @@ class Settings(eqx.Module):
     max_steps: Int32[Array, ""]
     relative: bool = eqx.field(static=True)
     spare: int = eqx.field(static=True)
-    setbacks: int | None = eqx.field(static=True)
+    rejections: int | None = eqx.field(static=True)
     measure: str | None = eqx.field(static=True, default=None)
 
 
@@ -133,14 +133,14 @@ def _result(problem: Problem, inner: method.State, stage: Stage) -> Result:
     multipliers = plan.multipliers * ~plan.merit.restoring
     rows = jnp.abs(multipliers) * (problem.owners > 0)
     size = verdict.size + rows @ constant_terms(problem, point.x, at)
-    doubt = _CLEARLY * (accuracy(size.dtype).accept * size + plan.noise[0] + verdict.gap)
+    margin = _CLEARLY * (accuracy(size.dtype).accept * size + plan.noise[0] + verdict.gap)
     bias = jnp.abs(multipliers) @ at.errors[problem.owners]
     return Result(
         point._replace(multipliers=multipliers),
         stage,
         values,
         bound=values[0] + at.errors[0],
-        floor=values[0] - doubt - bias,
+        floor=values[0] - margin - bias,
         step=plan.trial - point.x,
         units=plan.merit.units,
         gap=jnp.stack([verdict.gap, verdict.gap + bias + plan.noise[0]]),
@@ -162,7 +162,7 @@ def init(
         nudged = problem.clip(x + _NUDGE * sizes * irregular(1, len(x), x.dtype)[0])
         inner = inner._replace(request=inner.request._replace(x=nudged))
     stage = Stage(none, zero, zero, inner.iterate.at.scales, x, sizes)
-    stage = _at_number(settings, stage, none + (0 if settings.setbacks is None else _DIRECT))
+    stage = _at_number(settings, stage, none + (0 if settings.rejections is None else _DIRECT))
     history = blank_history(x, _HISTORY_ROWS if settings.measure else len(settings.levels))
     if not settings.measure:
         history = dataclasses.replace(history, smoothing=history.value)
@@ -177,7 +177,7 @@ def _goal(settings: Settings, stage: Stage) -> Goal:
     early = (
         (stage.number >= 0) & (stage.number < len(settings.levels) - 1) & (goal.criticality == 0)
     )
-    smoothed = (stage.number >= 0) | (settings.setbacks == 0)
+    smoothed = (stage.number >= 0) | (settings.rejections == 0)
     return goal._replace(
         decrease=jnp.maximum(goal.decrease, early * _EARLY_DECREASE * level),
         residual=jnp.maximum(goal.residual, early * _EARLY_RESIDUAL * level),
@@ -190,12 +190,12 @@ def _goal(settings: Settings, stage: Stage) -> Goal:
 def _rescaled(settings: Settings, run: Run, ended: Array, kinked: bool) -> tuple[Stage, Array]:
     """The stage with the scales at the current point, and whether they are far from the old."""
     (point, at, plan), stage = run.inner.iterate, run.stage
-    extent, factor = plan.merit.units.extent, jnp.where(ended, _RESCALE, _RESCALE_AT_ONCE)
-    moved = largest((point.x - stage.center) / jnp.maximum(extent, stage.sizes)) > _MOVED
+    typical_x, factor = plan.merit.units.typical_x, jnp.where(ended, _RESCALE, _RESCALE_AT_ONCE)
+    moved = largest((point.x - stage.center) / jnp.maximum(typical_x, stage.sizes)) > _MOVED
     ratios = at.scales / stage.scales
     off = settings.relative & ((ratios > factor) | (moved & (ratios < 1 / factor) & (ratios > 0)))
-    # A narrow kink shortens the extents around it, which is no reason to narrow it further.
-    sizes = jnp.where(stage.number == 0, extent, jnp.maximum(extent, stage.sizes))
+    # A narrow kink shortens the typical sizes around it, which is no reason to narrow it further.
+    sizes = jnp.where(stage.number == 0, typical_x, jnp.maximum(typical_x, stage.sizes))
     resized = kinked & jnp.any(jnp.maximum(sizes / stage.sizes, stage.sizes / sizes) > factor)
     new = stage._replace(
         scales=jnp.where(off, at.scales, stage.scales),
@@ -213,7 +213,9 @@ def _lowest(
         at._replace(values=at.values + at.errors[problem.owners]),
         problem.by_function(at.values),
     )
-    feasible = at.is_finite() & feasibility(problem, goal, here.x, raised, current.units.extent)[1]
+    feasible = (
+        at.is_finite() & feasibility(problem, goal, here.x, raised, current.units.typical_x)[1]
+    )
     seen = current._replace(point=here, values=values, bound=values[0] + at.errors[0])
     return choose(feasible & (seen.bound < run.best.bound), seen, run.best)
 
@@ -241,14 +243,14 @@ def _onward(problem: Problem, settings: Settings, run: Run, rescaled: Stage, rep
     first = stage._replace(scales=positive_or(at.scales, 1), center=point.x)
     new = select(direct, first, select(repeat, rescaled, stage))
     new, whole = (_at_number(settings, new, stage.number + shift) for shift in (~repeat, 0))
-    bent = settings.relative & solved & (run.inner.setbacks >= _BENT) & ~(direct | repeat)
+    bent = settings.relative & solved & (run.inner.rejections >= _BENT) & ~(direct | repeat)
     bent &= (stage.t > (1 + _SHORT_FALL) / 2 * whole.t) & (stage.number < len(settings.levels) - 1)
     new = select(bent, whole._replace(t=_SHORT_FALL * stage.t, share=_SHORT_FALL * stage.t), new)
     # Near a kink the solution moves linearly in t. From the last one, no curvature would be seen.
     solution = jnp.where(solved, plan.trial, point.x)
     rate = jnp.where(new.t < stage.t, (new.t - stage.t) / (stage.t - run.last_t), _FALL)
     trend = (solution - run.last_solution) * rate
-    short = largest(trend / jnp.maximum(plan.merit.units.extent, stage.sizes)) < _LONGEST_TREND
+    short = largest(trend / jnp.maximum(plan.merit.units.typical_x, stage.sizes)) < _LONGEST_TREND
     trend = jnp.where(solved & ~repeat & short, trend, 0)
     if any(problem.counts):  # Clipped to the bounds, the line would leave the constraints.
         end = problem.clip(solution + trend)
@@ -307,7 +309,7 @@ def step(
     final, solved = stage.number >= last, inner.status == Status.SUCCESS
     sound = solved & unbiased[1] & (direct | (stage.number >= last - settings.spare))
     beaten = sound & _is_beaten(settings, current, best)
-    ended = (inner.status != RUNNING) | (direct & (inner.setbacks >= (settings.setbacks or 0)))
+    ended = (inner.status != RUNNING) | (direct & (inner.rejections >= (settings.rejections or 0)))
     rescaled, repeat = _rescaled(settings, run, ended, kinked)
     lost = inner.status == Status.NONFINITE
     stalled = final & (lost | (inner.status == Status.STALLED) | (stage.number >= _MOST_STAGES))

@@ -10,20 +10,20 @@ from jaxdro._numerics.sparse_normal import factor_sparse, is_worth_eliminating, 
 def assert_solves(factor, matrix, coupled, batch, rng):
     """The two halves solve the system, and the coupled root is that of its Schur complement."""
     rows, columns = matrix.shape[-2:]
-    weights, force, softness, rhs = (
+    weights, force, dual_diag, rhs = (
         rng.uniform(0.1, 9, (batch, n)) for n in (columns, columns, rows, rows)
     )
 
     @jax.jit
     def run():
-        factors = factor(jnp.array(weights), jnp.array(softness))
+        factors = factor(jnp.array(weights), jnp.array(dual_diag))
         step = factors.backward(matrix, force, factors.forward(matrix, force, rhs))
         return *step, factors.coupled_root.solve_matrix(jnp.eye(len(coupled)))
 
     (dy, d_eq, inverse), each = run(), np.broadcast_to(matrix, (batch, rows, columns))
     np.testing.assert_allclose(dy / weights - np.einsum("sm,smn->sn", d_eq, each), force, atol=1e-9)
-    np.testing.assert_allclose(np.einsum("smn,sn->sm", each, dy) + softness * d_eq, rhs, atol=1e-9)
-    normal = each * weights[:, None] @ each.mT + softness[:, None] * np.eye(rows)
+    np.testing.assert_allclose(np.einsum("smn,sn->sm", each, dy) + dual_diag * d_eq, rhs, atol=1e-9)
+    normal = each * weights[:, None] @ each.mT + dual_diag[:, None] * np.eye(rows)
     expected = np.linalg.inv(normal)[:, *np.ix_(coupled, coupled)]
     np.testing.assert_allclose(inverse.mT @ inverse, expected, atol=1e-12)
 
@@ -42,8 +42,8 @@ def test_levels_and_core_solve_the_dense_system(rng, shape):
 def test_dense_factors_are_inverted_if_they_are_many(rng, rows, batch):
     matrix = rng.normal(size=(rows, 9))
 
-    def factor(weights, softness):
-        found = factor_dense(matrix, None, jnp.ones(batch), 1 / weights, softness, jnp.bool(False))
+    def factor(weights, dual_diag):
+        found = factor_dense(matrix, None, jnp.ones(batch), 1 / weights, dual_diag, jnp.bool(False))
         assert found.coupled_root.inverted == (batch >= 128)
         return found
 

@@ -12,7 +12,7 @@ from jaxdro._core.precision import tolerances
 from jaxdro._layers.reweighting.interface import Ball, Sample, Search
 from jaxdro._numerics.control import while_loop
 from jaxdro._numerics.derivatives import clip_rounding
-from jaxdro._numerics.thinning import SAMPLING_ERROR, rehearsed
+from jaxdro._numerics.thinning import SAMPLING_ERROR, warm_start
 
 # Every step drops entries, and a long run needs gaps between losses that grow geometrically.
 _STEP_LIMIT = 1024
@@ -171,7 +171,7 @@ class L2(Ball):
             guessed = safe._replace(following=found.line, guesses=none + _STEPS_FROM_GUESS)
             return select(found.sums.size * SAMPLING_ERROR**2 > 1, guessed, safe)
 
-        start = rehearsed(sample.losses, sample.reduce, on_a_part, safe)
+        start = warm_start(sample.losses, sample.reduce, on_a_part, safe)
         end = _descend(sample, radius, top_count, start)
         point = select(saturated, only_top, end.line), end.sums, top_count
         return Search(point, end.steps, end.mismatch, mean)

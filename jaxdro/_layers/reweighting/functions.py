@@ -248,7 +248,7 @@ def _worst_case(
     return cast_floats(dataclasses.replace(result, probs=probs), dtype)
 
 
-@entry_point(static_argnums=(5, 6, 7))
+@entry_point(static_argnums=(5, 6, 7))  # One program, from which XLA drops the unused weights.
 def _robust_mean(*checked: Any) -> Array:
     result = _worst_case(*checked)
     return nan_unless_success(result.value, result.success)

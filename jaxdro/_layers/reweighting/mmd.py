@@ -130,7 +130,7 @@ def _conditions(steps: Vector, known: tuple) -> Vector:
     probs, floors = jnp.maximum(weights0 + change, tiny), jnp.maximum(floors, tiny)
     slack, moved = jnp.maximum(1 - change @ kernel0 @ change, 0), change + steps[:-2]
     unit = 1 / (price + slack)
-    force = shortfall + steps[-2] + 2 * (price + steps[-1] / unit) * kernel @ moved
-    balance = (probs * force + floors * (weights + moved)) / (probs + floors)
+    lagrangian_slope = shortfall + steps[-2] + 2 * (price + steps[-1] / unit) * kernel @ moved
+    balance = (probs * lagrangian_slope + floors * (weights + moved)) / (probs + floors)
     ball = unit * price * moved @ kernel @ moved - slack * steps[-1]
     return join(jnp.where(exists, balance, moved), jnp.stack([jnp.sum(moved), ball]))

@@ -90,29 +90,31 @@ class PhiDivergence(DivergenceBall):
             raise TypeError("`phi` must be a @staticmethod of one argument.")
 
         def measure(s: Scalar) -> Array:
-            return jnp.stack([call_traced("phi", "s", cls.phi, s), cls._slope(s), cls._bend(s)])
+            return jnp.stack(
+                [call_traced("phi", "s", cls.phi, s), cls._slope(s), cls._second_derivative(s)]
+            )
 
         # Another thread is outside whatever this one is tracing, a shard_map included.
         with ThreadPoolExecutor(1) as outside:
-            value, _, bend = np.asarray(
+            value, _, curvature = np.asarray(
                 outside.submit(jax.jit(jax.vmap(measure)), _GRID).result()
             ).T
-        if not np.all(bend > 0):
+        if np.any(flat := ~(curvature > 0)):
             raise ValueError(
-                f"`phi` must have a positive second derivative, got {bend[~(bend > 0)][0]:.3g} "
-                f"at {_GRID[~(bend > 0)][0]}."
+                f"`phi` must have a positive second derivative, got {curvature[flat][0]:.3g} "
+                f"at {_GRID[flat][0]}."
             )
         at_one = len(_GRID) // 2
-        if not abs(value[at_one]) <= _ZERO * bend[at_one]:
+        if not abs(value[at_one]) <= _ZERO * curvature[at_one]:
             raise ValueError(f"`phi` must be 0 at 1, got {value[at_one]:.3g}.")
-        return float(bend[at_one])
+        return float(curvature[at_one])
 
     @classmethod
     def _slope(cls, s: Scalar) -> Scalar:
         return jax.grad(cls.phi)(s)
 
     @classmethod
-    def _bend(cls, s: Scalar) -> Scalar:
+    def _second_derivative(cls, s: Scalar) -> Scalar:
         return jax.grad(cls._slope)(s)
 
     @classmethod
@@ -120,7 +122,7 @@ class PhiDivergence(DivergenceBall):
         """φ less its tangent at 1. Near 1 that is an integral of φ″, in which nothing cancels."""
         e, one = s - 1, jnp.ones_like(s)
         near = jnp.abs(e) < jnp.finfo(s.dtype).eps ** _GAUSS_POWER
-        integral = sum(w * cls._bend(1 + u * jnp.where(near, e, 0)) for u, w in _GAUSS)
+        integral = sum(w * cls._second_derivative(1 + u * jnp.where(near, e, 0)) for u, w in _GAUSS)
         return jnp.where(near, e * e * integral, cls.phi(s) - cls._slope(one) * e)
 
     def _saturation(self, top_mass: Scalar, other_mass: Scalar) -> Scalar:
@@ -136,8 +138,8 @@ class PhiDivergence(DivergenceBall):
         least = jnp.full_like(most, _least_ratio(most.dtype))
 
         def evaluate(s: Scalar, _: None) -> Probe[None]:
-            excess, bend = jax.value_and_grad(self._slope)(s)
-            step = (slope - excess) / (bend * s)
+            excess, curvature = jax.value_and_grad(self._slope)(s)
+            step = (slope - excess) / (curvature * s)
             return Probe(
                 -jnp.clip(step, -1, 1), s * jnp.where(step > -0.5, 1 + step, jnp.exp(step)), None
             )
@@ -146,9 +148,11 @@ class PhiDivergence(DivergenceBall):
         root = find_root(evaluate, guess, least, most, None, skip=empty)
         return jnp.where(empty, least, root.point), jnp.where(empty, 0, root.residual * root.point)
 
-    def _give(self, ratios: Float[Array, " n"]) -> Float[Array, " n"]:
+    def _ratio_slopes(self, ratios: Float[Array, " n"]) -> Float[Array, " n"]:
         """The derivative of each s in its slope."""
-        return jnp.where(ratios > _least_ratio(ratios.dtype), 1 / jax.vmap(self._bend)(ratios), 0)
+        return jnp.where(
+            ratios > _least_ratio(ratios.dtype), 1 / jax.vmap(self._second_derivative)(ratios), 0
+        )
 
     def _balance(self, sample: Sample, last: _Point, tilt: Scalar, most: Scalar) -> _Point:
         """The ratios at this tilt that sum to 1."""
@@ -156,17 +160,17 @@ class PhiDivergence(DivergenceBall):
         def evaluate(level: Scalar, point: _Point) -> Probe[_Point]:
             slopes = level + tilt * (last.centre - jnp.maximum(sample.shortfall, 0))
             ratios, errors = jax.vmap(self._ratio, (0, 0, None))(slopes, point.ratios, most)
-            excess, give, error = sample.reduce(
+            excess, rate, error = sample.reduce(
                 lambda q, s, g, e: (q * (s - 1), q * g, q * jnp.abs(e)),
                 sample.weights,
                 ratios,
-                self._give(ratios),
+                self._ratio_slopes(ratios),
                 errors,
             )
             point = last._replace(
                 tilt=tilt, level=level, ratios=ratios, error=error + jnp.abs(excess)
             )
-            step = jnp.where(excess > 0.5, (1 + excess) * jnp.log1p(excess), excess) / give
+            step = jnp.where(excess > 0.5, (1 + excess) * jnp.log1p(excess), excess) / rate
             return Probe(excess, level - step, point)
 
         low, high = (self._slope(s) - tilt * last.centre for s in (jnp.ones_like(most), most))
@@ -184,7 +188,7 @@ class PhiDivergence(DivergenceBall):
             point = self._balance(sample, last, tilt, 2 / top_mass)
             total, first, second = sample.reduce(
                 lambda g, d: (g, g * d, g * d * d),
-                sample.weights * self._give(point.ratios),
+                sample.weights * self._ratio_slopes(point.ratios),
                 sample.shortfall - point.centre,
             )
             shift = first / total
@@ -229,7 +233,7 @@ class PhiDivergence(DivergenceBall):
     def _moved_ratios(self, sample: Sample, point: _Point, changes: Float[Array, " 2"]) -> Array:
         """The ratios, with their derivatives in the sample, the level and the log tilt."""
         slopes = point.tilt * (changes[0] + jnp.exp(changes[1]) * (point.centre - sample.shortfall))
-        kept = self._give(point.ratios) > 0
+        kept = self._ratio_slopes(point.ratios) > 0
         residual: Callable[..., Scalar] = functools.partial(_slope_excess, type(self))
         follow = jax.vmap(functools.partial(implicit_root, residual))
         return jnp.where(kept, follow(jnp.where(kept, point.ratios, 1), slopes), point.ratios)

@@ -19,7 +19,7 @@ from jaxdro._layers.reweighting.divergence_ball import DivergenceBall, next_tilt
 from jaxdro._layers.reweighting.interface import Sample, Search, normalised
 from jaxdro._numerics.derivatives import implicit_root
 from jaxdro._numerics.scalar_root import Probe, Root, find_root
-from jaxdro._numerics.thinning import SAMPLING_ERROR, is_long, rehearsed
+from jaxdro._numerics.thinning import SAMPLING_ERROR, is_long, warm_start
 
 # The square of so short a step is at float64's rounding, and it all but never crosses a kink.
 _LAST_STEP = 1e-7
@@ -168,7 +168,7 @@ class TiltedBall(DivergenceBall):
         saturated = radius >= self._saturation(top[0], other_mass) * (1 - FEW_ROUNDINGS * eps)
         variance = jnp.maximum(square - mean**2, eps * square)
         guess = self._first_tilt(jnp.sqrt(radius / variance), mean)
-        guess = rehearsed(
+        guess = warm_start(
             sample.losses,
             sample.reduce,
             lambda: self._thinned_tilt(sample, mean, guess, (other_mass, top[0]), saturated),

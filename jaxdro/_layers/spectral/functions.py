@@ -4,7 +4,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxdro._core.checks import FINITE_NONNEGATIVE, Leaf, Numbers, parameter, real_array
+from jaxdro._core.checks import (
+    FINITE_NONNEGATIVE,
+    Leaf,
+    Numbers,
+    parameter,
+    real_array,
+    require_broadcast,
+)
 from jaxdro._core.matrices import as_matrix, compact_matrix, is_psd, require_psd
 from jaxdro._core.precision import cast_floats, result_dtype, working_dtype
 from jaxdro._core.tracing import entry_point
@@ -127,8 +134,4 @@ def _worst_case_covariance(
 def _require_one_batch(smoothing: Smoothing | None, **batches: tuple[int, ...]) -> None:
     if smoothing is not None:
         batches |= {name: jnp.shape(getattr(smoothing, name)) for name in ("tau", "nu", "eta")}
-    try:
-        jnp.broadcast_shapes(*batches.values())
-    except ValueError:
-        listing = ", ".join(f"`{name}` has {shape}" for name, shape in batches.items() if shape)
-        raise ValueError(f"Expected batch axes that broadcast, but {listing}.") from None
+    require_broadcast(batches)

@@ -53,7 +53,7 @@ class _Lifted(TrustRegion):
     """With the unknowns that the rules are written in, which therefore need tangents too."""
 
     direction: Vector
-    pull: Scalar
+    scaled_multiplier: Scalar
 
 
 class _Problem(eqx.Module):
@@ -71,7 +71,7 @@ class _Problem(eqx.Module):
             return self.gradient
         return jnp.append(self.gradient, jnp.full(2, jnp.sqrt(2 * self.nu)))
 
-    def softness(self) -> Scalar:
+    def softmin_gap(self) -> Scalar:
         """The least eigenvalue, as a constant, minus the soft minimum e."""
         assert self.eta is not None
         values, vectors, _ = self.spectrum
@@ -90,7 +90,7 @@ class _Problem(eqx.Module):
         product = (self.hessian @ head + head @ self.hessian) / 2
         if self.eta is None:
             return product
-        soft_minimum = jnp.min(self.spectrum.values) - self.softness()
+        soft_minimum = jnp.min(self.spectrum.values) - self.softmin_gap()
         return jnp.append(product, jnp.array([0, soft_minimum]) * x[-2:])
 
 
@@ -110,9 +110,9 @@ def _pole_and_gaps(problem: _Problem) -> tuple[Scalar, Vector, Scalar | float]:
     values, _, noises = problem.spectrum
     least = jnp.min(values)
     if problem.eta is not None:
-        softness = problem.softness()
-        pole, lift = jnp.maximum(softness - least, 0), jnp.maximum(least - softness, 0)
-        gaps = jnp.where(pole > 0, (values - least) + softness, values)
+        softmin_gap = problem.softmin_gap()
+        pole, lift = jnp.maximum(softmin_gap - least, 0), jnp.maximum(least - softmin_gap, 0)
+        gaps = jnp.where(pole > 0, (values - least) + softmin_gap, values)
         return pole, jnp.append(gaps, jnp.array([pole, lift])), 0.0
     noise = noises[jnp.argmin(values)]
     pole = jnp.where(least < -noise, -least, 0)
@@ -126,19 +126,21 @@ def _solve(problem: _Problem) -> tuple[_Lifted, _State]:
     ball = minimise_on_ball(pole, gaps, _rotate(basis.T, gradient), radius, noise)
     if problem.attempt is not None:
         ball = select(problem.attempt.found, problem.attempt.ball, ball)
-    direction, pull = _rotate(basis, ball.direction), radius * pole + ball.offset
+    direction, scaled_multiplier = _rotate(basis, ball.direction), radius * pole + ball.offset
     length = jnp.where(ball.scaled, radius, 1)
     multiplier = pole + jnp.where(ball.offset > 0, ball.offset / radius, 0)
     # The dual objective: both terms are at most 0, so nothing cancels.
-    value = length * (gradient @ direction - pull) / 2
+    value = length * (gradient @ direction - scaled_multiplier) / 2
 
-    curved, extent = length * problem.curve(direction), norm(direction)
+    curved, direction_norm = length * problem.curve(direction), norm(direction)
     gap = jnp.abs(length * ((curved / 2 + gradient) @ direction) - value)
-    scale = (length * (jnp.max(gaps) + pole) + pull) * extent + norm(gradient)
+    scale = (length * (jnp.max(gaps) + pole) + scaled_multiplier) * direction_norm + norm(gradient)
     accept = tolerances(value.dtype).accept
-    stationary = norm(curved + pull * direction + gradient) <= accept * scale
+    stationary = norm(curved + scaled_multiplier * direction + gradient) <= accept * scale
     feasible = jnp.where(
-        ball.boundary, jnp.abs(extent - 1) <= accept, length * extent <= radius * (1 + accept)
+        ball.boundary,
+        jnp.abs(direction_norm - 1) <= accept,
+        length * direction_norm <= radius * (1 + accept),
     )
     valid = FINITE_NONNEGATIVE.holds(radius)
     if problem.nu is not None:
@@ -151,7 +153,9 @@ def _solve(problem: _Problem) -> tuple[_Lifted, _State]:
         otherwise=Status.STALLED,
     )
     hard, step = ball.hard & (status == Status.SUCCESS), length * direction[:size]
-    result = _Lifted(status, ball.steps, value, step, multiplier, hard, gap, direction, pull)
+    result = _Lifted(
+        status, ball.steps, value, step, multiplier, hard, gap, direction, scaled_multiplier
+    )
     return result, _State(ball, ball.hard & ball.boundary & (gaps == 0))
 
 
@@ -180,14 +184,16 @@ def _danskin(problem: _Problem, result: _Lifted, state: _State, tangent: _Proble
     def lagrangian(moved: _Problem) -> Scalar:
         curvature = jnp.sum(moment * moved.hessian)
         if moved.eta is not None:
-            curvature -= step[-1] ** 2 * moved.softness()
-        return curvature / 2 + moved.lifted_gradient() @ step - result.pull * moved.radius
+            curvature -= step[-1] ** 2 * moved.softmin_gap()
+        return (
+            curvature / 2 + moved.lifted_gradient() @ step - result.scaled_multiplier * moved.radius
+        )
 
     return {"value": push(lagrangian, problem, tangent)}
 
 
 def _bordered_solver(
-    problem: _Problem, ball: BallSolution, length: Scalar, pull: Scalar
+    problem: _Problem, ball: BallSolution, length: Scalar, scaled_multiplier: Scalar
 ) -> Callable[[object, Vector], Vector]:
     """Solves the linearised optimality conditions, with whatever the solve has factored."""
     basis, attempt = problem.spectrum.vectors, problem.attempt
@@ -199,7 +205,7 @@ def _bordered_solver(
     if attempt is None:
         return in_eigenbasis
     identity = jnp.eye(len(basis), dtype=basis.dtype)
-    inverse = definite_inverse(length * problem.hessian + pull * identity)
+    inverse = definite_inverse(length * problem.hessian + scaled_multiplier * identity)
     border = jnp.where(ball.boundary, ball.direction, 0)
     along = inverse @ border
 
@@ -230,18 +236,18 @@ def _implicit(problem: _Problem, result: _Lifted, state: _State, tangent: _Probl
 
     def matvec(unknowns: Vector) -> Vector:
         x, y = unknowns[:-1], unknowns[-1]
-        first = length * problem.curve(x) + result.pull * x + border * y
+        first = length * problem.curve(x) + result.scaled_multiplier * x + border * y
         return jnp.append(first, jnp.where(ball.boundary, border @ x, y))
 
-    solve = _bordered_solver(*lax.stop_gradient((problem, ball, length, result.pull)))
+    solve = _bordered_solver(*lax.stop_gradient((problem, ball, length, result.scaled_multiplier)))
     change = lax.custom_linear_solve(matvec, jnp.pad(-drift, (0, 1)), solve, symmetric=True)
-    d_direction, d_pull = change[:-1], change[-1]
+    d_direction, d_scaled = change[:-1], change[-1]
     multiplier = jnp.where(problem.radius > 0, result.multiplier, 0)
     return {
         "step": (length * d_direction + d_length * direction)[: len(problem.gradient)],
-        "multiplier": (d_pull - multiplier * d_radius) * safe_divide(1, problem.radius),
+        "multiplier": (d_scaled - multiplier * d_radius) * safe_divide(1, problem.radius),
         "direction": d_direction,
-        "pull": d_pull,
+        "scaled_multiplier": d_scaled,
     }
 
 

@@ -1,9 +1,9 @@
 """The search for the worst distribution, by gradients alone.
 
-Each atom models its loss by the tangent, less a square whose *stiffness* is the concavity that its
-last step met (Barzilai and Borwein). A step solves the whole problem for these models: one price
-for the budget, each atom's response to it, and each point's mass spread over its atoms by a
-softmax. So every step gives a distribution in the ball. The best is kept.
+Each atom models its loss by the tangent, less a square whose *proximal weight* is the concavity
+that its last step met (Barzilai and Borwein). A step solves the whole problem for these models: one
+price for the budget, each atom's proximal map at it, and each point's mass spread over its atoms by
+a softmax. So every step gives a distribution in the ball. The best is kept.
 """
 
 import dataclasses
@@ -20,7 +20,7 @@ from jaxdro._core.precision import ROUNDINGS, tolerances
 from jaxdro._layers.transport.attack import ATTACK_STEP, attack
 from jaxdro._layers.transport.norms import Each, Moves, length
 from jaxdro._layers.transport.problem import WIDE, Accuracy, Transport
-from jaxdro._layers.transport.room import Boxed
+from jaxdro._layers.transport.proximal import BoxedMoves
 from jaxdro._numerics import forms
 from jaxdro._numerics.control import while_loop
 from jaxdro._numerics.derivatives import safe_divide
@@ -34,7 +34,7 @@ _MAX_STEPS, _PATIENCE = 500, 30
 # The most by which one Newton step may change the price.
 _PRICE_FACTOR = 1e3
 # An atom without mass goes on while so many of its last rises would earn it some.
-_HOPE = 100
+_RISES_AHEAD = 100
 # One step may lower the proximal weight by this factor at most. Where the loss is not finite, the
 # next step is shorter by it.
 _BACKTRACK = 4
@@ -55,13 +55,13 @@ class Terms(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """A distribution, whose moves are the responses to `pulls`, and the losses that it has."""
+    """A distribution, whose moves are the proximal maps of `linears`, and its losses."""
 
     moves: Moves
     log_shares: Each
     values: Each
-    pulls: Moves
-    stiffness: Each
+    linears: Moves
+    prox_weight: Each
     excess: Scalar
 
 
@@ -69,7 +69,7 @@ class _Atoms(NamedTuple):
     moves: Moves
     values: Each
     slopes: Moves
-    stiffness: Each
+    prox_weight: Each
 
 
 class _State(NamedTuple):
@@ -86,10 +86,12 @@ def _dot(first: Moves, second: Moves) -> Each:
     return jnp.sum(first * second, -1)
 
 
-def respond(problem: Transport, pulls: Moves, stiffness: Each, price: Scalar) -> Moves:
+def prox(problem: Transport, linears: Moves, prox_weight: Each, price: Scalar) -> Moves:
     """Every atom's best move."""
-    return problem.in_room(
-        lambda place, pull, own: problem.room.respond(place, pull, own, price), pulls, stiffness
+    return problem.in_move_set(
+        lambda place, linear, own: problem.move_set.prox(place, linear, own, price),
+        linears,
+        prox_weight,
     )
 
 
@@ -102,7 +104,7 @@ def expected(log_shares: Each, of_atoms: Each) -> Float[Array, " n"]:
 def _may_be_concave(problem: Transport, atoms: _Atoms) -> Bool[Array, ""]:
     """Far back along the slope, a concave loss is below its tangent. One with a floor is not."""
     reach = safe_divide(-_FAR_BACK, jnp.linalg.norm(atoms.slopes, axis=-1, keepdims=True))
-    back = problem.in_room(problem.room.retreat, reach * atoms.slopes)
+    back = problem.in_move_set(problem.move_set.restore, reach * atoms.slopes)
     fall = _dot(atoms.slopes, back - atoms.moves)
     rounding = math.sqrt(jnp.finfo(fall.dtype).eps) * (jnp.abs(fall) + jnp.abs(atoms.values))
     return ~jnp.any(problem.values(back) > atoms.values + fall + rounding)
@@ -110,30 +112,32 @@ def _may_be_concave(problem: Transport, atoms: _Atoms) -> Bool[Array, ""]:
 
 def _far_starts(problem: Transport) -> Moves:
     """As far along each slope, and against it, as one point can go. At order 1, to any side."""
-    room, headings = problem.room, problem.headings(problem.tangents(problem.still)[1])
-    reach = safe_divide(1, problem.weights)[:, None, None] ** (1 / room.order)
+    move_set, headings = problem.move_set, problem.headings(problem.tangents(problem.still)[1])
+    reach = safe_divide(1, problem.weights)[:, None, None] ** (1 / move_set.order)
     moves = reach * jnp.concatenate([headings, -headings], 1)
-    if room.order == 1 and room.places is not None:
-        endless = room.ways is not None and jnp.where(moves < 0, *room.ways)
+    if move_set.order == 1 and move_set.places is not None:
+        endless = move_set.ways is not None and jnp.where(moves < 0, *move_set.ways)
         moves *= jnp.where(endless, 1, 1 / jnp.finfo(moves.dtype).eps).astype(moves.dtype)
-    return problem.in_room(room.retreat, moves)
+    return problem.in_move_set(move_set.restore, moves)
 
 
 def _solve_models(
     problem: Transport, terms: Terms, atoms: _Atoms, exact: bool, guess: Scalar
 ) -> tuple[Moves, Each, Moves, Scalar]:
-    """The moves, their shares, the pulls and the excess at which the budget is spent."""
-    stiffness, center = atoms.stiffness + terms.ridge, atoms.moves if exact else 0
-    pulls = atoms.slopes + atoms.stiffness[..., None] * atoms.moves + terms.ridge * center
+    """The moves, their shares, the linear terms and the excess at which the budget is spent."""
+    prox_weight, center = atoms.prox_weight + terms.ridge, atoms.moves if exact else 0
+    linears = atoms.slopes + atoms.prox_weight[..., None] * atoms.moves + terms.ridge * center
     heights = atoms.values - jnp.max(atoms.values, 1, keepdims=True)
 
     def spend(excess: Scalar) -> tuple[Scalar, tuple[Moves, Each]]:
-        moves = respond(problem, pulls, stiffness, terms.rate + excess)
-        steps, costs = moves - atoms.moves, problem.room.cost(moves)
+        moves = prox(problem, linears, prox_weight, terms.rate + excess)
+        steps, costs = moves - atoms.moves, problem.move_set.cost(moves)
         log_shares = jnp.zeros_like(costs)
         if costs.shape[1] > 1:
-            bend = atoms.stiffness * _dot(steps, steps) + terms.ridge * _dot(*[moves - center] * 2)
-            gains = heights + _dot(atoms.slopes, steps) - bend / 2 - terms.rate * costs
+            curvature = atoms.prox_weight * _dot(steps, steps) + terms.ridge * _dot(
+                *[moves - center] * 2
+            )
+            gains = heights + _dot(atoms.slopes, steps) - curvature / 2 - terms.rate * costs
             # The moves are optimal, so their own change with the price adds only rounding.
             gains = lax.stop_gradient(gains) - excess * lax.stop_gradient(costs)
             log_shares = jax.nn.log_softmax(gains / terms.width, 1)
@@ -145,22 +149,22 @@ def _solve_models(
         factor = jnp.exp(-jnp.log(spent) * spent / jnp.minimum(slope, 0))
         return Probe(1 - spent, excess * jnp.clip(factor, 1 / _PRICE_FACTOR, _PRICE_FACTOR), memo)
 
-    if problem.room.order == math.inf:
-        return *spend(guess)[1], pulls, guess
+    if problem.move_set.order == math.inf:
+        return *spend(guess)[1], linears, guess
     most = terms.width * jnp.finfo(guess.dtype).eps ** -3
     root = find_root(probe, guess, terms.width, most, (atoms.moves, atoms.values))
-    return *root.memo, pulls, root.point
+    return *root.memo, linears, root.point
 
 
 def _scores(problem: Transport, terms: Terms, plan: Plan, exact: bool) -> Float[Array, "#n"]:
     """The regularised value: at order inf for each point, and else in all."""
-    charges = terms.width * plan.log_shares + (terms.rate + plan.excess) * problem.room.cost(
+    charges = terms.width * plan.log_shares + (terms.rate + plan.excess) * problem.move_set.cost(
         plan.moves
     )
     if not exact:
         charges += terms.ridge * _dot(plan.moves, plan.moves) / 2
     points = expected(plan.log_shares, plan.values - charges)
-    if problem.room.order == math.inf:
+    if problem.move_set.order == math.inf:
         return points
     return problem.mean(points)[None] + terms.rate + plan.excess + terms.width**2 / plan.excess
 
@@ -170,7 +174,7 @@ def _advance(
 ) -> tuple[_Atoms, Scalar]:
     """The atoms after the plan's moves were tried, and how far the plan is from stationary."""
     eps, price = jnp.finfo(slopes.dtype).eps, terms.rate + plan.excess
-    steps, cost = plan.moves - atoms.moves, problem.room.cost
+    steps, cost = plan.moves - atoms.moves, problem.move_set.cost
     squares, sizes = _dot(steps, steps), length(steps, 2)
     charges = [
         price * cost(w) + (not exact) * terms.ridge * _dot(w, w) / 2
@@ -180,15 +184,15 @@ def _advance(
     noise = (
         ROUNDINGS
         * eps
-        * (jnp.abs(atoms.values) + charges[1] + problem.remoteness * length(atoms.slopes, 1))
+        * (jnp.abs(atoms.values) + charges[1] + problem.origin_distance * length(atoms.slopes, 1))
     )
     finite = jnp.isfinite(plan.values + _dot(slopes, steps))
     accepted = finite & (rises >= -noise)
 
     met = jnp.maximum(
-        safe_divide(_dot(atoms.slopes - slopes, steps), squares), atoms.stiffness / _BACKTRACK
+        safe_divide(_dot(atoms.slopes - slopes, steps), squares), atoms.prox_weight / _BACKTRACK
     )
-    met = jnp.where(sizes > ROUNDINGS * eps * length(plan.moves, 2), met, atoms.stiffness)
+    met = jnp.where(sizes > ROUNDINGS * eps * length(plan.moves, 2), met, atoms.prox_weight)
     fall = atoms.values + _dot(atoms.slopes, steps) - plan.values
     needed = jnp.where(
         finite,
@@ -199,14 +203,16 @@ def _advance(
         jnp.where(accepted[..., None], plan.moves, atoms.moves),
         jnp.where(accepted, plan.values, atoms.values),
         jnp.where(accepted[..., None], slopes, atoms.slopes),
-        jnp.where(accepted, met, jnp.maximum(2 * atoms.stiffness, needed)),
+        jnp.where(accepted, met, jnp.maximum(2 * atoms.prox_weight, needed)),
     )
-    stiffness = atoms.stiffness + exact * terms.ridge
-    residuals = length(slopes - atoms.slopes + stiffness[..., None] * steps, 2)
+    prox_weight = atoms.prox_weight + exact * terms.ridge
+    residuals = length(slopes - atoms.slopes + prox_weight[..., None] * steps, 2)
     residuals = jnp.where(finite, residuals, length(atoms.slopes, 2) + price)
-    promise = jnp.where(finite, jnp.abs(rises), residuals * sizes)
-    hopeful = plan.log_shares * terms.width + _HOPE * promise > terms.width * jnp.log(eps)
-    return advanced, problem.mean(jnp.sum(jnp.where(hopeful, residuals, 0), 1))
+    last_rise = jnp.where(finite, jnp.abs(rises), residuals * sizes)
+    may_gain_mass = (
+        plan.log_shares * terms.width + _RISES_AHEAD * last_rise > terms.width * jnp.log(eps)
+    )
+    return advanced, problem.mean(jnp.sum(jnp.where(may_gain_mass, residuals, 0), 1))
 
 
 def _start(
@@ -216,7 +222,7 @@ def _start(
     exact, wide = accuracy.error is None, problem.size > WIDE and not affine
     starts, attacked = problem.still if given is None else given, None
     explores = given is None and not affine
-    if explores and problem.size > 1 and isinstance(problem.room, Boxed):
+    if explores and problem.size > 1 and isinstance(problem.move_set, BoxedMoves):
         found, attacked = attack(dataclasses.replace(problem, pieces=1), accuracy.scale)
         starts = jnp.broadcast_to(found, starts.shape)
     if explores and not wide:
@@ -225,17 +231,19 @@ def _start(
         starts = jnp.where(defined, starts, 0)
     values, slopes = problem.tangents(starts)
     slopes = jnp.nan_to_num(slopes, posinf=0, neginf=0)
-    firm = positive_or(length(slopes, 2), accuracy.scale) / ATTACK_STEP
-    atoms = _Atoms(starts, values, slopes, firm * wide)
+    first_weight = positive_or(length(slopes, 2), accuracy.scale) / ATTACK_STEP
+    atoms = _Atoms(starts, values, slopes, first_weight * wide)
 
     own = values[:, : problem.pieces]
     logits = (
         jnp.full_like(values, -jnp.inf).at[:, : problem.pieces].set(own - jnp.max(own, 1)[:, None])
     )
-    price = problem.mean(_dot(slopes, starts)[:, 0]) / problem.room.order
+    price = problem.mean(_dot(slopes, starts)[:, 0]) / problem.move_set.order
     excess = jnp.where(price - terms.rate > terms.width, price - terms.rate, accuracy.scale)
-    pulls = slopes + firm[..., None] * starts
-    first = Plan(starts, jax.nn.log_softmax(logits / terms.width), values, pulls, firm, excess)
+    linears = slopes + first_weight[..., None] * starts
+    first = Plan(
+        starts, jax.nn.log_softmax(logits / terms.width), values, linears, first_weight, excess
+    )
     scores = jnp.full_like(_scores(problem, terms, first, exact), -jnp.inf)
     if exact and attacked is not None:
         scores = attacked[:, 0] if len(scores) > 1 else problem.mean(attacked[:, 0])[None]
@@ -267,15 +275,19 @@ def ascend(
 
     def step(state: _State) -> _State:
         atoms = state.atoms
-        moves, log_shares, pulls, excess = _solve_models(problem, terms, atoms, exact, state.excess)
+        moves, log_shares, linears, excess = _solve_models(
+            problem, terms, atoms, exact, state.excess
+        )
         values, slopes = problem.tangents(moves)
-        plan = Plan(moves, log_shares, values, pulls, atoms.stiffness + terms.ridge, excess)
+        plan = Plan(moves, log_shares, values, linears, atoms.prox_weight + terms.ridge, excess)
         scores = _scores(problem, terms, plan, exact)
         # Of two plans that rounding cannot tell apart, the later is nearer to stationary.
-        doubt = ROUNDINGS * tolerance.eps * (jnp.abs(scores) + accuracy.scale * problem.remoteness)
-        better = (scores + doubt >= state.scores) & jnp.isfinite(scores)
+        rounding = (
+            ROUNDINGS * tolerance.eps * (jnp.abs(scores) + accuracy.scale * problem.origin_distance)
+        )
+        better = (scores + rounding >= state.scores) & jnp.isfinite(scores)
         atoms, residual = _advance(problem, terms, atoms, plan, slopes, exact)
-        improving = (residual < state.residual / 2) | jnp.any(scores - doubt > state.scores)
+        improving = (residual < state.residual / 2) | jnp.any(scores - rounding > state.scores)
         return _State(
             atoms,
             excess,

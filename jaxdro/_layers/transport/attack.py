@@ -17,25 +17,29 @@ _ATTACK_STEPS, ATTACK_STEP = 20, 0.125
 
 def attack(problem: Transport, scale: Scalar) -> tuple[Moves, Each]:
     """The best moves of projected gradient ascent, and their losses."""
-    room, weights = problem.room, problem.weights
-    jointly = room.order < math.inf
+    move_set, weights = problem.move_set, problem.weights
+    jointly = move_set.order < math.inf
 
     def spent(sizes: Each) -> Each:
-        return (weights @ sizes ** int(room.order)) ** (1 / room.order) if jointly else sizes
+        return (
+            (weights @ sizes ** int(move_set.order)) ** (1 / move_set.order) if jointly else sizes
+        )
 
     def step(_: Array, state: tuple[Moves, Moves, Each]) -> tuple[Moves, Moves, Each]:
         moves, best, most = state
         values, slopes = problem.tangents(moves)
         better = weights @ values > weights @ most if jointly else values > most
         best, most = jnp.where(better[..., None], moves, best), jnp.where(better, values, most)
-        if room.norm == math.inf and not jointly:
-            ahead = problem.in_room(room.retreat, moves + ATTACK_STEP * jnp.sign(slopes))
+        if move_set.norm == math.inf and not jointly:
+            ahead = problem.in_move_set(move_set.restore, moves + ATTACK_STEP * jnp.sign(slopes))
             return jnp.clip(ahead, -1, 1), best, most
-        rates = jnp.linalg.norm(slopes / scale, DUAL[max(room.norm, 2)], -1)
-        direction = jnp.sign(slopes) * rates[..., None] if room.norm == math.inf else slopes / scale
+        rates = jnp.linalg.norm(slopes / scale, DUAL[max(move_set.norm, 2)], -1)
+        direction = (
+            jnp.sign(slopes) * rates[..., None] if move_set.norm == math.inf else slopes / scale
+        )
         ahead = moves + safe_divide(ATTACK_STEP, spent(rates))[..., None] * direction
-        ahead = problem.in_room(room.retreat, ahead)
-        sizes = spent(jnp.linalg.norm(ahead, room.norm, -1))
+        ahead = problem.in_move_set(move_set.restore, ahead)
+        sizes = spent(jnp.linalg.norm(ahead, move_set.norm, -1))
         return ahead * (1 / jnp.maximum(sizes, 1))[..., None], best, most
 
     still = problem.still
@@ -43,5 +47,7 @@ def attack(problem: Transport, scale: Scalar) -> tuple[Moves, Each]:
     # A point without a slope, such as that of a consistency loss, needs a push.
     slopes = problem.tangents(still)[1]
     push = ATTACK_STEP * problem.headings(jnp.zeros_like(still[0, 0]))
-    start = problem.in_room(room.retreat, jnp.where(jnp.any(slopes != 0, -1)[..., None], 0, push))
+    start = problem.in_move_set(
+        move_set.restore, jnp.where(jnp.any(slopes != 0, -1)[..., None], 0, push)
+    )
     return fori_loop(0, _ATTACK_STEPS + 1, step, (start, still, low))[1:]

@@ -53,7 +53,7 @@ class Rays(NamedTuple):
 
 def _far_slopes(problem: Transport, headings: Moves, distances: Each) -> Moves:
     """Per unit of cost."""
-    order, distances = int(problem.room.order), distances[..., None]
+    order, distances = int(problem.move_set.order), distances[..., None]
     return problem.tangents(headings * distances)[1] / (order * distances ** (order - 1))
 
 
@@ -73,12 +73,14 @@ def _finite_reach(problem: Transport, headings: Moves, top: Scalar) -> Each:
 
 def _best_headings(problem: Transport, first: Moves, distance: Scalar) -> Moves:
     """Each turns towards the steepest move at its far end."""
-    room = problem.room
+    move_set = problem.move_set
 
     def turn(_: Array, state: tuple[tuple[Moves, Moves, Array], Array]) -> tuple:
         (headings, slopes, rates), share = state
-        mixed = (1 - share) * headings + share * steepest(usable(slopes, room.ways), room.norm)
-        trial = safe_divide(mixed, length(mixed, room.norm)[..., None])
+        mixed = (1 - share) * headings + share * steepest(
+            usable(slopes, move_set.ways), move_set.norm
+        )
+        trial = safe_divide(mixed, length(mixed, move_set.norm)[..., None])
         seen = _far_slopes(problem, trial, _finite_reach(problem, trial, distance))
         along = jnp.sum(seen * trial, -1, keepdims=True)
         better = (along >= rates) & jnp.any(mixed != 0, -1, keepdims=True)
@@ -95,7 +97,7 @@ def _last_rates(
     """The rates at each ray's end and a little before: by secants, or near an edge by slopes."""
     ends = jnp.stack([reach, reach / 2, reach / 4])
     values = jax.vmap(problem.values)(ends[..., None] * headings)
-    secants = jnp.diff(values, axis=0) / jnp.diff(ends ** int(problem.room.order), axis=0)
+    secants = jnp.diff(values, axis=0) / jnp.diff(ends ** int(problem.move_set.order), axis=0)
 
     def slopes(reach: Each) -> Array:
         near = jnp.stack([share * reach for share in reversed(_NEAR_EDGE)])
@@ -107,14 +109,14 @@ def _last_rates(
 
 def find_rays(problem: Transport, accuracy: Accuracy, affine: bool) -> Rays:
     """Along each atom's slope and, unless its piece is `affine`, against it."""
-    room, limits = problem.room, jnp.finfo(problem.weights.dtype)
+    move_set, limits = problem.move_set, jnp.finfo(problem.weights.dtype)
     slopes = problem.tangents(problem.still)[1]
     if not affine:
         slopes = problem.sloped(slopes)
         slopes = jnp.concatenate([slopes, -slopes], 1)
     top = jnp.asarray(limits.max**_FARTHEST_POWER, slopes.dtype)
-    far = jnp.minimum(problem.remoteness * limits.eps**-_SLOPE_POWER, top)
-    headings = steepest(usable(slopes, room.ways), room.norm)
+    far = jnp.minimum(problem.origin_distance * limits.eps**-_SLOPE_POWER, top)
+    headings = steepest(usable(slopes, move_set.ways), move_set.norm)
     if not affine and problem.size > 1:
         headings = _best_headings(problem, headings, far)
 
@@ -130,29 +132,31 @@ def find_rays(problem: Transport, accuracy: Accuracy, affine: bool) -> Rays:
     factors, end = jnp.where(edged, _NEARER_EDGE, _FURTHER), _NEAR_EDGE[1] * reach
     tolerance = jnp.where(edged, limits.eps**_EDGE_POWER, slight) * rates
 
-    def recede(state: tuple[Each, Moves, Array]) -> tuple[Each, Moves, Array]:
+    def go_further(state: tuple[Each, Moves, Array]) -> tuple[Each, Moves, Array]:
         distances = jnp.minimum(jnp.where(state[2], factors, 1) * state[0], end)
         slopes = _far_slopes(problem, headings, distances)
         short = jnp.abs(jnp.sum(slopes * headings, -1) - rates) > tolerance
         return distances, slopes, short & (rates > 0) & (distances < end)
 
     start = jnp.where(edged, reach * _FIRST_SHARE, far / _FURTHER), headings, jnp.ones_like(counted)
-    distances, slopes, _ = while_loop(lambda state: jnp.any(state[2]), recede, start)
-    tangent = gain_rate(slopes, room.norm, None, room.ways)
+    distances, slopes, _ = while_loop(lambda state: jnp.any(state[2]), go_further, start)
+    tangent = gain_rate(slopes, move_set.norm, None, move_set.ways)
     aligned = counted & jnp.isfinite(tangent) & (jnp.abs(rates - tangent) <= 2 * slight * tangent)
     return Rays(headings, distances, rates * jnp.isfinite(tangent), aligned, unbounded)
 
 
 def escape_rate(problem: Transport, rays: Rays, accuracy: Accuracy) -> Scalar:
     """The greatest rate, with its derivatives."""
-    room, error = problem.room, None if accuracy.error is None else accuracy.width
+    move_set, error = problem.move_set, None if accuracy.error is None else accuracy.width
     used = rays.aligned | (rays.rates > 0)
     headings = jnp.where(used[..., None], rays.headings, 0)
     slopes = _far_slopes(problem, headings, rays.distances)
     # A ray that is not the steepest has the derivatives of the slope along it.
     along = jnp.sum(slopes * headings, -1)
     along = jnp.where(used, rays.rates + (along - lax.stop_gradient(along)), 0)
-    rates = jnp.where(rays.aligned, gain_rate(slopes, room.norm, error, room.ways), along).ravel()
+    rates = jnp.where(
+        rays.aligned, gain_rate(slopes, move_set.norm, error, move_set.ways), along
+    ).ravel()
     return jnp.max(rates) if error is None else smoothed_max(rates, error)
 
 
@@ -163,7 +167,7 @@ def escaping_atom(
 
     `losses` are those of each point's mass where it would else be.
     """
-    order, weights, rate = problem.room.order, problem.weights, jnp.max(rays.rates)
+    order, weights, rate = problem.move_set.order, problem.weights, jnp.max(rays.rates)
     tolerance = optimality.accuracy(rate.dtype).accept * accuracy.scale
     nearest = safe_divide(budget, weights)[:, None] ** (1 / order)
     gains = weights[:, None] * (

@@ -1,8 +1,8 @@
 """The value of the plan that the ascent found, with its first and second derivatives.
 
-The Lagrangian is stationary in the pulls, the shares and the price. So Danskin's formula gives its
-slope, and its curvature needs only the first derivatives of those three, which come from the
-linearised optimality conditions. They are formed only if a second derivative is asked for.
+The Lagrangian is stationary in the linear terms, the shares and the price. So Danskin's formula
+gives its slope, and its curvature needs only the first derivatives of those three, which come from
+the linearised optimality conditions. They are formed only if a second derivative is asked for.
 """
 
 import math
@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from jaxdro._core.arrays import Scalar, Vector
 from jaxdro._core.threads import in_turn
-from jaxdro._layers.transport.ascent import Plan, Terms, expected, respond
+from jaxdro._layers.transport.ascent import Plan, Terms, expected, prox
 from jaxdro._layers.transport.norms import Each, Moves
 from jaxdro._layers.transport.problem import Transport
 from jaxdro._numerics.derivatives import at_minimiser, safe_divide, with_slope_of
@@ -24,7 +24,7 @@ from jaxdro._numerics.derivatives import at_minimiser, safe_divide, with_slope_o
 class _Unknowns(NamedTuple):
     """`escaping` is the part of the budget that no atom spends."""
 
-    pulls: Moves
+    linears: Moves
     log_shares: Each
     price: Scalar
     escaping: Scalar
@@ -46,15 +46,15 @@ def _change(x: Array) -> Array:
 
 def _gains(data: _Data, values: Each, moves: Moves, price: Scalar) -> Each:
     ridge = data.terms.ridge * jnp.sum((moves - data.centers) ** 2, -1) / 2
-    return values - ridge - price * data.problem.room.cost(moves)
+    return values - ridge - price * data.problem.move_set.cost(moves)
 
 
 def _lagrangian(unknowns: _Unknowns, data: _Data) -> Scalar:
-    (problem, terms, plan, _), (pulls, log_shares, price, escaping) = data, unknowns
-    moves = with_slope_of(plan.moves, respond(problem, pulls, plan.stiffness, price))
+    (problem, terms, plan, _), (linears, log_shares, price, escaping) = data, unknowns
+    moves = with_slope_of(plan.moves, prox(problem, linears, plan.prox_weight, price))
     gains = _gains(data, problem.values(moves), moves, price)
     total = problem.mean(expected(log_shares, gains - terms.width * log_shares))
-    if problem.room.order == math.inf:
+    if problem.move_set.order == math.inf:
         return total
     return total + price + escaping * (terms.rate - price) + 2 * terms.width * jnp.sqrt(escaping)
 
@@ -67,45 +67,48 @@ def _inverses(matrices: Float[Array, "n atoms d d"]) -> Float[Array, "n atoms d 
 def _followed(data: _Data, at: _Unknowns) -> _Unknowns:
     """The unknowns to first order in the data."""
     (problem, terms, plan, _), fixed = data, lax.stop_gradient(data.problem)
-    room, identity = fixed.room, jnp.eye(problem.size, dtype=at.price.dtype)
+    move_set, identity = fixed.move_set, jnp.eye(problem.size, dtype=at.price.dtype)
 
-    def rates(place: object, pull: Vector, stiffness: Scalar) -> tuple[Array, Array]:
+    def rates(place: object, linear: Vector, prox_weight: Scalar) -> tuple[Array, Array]:
         def response(both: Vector) -> Vector:
-            move = room.respond(place, both[:-1], stiffness, both[-1])
-            return jnp.append(move, room.cost(move))
+            move = move_set.prox(place, both[:-1], prox_weight, both[-1])
+            return jnp.append(move, move_set.cost(move))
 
-        whole = jax.jacfwd(response)(jnp.append(pull, at.price))
+        whole = jax.jacfwd(response)(jnp.append(linear, at.price))
         return whole[:-1], whole[-1]
 
-    # A pull is the slope, plus the stiffness that the loss does not really have times the move.
-    of_moves, of_costs = fixed.in_room(rates, plan.pulls, plan.stiffness)
-    assumed = (plan.stiffness - terms.ridge)[..., None]
-    bends = fixed.over_atoms(jax.hessian(fixed.loss, 2), plan.moves) + assumed[..., None] * identity
+    # A linear term is the slope, plus the part of the proximal weight that the loss lacks times the
+    # move.
+    of_moves, of_costs = fixed.in_move_set(rates, plan.linears, plan.prox_weight)
+    assumed = (plan.prox_weight - terms.ridge)[..., None]
+    curvatures = (
+        fixed.over_atoms(jax.hessian(fixed.loss, 2), plan.moves) + assumed[..., None] * identity
+    )
     feedback = (
-        jnp.sum(bends[..., None] * of_moves[..., None, :, :], -2)
+        jnp.sum(curvatures[..., None] * of_moves[..., None, :, :], -2)
         if problem.size == 1
-        else bends @ of_moves
+        else curvatures @ of_moves
     )
     solve = _inverses(identity - feedback[..., :-1])
 
-    moves = with_slope_of(plan.moves, respond(problem, plan.pulls, plan.stiffness, at.price))
+    moves = with_slope_of(plan.moves, prox(problem, plan.linears, plan.prox_weight, at.price))
     values, slopes = problem.tangents(moves)
     drift, gains = _change(slopes + assumed * moves), _change(_gains(data, values, moves, at.price))
-    costs = problem.room.cost(moves)
+    costs = problem.move_set.cost(moves)
 
     def moved(shift: Scalar) -> tuple[Scalar, _Unknowns]:
         """What is spent if the excess is higher by `shift`."""
         rise = _change(terms.rate) + shift
-        pulls = jnp.sum(solve * (drift + rise * feedback[..., -1])[..., None, :], -1)
+        linears = jnp.sum(solve * (drift + rise * feedback[..., -1])[..., None, :], -1)
         lifts = (gains - rise * lax.stop_gradient(costs)) / terms.width
         log_shares = plan.log_shares + lifts - expected(plan.log_shares, lifts)[:, None]
-        used = costs + jnp.sum(of_costs[..., :-1] * pulls, -1) + of_costs[..., -1] * rise
+        used = costs + jnp.sum(of_costs[..., :-1] * linears, -1) + of_costs[..., -1] * rise
         escaping = (terms.width / (plan.excess + shift)) ** 2
         spent = problem.mean(expected(log_shares, used)) + escaping
-        return spent, _Unknowns(at.pulls + pulls, log_shares, at.price + rise, escaping)
+        return spent, _Unknowns(at.linears + linears, log_shares, at.price + rise, escaping)
 
     shift = jnp.zeros_like(at.price)
-    if room.order < math.inf:
+    if move_set.order < math.inf:
         spent, slope = jax.value_and_grad(lambda shift: moved(shift)[0])(shift)
         shift = -_change(spent) * lax.stop_gradient(safe_divide(1, slope))
     return moved(shift)[1]
@@ -120,5 +123,5 @@ def plan_value(problem: Transport, terms: Terms, plan: Plan, exact: bool) -> Sca
     plan = plan._replace(moves=jnp.where(held[..., None], plan.moves, spare))
     data = _Data(problem, terms, plan, plan.moves * exact)
     price = lax.stop_gradient(terms.rate) + plan.excess
-    at = _Unknowns(plan.pulls, plan.log_shares, price, (terms.width / plan.excess) ** 2)
+    at = _Unknowns(plan.linears, plan.log_shares, price, (terms.width / plan.excess) ** 2)
     return at_minimiser(_lagrangian, with_slope_of(at, _followed(data, at)), data)

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int32, PyTree
 from jaxdro._core.arrays import Scalar, Vector, positive_or
 from jaxdro._core.functions import Traced
 from jaxdro._layers.transport.norms import Each, Moves, gain_rate, length, steepest
-from jaxdro._layers.transport.room import Room
+from jaxdro._layers.transport.proximal import MoveSet
 from jaxdro._numerics.forms import Pieces
 from jaxdro._numerics.interpreter import flat_trace
 
@@ -33,7 +33,7 @@ class Transport(eqx.Module):
     Atom k follows the function's piece k modulo `pieces`.
 
     Attributes:
-        remoteness: How many radii the points lie from 0, and at least 1.
+        origin_distance: How many radii the points lie from 0, and at least 1.
         has_radius: False if the unit only stands in for a radius of 0.
         size: The length of a move.
     """
@@ -41,8 +41,8 @@ class Transport(eqx.Module):
     function: Traced
     rows: PyTree
     weights: Float[Array, " n"]
-    room: Room
-    remoteness: Scalar
+    move_set: MoveSet
+    origin_distance: Scalar
     has_radius: Bool[Array, ""]
     size: int = eqx.field(static=True)
     pieces: int = eqx.field(static=True, default=1)
@@ -82,10 +82,10 @@ class Transport(eqx.Module):
         """With its slope."""
         return self.over_atoms(jax.value_and_grad(self.loss, 2), moves)
 
-    def in_room(self, action: Callable[..., Any], *arrays: Array) -> Any:
+    def in_move_set(self, action: Callable[..., Any], *arrays: Array) -> Any:
         """action(place, *slices) for every atom."""
         of_point = jax.vmap(action, (None, *[0] * len(arrays)))
-        return jax.vmap(of_point)(self.room.places, *arrays)
+        return jax.vmap(of_point)(self.move_set.places, *arrays)
 
     def mean(self, of_points: Float[Array, " n"]) -> Scalar:
         """A point of weight 0 does not count, whatever it holds."""
@@ -99,14 +99,14 @@ class Transport(eqx.Module):
 
     def headings(self, slopes: Moves) -> Moves:
         """The steepest moves along those."""
-        return steepest(self.sloped(slopes), self.room.norm)
+        return steepest(self.sloped(slopes), self.move_set.norm)
 
 
 def sensitivity(problem: Transport) -> tuple[Scalar, Scalar]:
     """The nominal mean's size, and roughly what a move of one radius changes."""
     problem = lax.stop_gradient(problem)
     values, slopes = problem.tangents(problem.still)
-    change = gain_rate(slopes, problem.room.norm, None)
+    change = gain_rate(slopes, problem.move_set.norm, None)
     if problem.size <= WIDE:
         change = jnp.where(
             change > 0, change, jnp.abs(problem.values(problem.headings(slopes)) - values)

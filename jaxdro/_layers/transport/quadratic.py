@@ -33,13 +33,13 @@ def _rise(
     size, (scale, error) = slopes.shape[1], accuracy
     hessians, lift = symmetric_part(hessians) / scale, accuracy.width / scale
     fixed = lax.stop_gradient(hessians)
-    bends, basis, change = fixed[..., 0], jnp.ones_like(fixed), hessians - fixed
+    curvatures, basis, change = fixed[..., 0], jnp.ones_like(fixed), hessians - fixed
     if size > 1:
-        bends, basis = in_turn(jnp.linalg.eigh, fixed)
+        curvatures, basis = in_turn(jnp.linalg.eigh, fixed)
         change = basis.mT @ change @ basis
     slopes, shares = _times(basis.mT, slopes / scale), lax.stop_gradient(weights)[:, None]
-    pole = jnp.max(jnp.where(shares > 0, bends, 0), initial=0)
-    gaps = jnp.where(bends < pole, pole - bends, 0)
+    pole = jnp.max(jnp.where(shares > 0, curvatures, 0), initial=0)
+    gaps = jnp.where(curvatures < pole, pole - curvatures, 0)
     every = jnp.where(shares > 0, gaps, pole + 1).ravel()
 
     squares = lax.stop_gradient(jnp.append(shares * (slopes**2 + lift**2 / size), lift**2))
@@ -58,9 +58,9 @@ def _rise(
     value, slope = jax.value_and_grad(dual)(0 * one)
     value -= slope**2 / (2 * squares @ (jnp.append(every, pole) + offset) ** -3)  # A Newton step.
 
-    pulls = lax.stop_gradient(jnp.sqrt(shares) * slopes).ravel()
-    direction = minimise_on_ball(pole, every, -pulls, one).direction
-    exact = pulls @ direction + (pole - every) @ direction**2 / 2
+    linears = lax.stop_gradient(jnp.sqrt(shares) * slopes).ravel()
+    direction = minimise_on_ball(pole, every, -linears, one).direction
+    exact = linears @ direction + (pole - every) @ direction**2 / 2
     moves = _times(basis, safe_divide(direction.reshape(slopes.shape), jnp.sqrt(shares)))
     return scale * (with_slope_of(exact, value) if error is None else value), moves
 
@@ -78,7 +78,7 @@ def worst_quadratic(problem: Transport, accuracy: Accuracy) -> Worst:
         hessians = jax.vmap(hessian, out_axes=None)(problem.rows)
     except ValueError:
         hessians = jax.vmap(hessian)(problem.rows)
-    if problem.room.order == 2:
+    if problem.move_set.order == 2:
         rise, moves = _rise(weights, slopes, hessians, accuracy)
     else:
         rises, moves = jax.vmap(

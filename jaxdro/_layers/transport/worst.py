@@ -43,8 +43,8 @@ def _on_a_line(
 
     Also returns a function for those directions.
     """
-    function, norm, still = problem.function, problem.room.norm, problem.still[0, 0]
-    if problem.room.places is not None or problem.size == 1:
+    function, norm, still = problem.function, problem.move_set.norm, problem.still[0, 0]
+    if problem.move_set.places is not None or problem.size == 1:
         return None
     if (place := forms.single_index(function)) is None:
         return None
@@ -90,15 +90,15 @@ def _distribution(
     given: Transport, problem: Transport, plan: Plan, rays: Rays | None, accuracy: Accuracy
 ) -> Worst:
     """The plan brought within the budget, and with an atom that escapes on what is left of it."""
-    room, (count, atoms) = problem.room, plan.values.shape
+    move_set, (count, atoms) = problem.move_set, plan.values.shape
     shares = jnp.exp(plan.log_shares)
     shares /= jnp.sum(shares, 1, keepdims=True)
     moves = jnp.where(shares[..., None] > 0, plan.moves, 0)
-    spent = problem.mean(jnp.sum(shares * room.cost(moves), 1))
-    if room.order < math.inf:
-        moves /= jnp.maximum(spent, 1) ** (1 / room.order)
+    spent = problem.mean(jnp.sum(shares * move_set.cost(moves), 1))
+    if move_set.order < math.inf:
+        moves /= jnp.maximum(spent, 1) ** (1 / move_set.order)
     else:
-        moves /= jnp.maximum(length(moves, room.norm), 1)[..., None]
+        moves /= jnp.maximum(length(moves, move_set.norm), 1)[..., None]
     losses, weights = expected(jnp.log(shares), given.values(moves)), problem.weights
     value, origins = problem.mean(losses), jnp.arange(count * atoms, dtype=jnp.int32) // atoms
     moves, no = moves.reshape(count * atoms, -1), jnp.bool(False)
@@ -124,23 +124,23 @@ def _is_proven(
     convex = problem.pieces == 1 or jnp.all(
         problem.over_atoms(lambda row, atom, w: pieces.is_minorant(atom, row, w), problem.still)
     )
-    doubt = jnp.finfo(dtype).eps ** (1 / 3) * scale
-    noise = tolerances(dtype).noise * (jnp.abs(attained) + scale * problem.remoteness)
-    return convex & (residual <= doubt) & (dual - attained <= doubt + noise)
+    rounding = jnp.finfo(dtype).eps ** (1 / 3) * scale
+    noise = tolerances(dtype).noise * (jnp.abs(attained) + scale * problem.origin_distance)
+    return convex & (residual <= rounding) & (dual - attained <= rounding + noise)
 
 
 def _by_ascent(given: Transport, accuracy: Accuracy) -> Worst:
     ridges = forms.concave_kinks(given.function)
     problem, affine = _in_pieces(softened(given, ridges) if ridges else given)
     given = lax.stop_gradient(given)
-    room, fixed, exact = problem.room, lax.stop_gradient(problem), accuracy.error is None
+    move_set, fixed, exact = problem.move_set, lax.stop_gradient(problem), accuracy.error is None
     constant, rays, rate = lax.stop_gradient(accuracy), None, 0 * accuracy.scale
-    if not room.is_bounded and (room.order == 1 or (problem.size <= WIDE and not affine)):
+    if not move_set.is_bounded and (move_set.order == 1 or (problem.size <= WIDE and not affine)):
         rays = find_rays(fixed, constant, affine)
         rate = jnp.where(rays.unbounded, 0, escape_rate(problem, rays, constant))
     unbounded = jnp.bool(False) if rays is None else rays.unbounded
     ridge = jnp.finfo(rate.dtype).eps ** _RIDGE_POWER * constant.scale if exact else constant.width
-    ridge /= problem.size if room.norm == math.inf else 1
+    ridge /= problem.size if move_set.norm == math.inf else 1
     terms = Terms(rate, constant.width / math.log(3 * problem.pieces), ridge)
 
     def search(problem: Transport, starts: Array | None = None) -> tuple[Plan, Scalar]:
@@ -174,8 +174,10 @@ def worst_transport(problem: Transport, error: Scalar | None) -> Worst:
         directions: Float[Array, "n d"] = lax.stop_gradient(line[1]())
         return found._replace(moves=found.moves * directions[found.origins])
     accuracy = accuracy_for(_in_pieces(problem)[0], error)
-    function, room, size = problem.function, problem.room, problem.size
-    round_ball = room.places is None and room.order > 1 and (room.norm == 2 or size == 1)
+    function, move_set, size = problem.function, problem.move_set, problem.size
+    round_ball = (
+        move_set.places is None and move_set.order > 1 and (move_set.norm == 2 or size == 1)
+    )
     quadratic = forms.piece_count(function) == 1 and forms.degree(function) <= 2
     small = size <= _SMALL_HESSIAN or len(problem.weights) * size**3 <= _LARGEST_HESSIAN**3
     if round_ball and quadratic and small:

@@ -20,7 +20,7 @@ from jaxdro._core.checks import (
 )
 from jaxdro._core.matrices import is_psd, safe_sqrt, shape_root
 from jaxdro._core.threads import in_turn
-from jaxdro._layers.support import Curved, Description
+from jaxdro._layers.support import Curved, Description, unit_ball
 from jaxdro._models.chart import Chart, Coordinates
 from jaxdro._models.region import ClosedForm
 from jaxdro._models.sets.second_order import SecondOrder, checked_shape
@@ -38,7 +38,7 @@ class _Ball(Chart):
     projects: ClassVar[bool] = True
 
     def limits(self, w: Coordinates) -> Float[Array, " 1"]:
-        return _inside_ball(w)
+        return unit_ball(w)
 
     def box(self) -> tuple[Vector, Vector]:
         return jnp.zeros_like(self.axes[0]), jax.vmap(_safe_norm)(self.axes)
@@ -57,10 +57,6 @@ class _Ball(Chart):
     def pull_in(self, w: Coordinates) -> Coordinates:
         """The nearest point."""
         return w / jnp.maximum(_safe_norm(w), 1)
-
-
-def _inside_ball(w: Coordinates) -> Float[Array, " 1"]:
-    return (w @ w - 1)[None]
 
 
 class Ellipsoid(SecondOrder, ClosedForm):
@@ -121,7 +117,7 @@ class Ellipsoid(SecondOrder, ClosedForm):
 
     def describe(self) -> Description:
         """One quadratic inequality."""
-        ball = Curved(Partial(_inside_ball), 0, self.center.size)
+        ball = Curved(Partial(unit_ball), 0, self.center.size)
         return Description(self.nominal(), self.chart().axes, curved=(ball,))
 
     def offset(self, direction: Vector) -> Vector:

@@ -106,5 +106,5 @@ class SecondOrder(Uncertainty):
         """Each term of the model at its largest, by the greatest entries."""
         radius, shape = self._ellipsoid()
         root = radius * shape_root(shape, len(model.slope))
-        bend = largest(root.T @ model.curvature @ root)
-        return jnp.abs(model.value), jnp.sum(jnp.abs(model.slope @ root)) + bend / 2
+        curved = largest(root.T @ model.curvature @ root)
+        return jnp.abs(model.value), jnp.sum(jnp.abs(model.slope @ root)) + curved / 2

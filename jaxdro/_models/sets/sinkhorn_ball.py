@@ -1,4 +1,4 @@
-"""Data points that are blurred by normal noise, and reweighted within the blur."""
+"""Data points that are replaced by normal draws around them, which are then reweighted."""
 
 import math
 

@@ -22,7 +22,7 @@ from jaxdro._core.checks import (
 )
 from jaxdro._layers.spectral.smoothing import Smoothing
 from jaxdro._layers.transport.problem import Transport
-from jaxdro._layers.transport.room import Boxed, Regional, Room
+from jaxdro._layers.transport.proximal import BoxedMoves, MoveSet, RegionMoves
 from jaxdro._layers.transport.worst import sensitivity, worst_transport
 from jaxdro._models.points import MovingPoints, are_weights, probabilities, take
 from jaxdro._models.region import Region
@@ -132,27 +132,27 @@ class WassersteinBall(MovingPoints):
         """The radius, or for 0 a length that changes no value but has the derivative."""
         return jnp.asarray(self.radius) + jnp.finfo(self.radius.dtype).eps ** 2 * (self.radius == 0)
 
-    def _room(self) -> Room:
+    def _move_set(self) -> MoveSet:
         support, unit, positions = self.support, self._unit(), self.positions(self.points)
         if support is None:
-            return Boxed(self.order, self.norm, None)
+            return BoxedMoves(self.order, self.norm, None)
         if not isinstance(support, Box):
             region = support.describe()
             places = (region.center.ravel() - positions) / unit
-            return Regional(
+            return RegionMoves(
                 self.order,
                 self.norm,
                 places,
                 eqx.tree_at(lambda r: r.axes, region, region.axes / unit),
             )
 
-        def room_to(side: Array, sign: int) -> tuple[Array, Array]:
+        def slack_to(side: Array, sign: int) -> tuple[Array, Array]:
             endless = jnp.broadcast_to(jnp.isinf(side), (self.size,))
-            room = sign * (jnp.where(endless, 0, side) - positions) / unit
-            return sign * jnp.where(endless, jnp.inf, jnp.where(room < 0, 0, room)), endless
+            slack = sign * (jnp.where(endless, 0, side) - positions) / unit
+            return sign * jnp.where(endless, jnp.inf, jnp.where(slack < 0, 0, slack)), endless
 
-        (lower, down), (upper, up) = room_to(support.lower, -1), room_to(support.upper, 1)
-        return Boxed(self.order, self.norm, (lower, upper), (down, up))
+        (lower, down), (upper, up) = slack_to(support.lower, -1), slack_to(support.upper, 1)
+        return BoxedMoves(self.order, self.norm, (lower, upper), (down, up))
 
     def _transport(self, model: _Entry) -> Transport:
         unit, dtype = self._unit(), self.radius.dtype
@@ -161,7 +161,7 @@ class WassersteinBall(MovingPoints):
             return model.functions(self.moved(row, unit * move))[model.index]
 
         function = flat_trace(loss, self.nominal(), jnp.zeros(self.size, dtype))
-        remoteness = lax.stop_gradient(
+        origin_distance = lax.stop_gradient(
             1 + largest(jnp.nan_to_num(self.positions(self.points), posinf=0, neginf=0)) / unit
         )
         weights = probabilities(self.weights, self.count, dtype)
@@ -169,8 +169,8 @@ class WassersteinBall(MovingPoints):
             function,
             jax.tree.map(jnp.asarray, self.points),
             weights,
-            self._room(),
-            remoteness,
+            self._move_set(),
+            origin_distance,
             self.radius > 0,
             self.size,
         )

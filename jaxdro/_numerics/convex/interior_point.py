@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int32
 
 from jaxdro._core.arrays import Scalar, join, largest, select
+from jaxdro._core.progress import report_progress
 from jaxdro._core.status import Status, first_status
 from jaxdro._core.stepwise.marks import interruptible
 from jaxdro._numerics.control import any_member, cond, while_loop
@@ -38,6 +38,9 @@ _BLOCKED_LENGTH = 0.3
 _LAGGING_RESIDUAL = 1e-4
 # The runs: straight to eps; by way of the optimum; and without the objective.
 _DIRECT, _CAREFUL, _FEASIBILITY, _DONE = range(4)
+# Curvature leaves a residual in diverging multipliers. The second half of each cycle of so many
+# steps removes it.
+_BALANCING_CYCLE = 4
 
 
 class Outcome(NamedTuple):
@@ -123,13 +126,14 @@ def _perturbed(
     risen, most = safe_divide(goal, run.eps), goal / run.cold.kappa
     kept = accuracy(scales.cost.dtype).accept * _KEPT_SHARE
     signs = limits.collect(limits.present.astype(scales.cost.dtype), -1)
-    forces = jnp.minimum(terms[0], START_SIZES * limits.split(scales.price)[0])
+    gradient_terms = jnp.minimum(terms[0], START_SIZES * limits.split(scales.price)[0])
     costs = jnp.minimum(
-        kept * join(forces, limits.split(scales.price)[1]), most * START_SIZES * scales.price
+        kept * join(gradient_terms, limits.split(scales.price)[1]),
+        most * START_SIZES * scales.price,
     )
     on_x, on_rows = limits.split(signs * costs)
     tilt = -on_x - on_rows @ program.matrices(local)[0]
-    tilt /= jnp.maximum(largest(tilt / forces) / kept, 1)
+    tilt /= jnp.maximum(largest(tilt / gradient_terms) / kept, 1)
     sizes, prices = (join(limits.split(x)[1], limits.spread(x)) for x in scales[:2])
     missed = jnp.abs(join(*initial[1:]))
     error = largest(missed / jnp.minimum(join(*terms[1:]), START_SIZES * sizes))
@@ -189,7 +193,7 @@ def _review(
     return state._replace(best=best, idle=idle, lagging=state.lagging | lagging), on_ray
 
 
-def _iterate(run: _Run, report: Callable[[Array, Scalar], None] | None, state: _State) -> _State:
+def _iterate(run: _Run, progress: str | None, state: _State) -> _State:
     """Review the point, and take a step from it unless the run has ended."""
     (kind, program, scales, eps, cold, _), now = run, state.now
     local, careful, is_first = program.at(now.point), kind != _DIRECT, state.best.steps == 0
@@ -199,8 +203,8 @@ def _iterate(run: _Run, report: Callable[[Array, Scalar], None] | None, state: _
     state, on_ray = _review(run, state, local, seen, grown)
     best, level = state.best, barrier_level(program, now.point)
     going, unsolved = best.status == RUNNING, ~best.verdict.optimal
-    if report is not None:
-        report(best.steps, best.verdict.error)
+    if progress:
+        report_progress(progress, best.steps, error=best.verdict.error)
 
     turning = seen.verdict.residual <= _TURNING_POINT * accuracy(eps.dtype).accept
     centring = state.centring | (eps > 0) & jnp.where(careful, turning, level <= _NEAR_EPS * eps)
@@ -214,10 +218,11 @@ def _iterate(run: _Run, report: Callable[[Array, Scalar], None] | None, state: _
         return initial, select(centring & unsolved, moved, seen.residuals)
 
     initial, residuals = cond(kind == _CAREFUL, perturb, lambda: (state.initial, seen.residuals))
-    # Curvature leaves a residual in diverging multipliers. Two steps in four remove it.
     dual_growth /= jnp.maximum(x_growth, 1)
     balancing = program.has_curved_rows and (
-        (dual_growth > DIVERGED**2) & (best.steps % 4 >= 2) & ~centring
+        (dual_growth > DIVERGED**2)
+        & (best.steps % _BALANCING_CYCLE >= _BALANCING_CYCLE // 2)
+        & ~centring
     )
     held = centring | balancing
     homogeneous = going & ~held & (careful | (grown & unsolved) | (now.length < _BLOCKED_LENGTH))
@@ -250,7 +255,7 @@ def solve_program(
     scales: Scales | None = None,
     warm: Point | None = None,
     max_steps: int = 100,
-    report: Callable[[Array, Scalar], None] | None = None,
+    progress: str | None = None,
     main: bool = False,
 ) -> Outcome:
     """Find the point of the central path where slack × dual = eps, or the optimum if eps is 0.
@@ -264,7 +269,7 @@ def solve_program(
         scales: Its natural sizes, if they are known.
         warm: A point to start near. One that holds NaN is ignored.
         max_steps: The step limit of each run.
-        report: Called under trace with the step count and the error after each step.
+        progress: The name of a bar that shows the steps and the error.
         main: Whether this is a solver's main loop, which Ctrl-C ends.
     """
     scales = measure(program, eps) if scales is None else scales
@@ -279,7 +284,7 @@ def solve_program(
         (before, due, kind), last = state, state[2] == _FEASIBILITY
         form, goal = program.without_objective(last), jnp.where(last, 0, eps)
         iterate = functools.partial(
-            _iterate, _Run(kind, form, scales, goal, cold, max_steps), report
+            _iterate, _Run(kind, form, scales, goal, cold, max_steps), progress
         )
         fresh = blank._replace(status=jnp.int32(jnp.where(due == kind, RUNNING, Status.STALLED)))
         now = first if warm is None else select(kind == _DIRECT, first, cold)

@@ -21,7 +21,7 @@ Direction = Callable[[Residuals, Sides, Array | int], Point]
 """(residuals, aim, refinements) -> the step that removes them, with z·Δs + s·Δz = aim."""
 
 
-# The proximal share is this power of the machine epsilon. No variable is less stiff than the second
+# The proximal share is this power of the machine epsilon. No primal diagonal is below the second
 # share, or a free one would swamp the rest of the normal equations with its rounding.
 _PROXIMAL_POWER, _LEAST_FREE_SHARE = 0.4, 1e-4
 # This power of the greatest float holds an entry still, and leaves room for products.
@@ -51,39 +51,45 @@ def newton_system(
     # much that rounding noise cannot double the entry.
     share, on_x, on_rows = float(info.eps) ** _PROXIMAL_POWER, *split(level * program.weights)
     x_share, row_share = share * on_x, share * on_rows
-    extent = jnp.abs(point.x) + split(scales.size)[0]
+    size = jnp.abs(point.x) + split(scales.size)[0]
     price = split(jnp.abs(point.multipliers(limits)) + scales.price)[1]
-    # Cholesky's rounding softens the rows by eps over the least stiffness. Damping evens the two.
+    # Cholesky's rounding adds eps over the least primal diagonal to the dual one. Damping evens the
+    # two.
     noise = info.eps if damped is False else jnp.where(damped, info.eps**0.5, info.eps)
-    stiffness = x_barrier + (x_share / extent + noise * terms.stationarity) / extent
-    stiffness = jnp.where(
-        fixed_x, huge, jnp.maximum(stiffness, _LEAST_FREE_SHARE * on_x / extent**2)
+    primal_diag = x_barrier + (x_share / size + noise * terms.stationarity) / size
+    primal_diag = jnp.where(
+        fixed_x, huge, jnp.maximum(primal_diag, _LEAST_FREE_SHARE * on_x / size**2)
     )
-    give = safe_divide(1, row_barrier)
-    softness = give + local.softness + (row_share / price + info.eps * terms.equality) / price
-    softness = jnp.where(fixed_rows | (give > 0), softness, huge)
-    solve = program.factor(local, stiffness, softness, careful)
+    inverse_barrier = safe_divide(1, row_barrier)
+    dual_diag = (
+        inverse_barrier + local.dual_diag + (row_share / price + info.eps * terms.equality) / price
+    )
+    dual_diag = jnp.where(fixed_rows | (inverse_barrier > 0), dual_diag, huge)
+    solve = program.factor(local, primal_diag, dual_diag, careful)
     jacobian, hessian = program.matrices(local)
 
     def direction(residuals: Residuals, aim: Sides, refinements: Array | int) -> Point:
-        pushes = (aim - point.dual * residuals.side) / point.slack
-        x_push, row_push = split(limits.collect(pushes, -1))
-        force, rhs = x_push - residuals.stationarity, residuals.equality + give * row_push
+        shifts = (aim - point.dual * residuals.side) / point.slack
+        x_shift, row_shift = split(limits.collect(shifts, -1))
+        dual_rhs, rhs = (
+            x_shift - residuals.stationarity,
+            residuals.equality + inverse_barrier * row_shift,
+        )
 
         def refine(index: Array, state: tuple) -> tuple:
             dx, d_rows = state
 
             def left() -> tuple[Array, Array]:
-                pull = hessian @ dx + stiffness * dx - d_rows @ jacobian
-                return force - pull, rhs - jacobian @ dx - softness * d_rows
+                product = hessian @ dx + primal_diag * dx - d_rows @ jacobian
+                return dual_rhs - product, rhs - jacobian @ dx - dual_diag * d_rows
 
-            more = solve(*cond(index > 0, left, lambda: (force, rhs)))
+            more = solve(*cond(index > 0, left, lambda: (dual_rhs, rhs)))
             return dx + more[0], d_rows + more[1]
 
-        start = jnp.zeros_like(force), jnp.zeros_like(rhs)
+        start = jnp.zeros_like(dual_rhs), jnp.zeros_like(rhs)
         dx, d_rows = fori_loop(0, refinements + 1, refine, start)
         dx = jnp.where(fixed_x, 0, dx)
-        moves = join(dx, give * (row_push - d_rows))
+        moves = join(dx, inverse_barrier * (row_shift - d_rows))
         d_slack = jnp.where(limits.present, limits.spread(moves, -moves) + residuals.side, 0)
         d_dual = (aim - point.dual * d_slack) / point.slack
         return Point(dx, jnp.where(fixed_rows, d_rows, 0), d_slack, d_dual)

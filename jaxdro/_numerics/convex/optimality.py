@@ -127,11 +127,13 @@ def examine(program: Program, scales: Scales, point: Point, local: Local, eps: S
         jnp.where(fixed_rows, split(limits.lower)[1] - local.rows, 0),
         limits.slack(join(x, local.rows)) - slack,
     )
-    flows = jnp.maximum(abs(jacobian) @ jnp.abs(x), jnp.abs(local.intercept))
-    forces = local.cost_terms + jnp.abs(on_rows) @ abs(jacobian) + split(limits.collect(dual))[0]
+    row_terms = jnp.maximum(abs(jacobian) @ jnp.abs(x), jnp.abs(local.intercept))
+    gradient_terms = (
+        local.cost_terms + jnp.abs(on_rows) @ abs(jacobian) + split(limits.collect(dual))[0]
+    )
     if program.has_curved_rows:
-        forces = jnp.maximum(forces, abs(hessian) @ jnp.abs(x))
-    own = Residuals(forces, flows, limits.spread(join(jnp.abs(x), flows)) + slack)
+        gradient_terms = jnp.maximum(gradient_terms, abs(hessian) @ jnp.abs(x))
+    own = Residuals(gradient_terms, row_terms, limits.spread(join(jnp.abs(x), row_terms)) + slack)
 
     def by_residual(of_columns: Entries, of_rows: Entries) -> Residuals:
         return Residuals(split(of_columns)[0], split(of_rows)[1], limits.spread(of_rows))
@@ -145,7 +147,8 @@ def examine(program: Program, scales: Scales, point: Point, local: Local, eps: S
     value_scale = plain_scale + barrier_gap
     # If idle numbers have raised the natural sizes, the value found lowers the floor again.
     floor = tolerance.floor * jnp.minimum(value_scale / scales.cost, 1)
-    # Without an objective the natural prices are arbitrary, and the barrier alone sets the forces.
+    # Without an objective the natural prices are arbitrary, and the barrier alone sets the gradient
+    # terms.
     priced = (barrier_gap == 0) | jnp.any(local.cost_terms > 0)
     floors = priced * floor + jnp.minimum(barrier_gap / scales.cost, _BARRIER_FLOOR), floor, floor
     if program.has_curved_rows:
@@ -178,9 +181,11 @@ def examine(program: Program, scales: Scales, point: Point, local: Local, eps: S
         (jnp.sum(split(effects)[1]) + noise) / reach,
     )
     # A side's true distance must be eps over its dual too, so that two slight errors cannot add up.
-    astray = jnp.where(goals > 0, residuals.side + slack - safe_divide(goals, dual), 0) / terms.side
+    off_centre = (
+        jnp.where(goals > 0, residuals.side + slack - safe_divide(goals, dual), 0) / terms.side
+    )
     centrality = largest(
-        jnp.maximum(jnp.abs(astray), safe_divide(abs(products - goals), 2 * goals))
+        jnp.maximum(jnp.abs(off_centre), safe_divide(abs(products - goals), 2 * goals))
     )
     centrality = jnp.where(jnp.all((slack >= 0) & (dual >= 0)), centrality, jnp.inf)
     value_error = jnp.where(jnp.isfinite(local.value), value_error, jnp.inf)
@@ -217,7 +222,7 @@ def proves_infeasible(
     limit -= join(jnp.zeros_like(on_x), jnp.zeros_like(on_rows) + local.intercept)
     terms = jnp.abs(on_rows) @ abs(jacobian) + jnp.abs(on_x)
     sizes = limits.split(scales.size)[0]
-    terms += local.row_bend * sizes
+    terms += local.row_curvature * sizes
     if program.has_curved_rows:  # The tangents speak of the points around x, however far out.
         sizes = jnp.maximum(sizes, jnp.abs(x))
     margin = jnp.where(multipliers == 0, 0, multipliers * limit)

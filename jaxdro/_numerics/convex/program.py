@@ -104,8 +104,8 @@ class Local(NamedTuple):
     Attributes:
         cost_terms: The size of the terms of each entry of `gradient`.
         intercept: rows − Jacobian·x, which is 0 for linear rows.
-        row_bend: The diagonal of the rows' share of the Lagrangian's Hessian.
-        softness: The rows' derivative in their own multipliers.
+        row_curvature: The diagonal of the rows' share of the Lagrangian's Hessian.
+        dual_diag: The rows' derivative in their own multipliers.
         derivatives: Whatever the program wants back.
     """
 
@@ -114,8 +114,8 @@ class Local(NamedTuple):
     cost_terms: Columns
     rows: Rows
     intercept: Rows | float = 0.0
-    row_bend: Columns | float = 0.0
-    softness: Rows | float = 0.0
+    row_curvature: Columns | float = 0.0
+    dual_diag: Rows | float = 0.0
     derivatives: Any = None
 
 
@@ -161,8 +161,8 @@ class Program(eqx.Module):
     def all_multipliers(self, point: Point) -> Entries:
         """With those of the fixed variables, which are their reduced costs."""
         limits, local, multipliers = self.limits, self.at(point), point.multipliers(self.limits)
-        pull = limits.split(multipliers)[1] @ self.matrices(local)[0]
-        return jnp.where(limits.fixed, join(local.gradient - pull, point.eq), multipliers)
+        from_rows = limits.split(multipliers)[1] @ self.matrices(local)[0]
+        return jnp.where(limits.fixed, join(local.gradient - from_rows, point.eq), multipliers)
 
     @abc.abstractmethod
     def origin(self) -> tuple[Columns, Rows]:
@@ -185,8 +185,8 @@ class Program(eqx.Module):
         """The rows' Jacobian J and the Lagrangian's Hessian H."""
 
     @abc.abstractmethod
-    def factor(self, local: Local, stiffness: Columns, softness: Rows, careful: Care) -> Solve:
-        """(u, v) -> (Δx, Δλ) with (H + stiffness)·Δx − Jᵀ·Δλ = u and J·Δx + softness·Δλ = v."""
+    def factor(self, local: Local, primal_diag: Columns, dual_diag: Rows, careful: Care) -> Solve:
+        """(u, v) -> (Δx, Δλ) with (H + primal_diag)·Δx − Jᵀ·Δλ = u and J·Δx + dual_diag·Δλ = v."""
 
     def lagrangian(self, x: Columns, multipliers: Rows) -> Scalar:
         """f − multipliers·rows, to be differentiated."""

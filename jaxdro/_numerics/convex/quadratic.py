@@ -58,20 +58,20 @@ class Curvature(eqx.Module):
 def factor_whole(
     hessian: Array,
     jacobian: Array,
-    stiffness: Vector,
-    softness: Rows,
+    primal_diag: Vector,
+    dual_diag: Rows,
     inequalities: int,
     careful: Care,
 ) -> Solve:
     """`Program.factor` by LU of the whole system, whose first rows are inequalities."""
-    (upper, lower), (d, e) = (jnp.split(x, [inequalities]) for x in (jacobian, softness))
+    (upper, lower), (d, e) = (jnp.split(x, [inequalities]) for x in (jacobian, dual_diag))
     # A redundant equality's pivot is rounding noise, and must not cancel to nothing. Without an
     # interior true pivots are as small, so the careful run goes without that guard.
     guard = ROUNDINGS if careful is None else jnp.where(careful, 0, ROUNDINGS)
-    factors = factor_saddle(hessian + jnp.diag(stiffness), lower, e, upper, d, guard)
+    factors = factor_saddle(hessian + jnp.diag(primal_diag), lower, e, upper, d, guard)
 
-    def solve(force: Vector, rhs: Rows) -> tuple[Vector, Rows]:
-        dx, d_eq, dz = factors.solve(force, rhs[inequalities:], rhs[:inequalities], refine=False)
+    def solve(dual_rhs: Vector, rhs: Rows) -> tuple[Vector, Rows]:
+        dx, d_eq, dz = factors.solve(dual_rhs, rhs[inequalities:], rhs[:inequalities], refine=False)
         return dx, -join(dz, d_eq)
 
     return solve
@@ -122,8 +122,8 @@ class QuadraticProgram(Program):
     def evaluate(self, x: Vector, multipliers: Rows) -> Local:
         """Two products with Q and one with the matrix."""
         hessian = Curvature(self.quadratic)
-        bent, terms = hessian @ x, jnp.abs(self.c) + abs(hessian) @ jnp.abs(x)
-        return Local((self.c + bent / 2) @ x, self.c + bent, terms, x @ self.matrix.T)
+        product, terms = hessian @ x, jnp.abs(self.c) + abs(hessian) @ jnp.abs(x)
+        return Local((self.c + product / 2) @ x, self.c + product, terms, x @ self.matrix.T)
 
     def matrices(self, local: Local) -> tuple[Matrix, Matrix]:
         """The matrix and Q."""
@@ -133,15 +133,17 @@ class QuadraticProgram(Program):
         """c, since Q·x is only noise along such a direction."""
         return self.c
 
-    def factor(self, local: Local, stiffness: Vector, softness: Rows, careful: Care) -> Solve:
+    def factor(self, local: Local, primal_diag: Vector, dual_diag: Rows, careful: Care) -> Solve:
         """The whole system, or the normal equations."""
         if self.inequalities is None:
-            factors = factor_normal(self.matrix, self.quadratic, stiffness, softness, careful)
-            return lambda force, rhs: factors.solve(self.matrix, force, rhs)
+            factors = factor_normal(self.matrix, self.quadratic, primal_diag, dual_diag, careful)
+            return lambda dual_rhs, rhs: factors.solve(self.matrix, dual_rhs, rhs)
         hessian = self.quadratic
         if hessian is None or hessian.ndim == 1:
-            hessian = jnp.diag(Curvature(hessian).diagonal() + jnp.zeros_like(stiffness))
-        return factor_whole(hessian, self.matrix, stiffness, softness, self.inequalities, careful)
+            hessian = jnp.diag(Curvature(hessian).diagonal() + jnp.zeros_like(primal_diag))
+        return factor_whole(
+            hessian, self.matrix, primal_diag, dual_diag, self.inequalities, careful
+        )
 
 
 def inequality_limits(n: int, h: Array, b: Array, bounds: Bounds = (None, None)) -> Limits:

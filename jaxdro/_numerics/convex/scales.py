@@ -84,7 +84,7 @@ def measure(program: Program, eps: Scalar | float = 0.0) -> Scales:
     """Sizes from how far the origin is from feasible, and prices from the costs there."""
     limits, weights, (origin, multipliers) = program.limits, program.weights, program.origin()
     local = program.evaluate(x := limits.clip(origin), multipliers)
-    (unit, bend), entries = program.units(local), join(x, local.rows)
+    (unit, curvature), entries = program.units(local), join(x, local.rows)
     (column_unit, row_unit), no_rows = limits.split(unit), jnp.zeros_like(local.rows)
     under, over = (entries - limits.lower) / unit, (limits.upper - entries) / unit
     magnitudes, row_weights = abs(program.matrices(local)[0]), limits.split(weights)[1] / row_unit
@@ -102,19 +102,27 @@ def measure(program: Program, eps: Scalar | float = 0.0) -> Scales:
     noise = ROUNDINGS * info.eps * jnp.max(row_violation, where=unfilled, initial=0)
     violation = jnp.where(violation > noise, violation, 0)
     room = jnp.minimum(*(jnp.where(side > noise, side, jnp.inf) for side in (under, over)))
-    slope, bend = (
+    slope, curvature = (
         join(part, no_rows) * unit / weights
-        for part in (jnp.abs(local.gradient), bend * column_unit)
+        for part in (jnp.abs(local.gradient), curvature * column_unit)
     )
     is_row, start = join(jnp.zeros_like(x), no_rows + 1), join(jnp.abs(origin), no_rows) / unit
-    kinds = [violation, room * is_row, room * (1 - is_row), slope / bend, start, slope, bend]
-    needed, *rooms, start, gradient, curvature = _typical(jnp.stack(kinds), weights)
+    kinds = [
+        violation,
+        room * is_row,
+        room * (1 - is_row),
+        slope / curvature,
+        start,
+        slope,
+        curvature,
+    ]
+    needed, *rooms, start, gradient, second = _typical(jnp.stack(kinds), weights)
     size = jnp.maximum(
         _finite_or(needed, _finite_or(jnp.min(jnp.stack(rooms)), 0)), _finite_or(start, 0)
     )
     # If every limit is 0, only the barrier gives x a size.
     size = positive_or(size, positive_or(_BARRIER_SIZES * eps / gradient, 1))
-    price = positive_or(_finite_or(gradient, 0) + size * _finite_or(curvature, 0), 1)
+    price = positive_or(_finite_or(gradient, 0) + size * _finite_or(second, 0), 1)
 
     # A variable that only fills huge rows is huge too, and a row of costly variables is costly.
     need, costliness = 1 + limits.split(violation)[1] / size, 1 + limits.split(slope)[0] / price
@@ -123,7 +131,7 @@ def measure(program: Program, eps: Scalar | float = 0.0) -> Scales:
     # A variable in no row has no unit but that of its cost. With neither, it gets a strict price.
     unknown: Array | float = 1.0
     if not program.has_curved_rows:
-        unknown = jnp.where(limits.split(bend)[0] > 0, 1, info.eps**0.5)
+        unknown = jnp.where(limits.split(curvature)[0] > 0, 1, info.eps**0.5)
     alone = positive_or(limits.split(slope)[0] / price, unknown)
     costliness = jnp.where(links > 0, costliness, alone)
     sizes = size * unit * join(column_need / costliness, need / row_cost)

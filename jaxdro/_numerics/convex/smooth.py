@@ -22,8 +22,8 @@ Functions = Callable[[Vector], tuple[Scalar, Float[Array, " k"]]]
 # More than float64 has bits, after which a step moves nothing.
 _MOST_HALVINGS = 60
 # A quadratic adds half of Δxᵀ·H·Δx, and a step may add this share. Then the share of a slack that
-# its row's bulge may take.
-_MOST_BEND, _MOST_ABSORBED = 0.9, 0.75
+# the error of its row's tangent may take.
+_MOST_CURVATURE, _MOST_ABSORBED = 0.9, 0.75
 
 
 class _Derivatives(NamedTuple):
@@ -31,7 +31,7 @@ class _Derivatives(NamedTuple):
 
     jacobian: Float[Array, "m n"]
     hessian: Float[Array, "n n"]
-    bend: Vector
+    curvature: Vector
     defined: Bool[Array, ""]
 
 
@@ -57,7 +57,7 @@ class SmoothProgram(Program):
 
     def units(self, local: Local) -> tuple[Entries, Vector]:
         """From the tangents at the start."""
-        return equilibrate(local.derivatives.jacobian), local.derivatives.bend
+        return equilibrate(local.derivatives.jacobian), local.derivatives.curvature
 
     def without_objective(self, dropped: Bool[Array, ""]) -> Self:
         """Treat f as undefined."""
@@ -91,7 +91,7 @@ class SmoothProgram(Program):
             jnp.abs(gradient) + jnp.abs(own) @ jnp.abs(x),
             join(constraints, self.matrix @ x),
             intercept=jnp.pad(constraints - slopes @ x, (0, len(self.matrix))),
-            row_bend=jnp.abs(jnp.diag(borrowed)),
+            row_curvature=jnp.abs(jnp.diag(borrowed)),
             derivatives=_Derivatives(jacobian, own + borrowed, jnp.abs(jnp.diag(own)), defined),
         )
 
@@ -99,11 +99,11 @@ class SmoothProgram(Program):
         """As `evaluate` found them."""
         return local.derivatives.jacobian, local.derivatives.hessian
 
-    def factor(self, local: Local, stiffness: Vector, softness: Rows, careful: Care) -> Solve:
+    def factor(self, local: Local, primal_diag: Vector, dual_diag: Rows, careful: Care) -> Solve:
         """The whole system. Rounding must not leave a singular Hessian indefinite."""
         jacobian, hessian = self.matrices(local)
-        stiffness += FEW_ROUNDINGS * jnp.finfo(hessian.dtype).eps * jnp.abs(jnp.diag(hessian))
-        return factor_whole(hessian, jacobian, stiffness, softness, self._count(), careful)
+        primal_diag += FEW_ROUNDINGS * jnp.finfo(hessian.dtype).eps * jnp.abs(jnp.diag(hessian))
+        return factor_whole(hessian, jacobian, primal_diag, dual_diag, self._count(), careful)
 
     def shorten(self, point: Point, local: Local, moved: Point) -> tuple[Point, Scalar]:
         """Halve the step until curvature adds less to the Lagrangian than the step gains."""
@@ -113,12 +113,14 @@ class SmoothProgram(Program):
             jnp.maximum(point.dual, moved.dual),
         )
         before, slopes = local.rows[:count], at.jacobian[:count] @ step.x
-        gain = _MOST_BEND * step.x @ at.hessian @ step.x + point.slack @ point.dual / 2
+        gain = _MOST_CURVATURE * step.x @ at.hessian @ step.x + point.slack @ point.dual / 2
         gain += weights @ jnp.abs(before + point.slack) / 2
         gain += jnp.abs(moved.eq) @ jnp.abs(at.jacobian @ step.x) / 2
-        extent = jnp.maximum(jnp.abs(point.x), jnp.abs(moved.x))
-        row_noise = ROUNDINGS * rounding * (jnp.abs(at.jacobian[:count]) @ extent + jnp.abs(before))
-        size = jnp.abs(jnp.nan_to_num(local.value)) + local.cost_terms @ extent
+        magnitudes = jnp.maximum(jnp.abs(point.x), jnp.abs(moved.x))
+        row_noise = (
+            ROUNDINGS * rounding * (jnp.abs(at.jacobian[:count]) @ magnitudes + jnp.abs(before))
+        )
+        size = jnp.abs(jnp.nan_to_num(local.value)) + local.cost_terms @ magnitudes
         noise = ROUNDINGS * rounding * size + weights @ row_noise
 
         def halve(state: tuple) -> tuple:
@@ -127,16 +129,23 @@ class SmoothProgram(Program):
             added = jnp.where(
                 at.defined, objective - local.value - share * local.gradient @ step.x, 0
             )
-            bulge = constraints - before - share * slopes
-            added += weights @ bulge
-            return halvings, share, bulge, jnp.isfinite(added) & (added <= share * gain + noise)
+            tangent_error = constraints - before - share * slopes
+            added += weights @ tangent_error
+            return (
+                halvings,
+                share,
+                tangent_error,
+                jnp.isfinite(added) & (added <= share * gain + noise),
+            )
 
         start = jnp.int32(0), jnp.full_like(gain, 2), before, jnp.bool(False)
-        _, share, bulge, _ = while_loop(lambda s: ~s[3] & (s[0] < _MOST_HALVINGS), halve, start)
+        _, share, tangent_error, _ = while_loop(
+            lambda s: ~s[3] & (s[0] < _MOST_HALVINGS), halve, start
+        )
         moved = jax.tree.map(lambda x, dx: x + share * dx, point, step)
-        # Where there is room, the slack takes up the bulge, and the residual falls as planned.
-        absorbed = (bulge > row_noise) & (bulge < _MOST_ABSORBED * moved.slack)
-        return moved._replace(slack=moved.slack - jnp.where(absorbed, bulge, 0)), share
+        # Where there is room, the slack takes up that error, and the residual falls as planned.
+        absorbed = (tangent_error > row_noise) & (tangent_error < _MOST_ABSORBED * moved.slack)
+        return moved._replace(slack=moved.slack - jnp.where(absorbed, tangent_error, 0)), share
 
 
 def smooth_program(

@@ -43,13 +43,13 @@ class Face(NamedTuple):
     terms: Vector
 
     @property
-    def doubts(self) -> Vector:
+    def curvature_errors(self) -> Vector:
         """The rounding error of each curvature."""
         return FEW_ROUNDINGS * jnp.finfo(self.terms.dtype).eps * self.terms
 
-    def balance(self, model: Model, multipliers: Rows, force: Vector) -> Rows:
-        """The nearest multipliers under which `force`, their residual, lies in the face."""
-        multipliers = multipliers - force @ self.inverse
+    def balance(self, model: Model, multipliers: Rows, lagrangian_slope: Vector) -> Rows:
+        """The nearest multipliers under which the slope of the Lagrangian lies in the face."""
+        multipliers = multipliers - lagrangian_slope @ self.inverse
         rest = jnp.sum(multipliers, where=model.pieces) - multipliers[self.active.lead]
         return multipliers.at[self.active.lead].set(1 - rest)
 

@@ -1,6 +1,6 @@
 """The iteration, as `init` and `step`. A step takes the evaluation that the last one asked for.
 
-A trial point is accepted if the merit function falls by a share of what the model promised, and
+A trial point is accepted if the merit function falls by a share of what the model predicted, and
 otherwise the trust region shrinks. Curved constraints can spoil a good step (the Maratos effect),
 so first one more step is taken from the trial point, as in the watchdog technique. If the pieces
 change from point to point, x is evaluated again with the new ones: a bundle method's null step.
@@ -24,17 +24,18 @@ from jaxdro._numerics.sqp.plan import Plan, Site, plan_along, plan_step
 from jaxdro._numerics.sqp.problem import Evaluation, Problem, Rows
 
 _OPENING, _TRIAL, _WATCHDOG, _NULL_STEP = range(4)
-# From each of these ratios of gain to promise, the radius is so many times the step's length.
+# From each of these ratios of actual to predicted reduction, the radius is so many times the step's
+# length.
 _RATIOS, _GROWTHS = (0.01, 0.1, 0.5, 0.9), (0.5, 1.0, 2.0, 4.0)
 FIRST_RADIUS = 0.5
-"""In extents, so that the first step takes no variable across 0."""
+"""In typical sizes, so that the first step takes no variable across 0."""
 # The greatest radius; the share of it that a short step keeps, and a null step.
 _MOST_RADIUS, _KEPT_RADIUS, _NULL_SHARE = 1e4, 0.5, 0.9
 # The least and the greatest share of a failed step to try next, and that without a clue.
 _LEAST_SHARE, _MOST_SHARE, _BLIND_SHARE = 1e-3, 0.5, 0.25
-# How many times an extent may grow in one accepted step.
-_EXTENT_GROWTH = 4
-# A slope bears the model out if it is off by less than this share of the promise.
+# How many times a typical size may grow in one accepted step.
+_TYPICAL_GROWTH = 4
+# A slope bears the model out if it is off by less than this share of the predicted fall.
 _CONFIRMING = 0.25
 # Evaluations without progress that end the solve, at an acceptable point, the same under a
 # quasi-Newton model, and at any other.
@@ -65,7 +66,7 @@ class State(NamedTuple):
     Attributes:
         least_gap: The gap when there last was progress, and `fallen` the merit's fall since then.
         idle: The evaluations since then.
-        setbacks: The failed trials since the last opening, and `tolerated` the acceptable points.
+        rejections: The failed trials since the last opening, and `tolerated` the acceptable points.
         steps: The accepted steps, and the null steps that have mended the model.
     """
 
@@ -77,7 +78,7 @@ class State(NamedTuple):
     least_gap: Scalar
     fallen: Scalar
     idle: Int32[Array, ""]
-    setbacks: Int32[Array, ""]
+    rejections: Int32[Array, ""]
     tolerated: Int32[Array, ""]
     status: Int32[Array, ""]
     steps: Int32[Array, ""]
@@ -111,7 +112,7 @@ def init(problem: Problem, carry: PyTree = None, *, partly_known: bool = False) 
         least_gap=zero + jnp.inf,
         fallen=zero,
         status=none + RUNNING,
-        **dict.fromkeys(("idle", "setbacks", "tolerated", "steps", "evaluations"), none),
+        **dict.fromkeys(("idle", "rejections", "tolerated", "steps", "evaluations"), none),
     )
 
 
@@ -122,7 +123,7 @@ def reopen(state: State, x: Vector, radius: Scalar) -> State:
         request=Request(x, plan.multipliers, point.carry),
         phase=jnp.int32(_OPENING),
         radius=radius,
-        setbacks=0 * state.setbacks,
+        rejections=0 * state.rejections,
         tolerated=0 * state.tolerated,
         status=jnp.int32(RUNNING),
     )
@@ -146,7 +147,7 @@ class _Review(NamedTuple):
     Attributes:
         rise: That of the merit function.
         share: How much of a failed step to try next.
-        mended: Whether a null step has brought pieces that foretell the failure before it.
+        new_cuts: Whether a null step has brought pieces that predict the failure before it.
     """
 
     accepted: Bool[Array, ""]
@@ -154,7 +155,7 @@ class _Review(NamedTuple):
     rise: Scalar
     ratio: Scalar
     share: Scalar
-    mended: Bool[Array, ""]
+    new_cuts: Bool[Array, ""]
 
 
 def _review(problem: Problem, state: State, at: Evaluation) -> _Review:
@@ -167,20 +168,24 @@ def _review(problem: Problem, state: State, at: Evaluation) -> _Review:
 
     rise = jnp.where(finite, merit(at) - merit(old_at), jnp.nan)
     # If the slope bears the model out, a disagreement in value can only be rounding.
-    confirmed = trial & (jnp.abs(at.force @ moved - plan.end_slope) <= _CONFIRMING * plan.promise)
+    confirmed = trial & (
+        jnp.abs(at.lagrangian_slope @ moved - plan.end_slope) <= _CONFIRMING * plan.predicted_fall
+    )
     noise = plan.noise[0] + confirmed * plan.noise[1]
-    ratio = (noise - rise) / (noise + plan.promise)
-    ratio = jnp.where(rise == 0, confirmed | (noise >= plan.promise), ratio)
+    ratio = (noise - rise) / (noise + plan.predicted_fall)
+    ratio = jnp.where(rise == 0, confirmed | (noise >= plan.predicted_fall), ratio)
     accepted = finite & ((phase == _OPENING) | (phase == _NULL_STEP) | (ratio >= _RATIOS[0]))
-    bulges = plan.merit.penalties @ problem.violations(at.values) > (rise + plan.promise) / 2
-    watched = trial & finite & ~accepted & (bulges | (problem.pieces > 1))
-    start_slope = jnp.minimum(plan.multipliers @ old_at.gradients @ moved, -plan.promise)
-    share = jnp.where(trial, _shorter(start_slope, rise, at.force @ moved), _BLIND_SHARE)
-    foretold = merit(at, plan.trial - old.x) - merit(old_at, plan.trial - old.x)
-    mended = (phase == _NULL_STEP) & (foretold > plan.promise / 2)
+    leaves_constraints = (
+        plan.merit.penalties @ problem.violations(at.values) > (rise + plan.predicted_fall) / 2
+    )
+    watched = trial & finite & ~accepted & (leaves_constraints | (problem.pieces > 1))
+    start_slope = jnp.minimum(plan.multipliers @ old_at.gradients @ moved, -plan.predicted_fall)
+    share = jnp.where(trial, _shorter(start_slope, rise, at.lagrangian_slope @ moved), _BLIND_SHARE)
+    fall_explained = merit(at, plan.trial - old.x) - merit(old_at, plan.trial - old.x)
+    new_cuts = (phase == _NULL_STEP) & (fall_explained > plan.predicted_fall / 2)
     # The next step mends what a curved constraint took, so that need not hold the radius back.
-    ratio = jnp.where(accepted & bulges, jnp.maximum(ratio, _RATIOS[2]), ratio)
-    return _Review(accepted, watched, rise, ratio, share, mended)
+    ratio = jnp.where(accepted & leaves_constraints, jnp.maximum(ratio, _RATIOS[2]), ratio)
+    return _Review(accepted, watched, rise, ratio, share, new_cuts)
 
 
 def _next_radius(state: State, seen: _Review, unchanged: Array) -> Scalar:
@@ -188,7 +193,7 @@ def _next_radius(state: State, seen: _Review, unchanged: Array) -> Scalar:
     growths, ratios = (jnp.array(figures, radius.dtype) for figures in (_GROWTHS, _RATIOS[1:]))
     growth = growths[jnp.sum(seen.ratio >= ratios)]
     return jnp.select(
-        [unchanged, seen.mended, ~seen.accepted | (state.phase == _NULL_STEP)],
+        [unchanged, seen.new_cuts, ~seen.accepted | (state.phase == _NULL_STEP)],
         [radius, _NULL_SHARE * radius, seen.share * length],
         jnp.clip(growth * length, (growth > 1) * _KEPT_RADIUS * radius, _MOST_RADIUS),
     )
@@ -199,8 +204,8 @@ def _remembered(problem: Problem, state: State, at: Evaluation, usable: Array) -
     if problem.exact or quasi_newton.is_limited(problem):
         return state.memory
     (old, old_at, plan), (x, multipliers, _) = state.iterate, state.request
-    change = at.force - multipliers @ old_at.gradients
-    updated = quasi_newton.bfgs_update(state.memory, x - old.x, change, plan.merit.units.extent)
+    change = at.lagrangian_slope - multipliers @ old_at.gradients
+    updated = quasi_newton.bfgs_update(state.memory, x - old.x, change, plan.merit.units.typical_x)
     same = old.multipliers[: problem.pieces].any() == multipliers[: problem.pieces].any()
     return same * jnp.where(usable & (state.phase == _TRIAL), updated, state.memory)
 
@@ -215,12 +220,15 @@ def step(problem: Problem, goal: Goal, state: State, at: Evaluation, carry: PyTr
     point, base_at = choose(failed, (old, old_at), (here, at))
     site = Site(point.x, base_at, point.multipliers, _remembered(problem, state, at, ~failed))
     if quasi_newton.is_limited(problem):
-        parts = (plan.trial - old.x, plan.length, plan.promise)
-        moved, length, promise = (seen.share * part for part in parts)
-        cut = plan._replace(trial=old.x + moved, length=length, promise=promise), site.memory
+        parts = (plan.trial - old.x, plan.length, plan.predicted_fall)
+        moved, length, predicted_fall = (seen.share * part for part in parts)
+        cut = (
+            plan._replace(trial=old.x + moved, length=length, predicted_fall=predicted_fall),
+            site.memory,
+        )
         fresh, memory = select(failed, cut, plan_along(problem, goal, site, plan.merit, radius))
     else:
-        growth = jnp.where(seen.accepted & (state.phase != _NULL_STEP), _EXTENT_GROWTH, 1)
+        growth = jnp.where(seen.accepted & (state.phase != _NULL_STEP), _TYPICAL_GROWTH, 1)
         growth = jnp.where(state.evaluations == 0, jnp.inf, growth).astype(radius.dtype)
         reach = jnp.where(seen.watched, plan.length, radius)
         fresh, memory = plan_step(problem, goal, site, plan.merit, reach, growth), site.memory
@@ -231,7 +239,7 @@ def step(problem: Problem, goal: Goal, state: State, at: Evaluation, carry: PyTr
     fallen = state.fallen - jnp.where(stepped, seen.rise, 0)
     progress = seen.accepted & (opening | (verdict.gap < state.least_gap / 2))
     progress |= fallen > jnp.maximum(2 * plan.noise[0], goal.residual * verdict.size / _PATIENCE)
-    progress |= seen.mended & ~verdict.acceptable
+    progress |= seen.new_cuts & ~verdict.acceptable
     idle = jnp.where(progress, 0, state.idle + 1)
     short = _SHORT_PATIENCE if problem.exact else _SECANT_PATIENCE
     stuck = idle >= jnp.where(verdict.acceptable, short, _PATIENCE)
@@ -256,10 +264,10 @@ def step(problem: Problem, goal: Goal, state: State, at: Evaluation, carry: PyTr
         least_gap=jnp.where(progress, verdict.gap, state.least_gap),
         fallen=jnp.where(progress, 0, fallen),
         idle=idle,
-        setbacks=state.setbacks + failed,
+        rejections=state.rejections + failed,
         tolerated=state.tolerated + verdict.acceptable,
         status=status,
-        steps=state.steps + (stepped | seen.mended),
+        steps=state.steps + (stepped | seen.new_cuts),
         evaluations=state.evaluations,
     )
     retry = state._replace(request=state.request._replace(x=old.x), status=status)

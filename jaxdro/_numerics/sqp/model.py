@@ -1,7 +1,8 @@
 """The quadratic model at a point, in units that follow the problem's own.
 
-Steps are measured in each variable's *extent*, and each function in what such a step changes. While
-*restoring* feasibility, the objective is dropped and the worst violation takes its place.
+Steps are measured in each variable's *typical size* (Dennis and Schnabel's typx), and each function
+in what such a step changes. While *restoring* feasibility, the objective is dropped and the worst
+violation takes its place.
 """
 
 from typing import NamedTuple
@@ -23,7 +24,7 @@ _VALUE_ROUNDINGS = 2
 class Units(NamedTuple):
     """Those of the variables and of the functions."""
 
-    extent: Vector
+    typical_x: Vector
     functions: ByFunction
 
 
@@ -71,23 +72,23 @@ class Model(NamedTuple):
         return _VALUE_ROUNDINGS * jnp.finfo(terms.dtype).eps * (terms + self.pieces * self.size)
 
 
-def extent_at(
-    problem: Problem, x: Vector, at: Evaluation, weights: ByFunction, bend: Vector, old: Vector
+def typical_x_at(
+    problem: Problem, x: Vector, at: Evaluation, weights: ByFunction, curvature: Vector, old: Vector
 ) -> Vector:
     """The size of each variable, or if that is small, how far it must move to count as the rest do.
 
     Its effect is that on the Lagrangian with these `weights`, whose Hessian has the diagonal
-    `bend`, or NaN. Little effect is no reason to outgrow the bounds, the other terms of a
+    `curvature`, or NaN. Little effect is no reason to outgrow the bounds, the other terms of a
     constraint, or the distance over which the slope changes.
     """
     slopes, values = problem.by_function(jnp.abs(at.gradients)), problem.by_function(at.values)
-    forces, violations = weights @ slopes, problem.violations(at.values)
-    stake = weights @ violations.at[0].set(jnp.abs(values[0]) + at.scales[0])
-    stake = positive_or(jnp.maximum(stake, largest(forces * x)), jnp.inf)
-    wanted = jnp.fmin(stake / forces, jnp.sqrt(stake / jnp.abs(bend)))
-    straight = jnp.fmax(problem.guessed_sizes, forces / jnp.abs(bend))
+    slope_terms, violations = weights @ slopes, problem.violations(at.values)
+    value_terms = weights @ violations.at[0].set(jnp.abs(values[0]) + at.scales[0])
+    value_terms = positive_or(jnp.maximum(value_terms, largest(slope_terms * x)), jnp.inf)
+    wanted = jnp.fmin(value_terms / slope_terms, jnp.sqrt(value_terms / jnp.abs(curvature)))
+    straight = jnp.fmax(problem.guessed_sizes, slope_terms / jnp.abs(curvature))
     # On a ridge the slope says nothing, and the way down must be seen in any units.
-    wanted = jnp.where((bend < 0) & (forces == 0), wanted, jnp.minimum(wanted, straight))
+    wanted = jnp.where((curvature < 0) & (slope_terms == 0), wanted, jnp.minimum(wanted, straight))
     if len(slopes) > 1:
         terms = slopes * jnp.maximum(jnp.abs(x), old)
         intercepts = problem.by_function(jnp.abs(at.values - at.gradients @ x))
@@ -100,12 +101,12 @@ def extent_at(
     return jnp.maximum(jnp.abs(x), jnp.where((wanted > 0) & (wanted < jnp.inf), wanted, old))
 
 
-def units_at(problem: Problem, at: Evaluation, extent: Vector, bend: Vector) -> Units:
-    """Each function's value, or the most that a step of one extent changes it."""
+def units_at(problem: Problem, at: Evaluation, typical_x: Vector, curvature: Vector) -> Units:
+    """Each function's value, or the most that a step of one typical size changes it."""
     sizes = jnp.abs(problem.by_function(at.values)).at[0].add(at.scales[0])
-    sizes = jnp.maximum(sizes, problem.by_function(jnp.max(jnp.abs(at.gradients) * extent, 1)))
-    sizes = sizes.at[0].set(positive_or(sizes[0], largest(bend * extent * extent)))
-    return Units(extent, positive_or(sizes, 1))
+    sizes = jnp.maximum(sizes, problem.by_function(jnp.max(jnp.abs(at.gradients) * typical_x, 1)))
+    sizes = sizes.at[0].set(positive_or(sizes[0], largest(curvature * typical_x * typical_x)))
+    return Units(typical_x, positive_or(sizes, 1))
 
 
 def _mirrored(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
@@ -126,21 +127,21 @@ def build_model(
     restoring: Bool[Array, ""],
 ) -> Model:
     """While restoring, the objective's first row is a piece that is 0, and `hessian` is scaled."""
-    (rows, signs), (extent, sizes) = _mirrored(problem), units
+    (rows, signs), (typical_x, sizes) = _mirrored(problem), units
     owners, index = problem.owners[rows], np.arange(len(rows))
     factors = jnp.where(restoring & (owners == 0), 0, signs / sizes[owners])
     values, unit = at.values[rows] * factors, jnp.where(restoring, 1, sizes[0])
     size = (jnp.abs(jnp.max(at.values[: problem.pieces])) + at.scales[0]) / unit
     return Model(
         values,
-        at.gradients[rows] * extent * factors[:, None],
-        None if hessian is None else hessian * (extent / unit) * extent[:, None],
+        at.gradients[rows] * typical_x * factors[:, None],
+        None if hessian is None else hessian * (typical_x / unit) * typical_x[:, None],
         jnp.where(restoring, (index == 0) | (owners > 0), owners == 0),
         ~restoring & (owners > 0) & (owners <= problem.counts[0]),
         ~restoring & (index >= len(problem.owners)),
-        (problem.limits[0] - x) / extent,
-        (problem.limits[1] - x) / extent,
-        jnp.abs(x) / extent,
+        (problem.limits[0] - x) / typical_x,
+        (problem.limits[1] - x) / typical_x,
+        jnp.abs(x) / typical_x,
         jnp.where(restoring, jnp.max(values), size),
         at.errors[owners] * jnp.abs(factors),
     )

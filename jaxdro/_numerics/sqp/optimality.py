@@ -93,10 +93,10 @@ def resolution(dtype: jnp.dtype) -> float:
     return float(jnp.finfo(dtype).eps) ** _RESOLUTION_POWER
 
 
-def least_sizes(problem: Problem, extent: Vector) -> Float[Array, "2 n"]:
-    """The least size that x is taken to have, in extents: for the goal, and for the acceptable."""
-    shares = jnp.array([_VANISHED, _UNRESOLVED / resolution(extent.dtype)], extent.dtype)
-    return jnp.outer(shares, jnp.minimum(problem.guessed_sizes, 1) / extent)
+def least_sizes(problem: Problem, typical_x: Vector) -> Float[Array, "2 n"]:
+    """The least share of its typical size that x counts as: for the goal and the acceptable."""
+    shares = jnp.array([_VANISHED, _UNRESOLVED / resolution(typical_x.dtype)], typical_x.dtype)
+    return jnp.outer(shares, jnp.minimum(problem.guessed_sizes, 1) / typical_x)
 
 
 def constant_terms(problem: Problem, x: Vector, at: Evaluation) -> Rows:
@@ -105,11 +105,13 @@ def constant_terms(problem: Problem, x: Vector, at: Evaluation) -> Rows:
 
 
 def feasibility(
-    problem: Problem, goal: Goal, x: Vector, at: Evaluation, extent: Vector
+    problem: Problem, goal: Goal, x: Vector, at: Evaluation, typical_x: Vector
 ) -> Bool[Array, " 2"]:
     """Whether each constraint holds to a share of its own constant term: fully, and acceptably."""
     constant, (_, residuals, roundings) = constant_terms(problem, x, at), _tiers(goal)
-    allowed = jnp.outer(constant, residuals) + jnp.outer(jnp.abs(at.gradients) @ extent, roundings)
+    allowed = jnp.outer(constant, residuals) + jnp.outer(
+        jnp.abs(at.gradients) @ typical_x, roundings
+    )
     return jnp.all(problem.violations(at.values)[:, None] <= problem.by_function(allowed), 0)
 
 
@@ -123,30 +125,30 @@ def _tiers(goal: Goal) -> tuple[Array, Array, Array]:
 
 
 class Findings(NamedTuple):
-    """What could still be gained within one extent, by source.
+    """What could still be gained within one typical size, by source.
 
     Attributes:
         slopes: Those along the face's directions, less their rounding errors.
         gains: What each of these directions offers.
-        stiffness: The size of the terms of each one's curvature.
+        direction_terms: The size of the terms of each one's curvature.
         slackness: What the held rows and bounds offer, or their violations have gained.
         imbalance: What the part of the gradient across the face offers.
         terms: The size of the terms of the Lagrangian's value.
-        bend: The diagonal of the Hessian, in magnitude.
+        curvature: The diagonal of the Hessian, in magnitude.
         bias: What the functions' errors are worth.
-        force: The gradient of the Lagrangian.
+        lagrangian_slope: The gradient of the Lagrangian.
     """
 
     multipliers: Rows
     slopes: Vector
     gains: Vector
-    stiffness: Vector
+    direction_terms: Vector
     slackness: Scalar
     imbalance: Scalar
     terms: Scalar
-    bend: Vector
+    curvature: Vector
     bias: Scalar
-    force: Vector
+    lagrangian_slope: Vector
 
     @property
     def gap(self) -> Scalar:
@@ -158,32 +160,35 @@ def examine(model: Model, face: Face, multipliers: Rows) -> Findings:
     """Measure the KKT conditions, with the multipliers that fit Newton's step on the face best."""
     assert model.hessian is not None
     rounding, free = ROUNDINGS * jnp.finfo(model.size.dtype).eps, face.active.sides == 0
-    force, forces = multipliers @ model.slopes, jnp.abs(multipliers) @ jnp.abs(model.slopes)
-    signed = force @ face.directions
-    slopes = jnp.maximum(jnp.abs(signed) - rounding * (forces @ jnp.abs(face.directions)), 0)
-    firm = jnp.maximum(face.curvatures - face.doubts, 0)
+    lagrangian_slope, slope_terms = (
+        multipliers @ model.slopes,
+        jnp.abs(multipliers) @ jnp.abs(model.slopes),
+    )
+    signed = lagrangian_slope @ face.directions
+    slopes = jnp.maximum(jnp.abs(signed) - rounding * (slope_terms @ jnp.abs(face.directions)), 0)
+    firm = jnp.maximum(face.curvatures - face.curvature_errors, 0)
     lengths = safe_divide(slopes, jnp.maximum(firm, slopes))
-    pull = model.hessian @ (
+    slope_change = model.hessian @ (
         face.directions @ jnp.where(lengths < 1, -jnp.sign(signed) * lengths, 0)
     )
 
-    fitted = face.balance(model, multipliers, force + pull)
+    fitted = face.balance(model, multipliers, lagrangian_slope + slope_change)
     fitted = jnp.where(model.equalities, fitted, jnp.maximum(fitted, 0))
     fitted /= jnp.sum(fitted, where=model.pieces)
-    left, sizes = fitted @ model.slopes + pull, jnp.abs(fitted)
-    forces = sizes @ jnp.abs(model.slopes)
+    left, sizes = fitted @ model.slopes + slope_change, jnp.abs(fitted)
+    slope_terms = sizes @ jnp.abs(model.slopes)
     across = jnp.abs(free * left - face.projector @ left)
     room = jnp.where(free, 0, jnp.minimum(jnp.where(left > 0, -model.lower, model.upper), 1))
     top = jnp.argmax(jnp.where(model.pieces, model.values, -jnp.inf))
-    pushes = jnp.maximum(jnp.abs(left) - rounding * forces, 0)
+    pushes = jnp.maximum(jnp.abs(left) - rounding * slope_terms, 0)
     return Findings(
         fitted,
         slopes,
         lengths * (slopes - firm * lengths / 2),
         face.terms,
         sizes @ jnp.abs(model.against(top)[0]) + pushes @ room,
-        jnp.sum(jnp.maximum(across - rounding * largest(free * forces), 0)),
-        forces @ model.position,
+        jnp.sum(jnp.maximum(across - rounding * largest(free * slope_terms), 0)),
+        slope_terms @ model.position,
         jnp.abs(jnp.diag(model.hessian)),
         sizes @ model.errors,
         fitted @ model.slopes,
@@ -197,12 +202,16 @@ def _typical(sizes: Float[Array, "2 n"]) -> Float[Array, " 2"]:
 
 def _criticality(problem: Problem, model: Model, found: Findings, units: Units) -> Scalar:
     """The measure (3.3) of the moment paper."""
-    (extent, sizes), count = units, len(problem.owners) - problem.counts[1]
-    force = jnp.clip(found.force * sizes[0] / extent, -model.upper * extent, -model.lower * extent)
+    (typical_x, sizes), count = units, len(problem.owners) - problem.counts[1]
+    lagrangian_slope = jnp.clip(
+        found.lagrangian_slope * sizes[0] / typical_x,
+        -model.upper * typical_x,
+        -model.lower * typical_x,
+    )
     rows = sizes[problem.owners[:count]]
     slack = jnp.minimum(-model.values[:count] * rows, found.multipliers[:count] * sizes[0] / rows)
     missed = model.values[len(problem.owners) :] * sizes[1 + problem.counts[0] :]
-    return largest(join(force, slack * (problem.owners[:count] > 0), missed))
+    return largest(join(lagrangian_slope, slack * (problem.owners[:count] > 0), missed))
 
 
 def _verdict(
@@ -211,26 +220,35 @@ def _verdict(
     """By the first-order conditions alone. Each test is made for the goal and the acceptable."""
     (decrease, residual, rounding), size = _tiers(goal), jnp.stack([model.variation(), model.size])
     eps, unit = jnp.finfo(size.dtype).eps, jnp.where(restoring, 1, units.functions[0])
-    least, slopes = least_sizes(problem, units.extent), model.slopes * model.pieces[:, None]
+    least, slopes = least_sizes(problem, units.typical_x), model.slopes * model.pieces[:, None]
     terms = found.terms + _typical(jnp.max(jnp.abs(slopes), 0) * least)
-    bent = found.bend @ model.position**2 + _typical(found.bend * least * least)
+    curvature_terms = found.curvature @ model.position**2 + _typical(
+        found.curvature * least * least
+    )
     # What lies between neighbouring floats cannot be gained, but a cusp excuses no other direction.
     spacing = jnp.maximum(rounding / ROUNDINGS, _NEIGHBOURS * eps) ** 2
-    own = jnp.outer(jnp.maximum(largest(model.position), jnp.max(least, 1)) ** 2, found.stiffness)
-    gains = jnp.maximum(found.gains - spacing[:, None] * jnp.minimum(bent[:, None], own / eps), 0)
+    own = jnp.outer(
+        jnp.maximum(largest(model.position), jnp.max(least, 1)) ** 2, found.direction_terms
+    )
+    gains = jnp.maximum(
+        found.gains - spacing[:, None] * jnp.minimum(curvature_terms[:, None], own / eps), 0
+    )
     steep = found.slopes > _STEEP * (residual * size)[:, None]
     met = (jnp.sum(gains * steep, 1) <= decrease * size) & (jnp.sum(gains, 1) <= residual * size)
-    met &= found.slackness + found.imbalance <= residual * size + rounding * terms + spacing * bent
+    met &= (
+        found.slackness + found.imbalance
+        <= residual * size + rounding * terms + spacing * curvature_terms
+    )
     if not problem.exact:
         steepest = jnp.maximum(eps**_SLOPE_POWER, jnp.sqrt(decrease)) * size
-        met &= (largest(found.slopes) <= steepest) | (found.gap <= spacing * bent)
+        met &= (largest(found.slopes) <= steepest) | (found.gap <= spacing * curvature_terms)
     criticality, gap = _criticality(problem, model, found, units), found.gap * unit
     met |= ~restoring & ((gap < goal.gap) | (criticality < goal.criticality))
     # Near overflow, the model's slopes underflow.
-    met &= jnp.isfinite((unit + largest(units.extent)) / eps + bent)
+    met &= jnp.isfinite((unit + largest(units.typical_x)) / eps + curvature_terms)
 
     # At a kink the slope is about the geometric mean of the smoothing and the curvature.
-    terms += jnp.sqrt(found.bias * bent)
+    terms += jnp.sqrt(found.bias * curvature_terms)
     share = jnp.where(restoring, _VIOLATION_SHARE, _BIAS_TOLERANCES * residual[1])
     unbiased = found.bias <= share * model.size + rounding[1] * terms
     return Verdict(met[0], met[1], unbiased, jnp.bool(False), gap, model.size * unit, criticality)
@@ -263,11 +281,18 @@ def judge_along(
     problem: Problem, goal: Goal, model: Model, newton: Vector, units: Units
 ) -> Verdict:
     """The verdict without constraints, where all that is known of the Hessian is Newton's step."""
-    force, one, zero = model.slopes[0], jnp.ones_like(model.values), 0 * model.size
-    bend = safe_divide(jnp.abs(force @ newton), newton @ newton) + 0 * force
-    slope, gain = jnp.linalg.norm(force)[None], jnp.abs(force @ newton)[None] / 2
-    terms, bias = jnp.abs(force) @ model.position, model.errors[0]
-    found = Findings(one, slope, gain, bend[:1], zero, zero, terms, bend, bias, force)
+    lagrangian_slope, one, zero = model.slopes[0], jnp.ones_like(model.values), 0 * model.size
+    curvature = (
+        safe_divide(jnp.abs(lagrangian_slope @ newton), newton @ newton) + 0 * lagrangian_slope
+    )
+    slope, gain = (
+        jnp.linalg.norm(lagrangian_slope)[None],
+        jnp.abs(lagrangian_slope @ newton)[None] / 2,
+    )
+    terms, bias = jnp.abs(lagrangian_slope) @ model.position, model.errors[0]
+    found = Findings(
+        one, slope, gain, curvature[:1], zero, zero, terms, curvature, bias, lagrangian_slope
+    )
     return _verdict(problem, goal, model, found, units, jnp.bool(False))
 
 
@@ -285,12 +310,12 @@ def negative_curvature(
     def steepest(face: Face) -> Vector:
         excess = face.curvatures + resolution(dtype) * face.terms + accept * model.variation()
         step = face.directions[:, jnp.argmin(excess)] * (jnp.min(excess) < 0)
-        return jnp.where(found.force @ step > 0, -step, step)
+        return jnp.where(found.lagrangian_slope @ step > 0, -step, step)
 
     if not problem.is_constrained:
         return wanted * steepest(face)
     lengths, near = jnp.max(jnp.abs(normals), 1), accept**0.5
-    force = found.force
+    lagrangian_slope = found.lagrangian_slope
     slight = accept * (model.size + largest(jnp.abs(found.multipliers) @ jnp.abs(model.slopes)))
     touched = (model.pieces | model.inequalities) & (offsets >= -near * lengths)
     below, above = model.lower >= -near, model.upper <= near
@@ -311,10 +336,10 @@ def negative_curvature(
 
     strong = face.active._replace(
         rows=model.equalities | (rows & (found.multipliers * lengths > slight)),
-        sides=jnp.where((jnp.abs(force) > slight) | (below & above), sides, 0),
+        sides=jnp.where((jnp.abs(lagrangian_slope) > slight) | (below & above), sides, 0),
     )
     wanted &= jnp.any(strong.rows != rows) | jnp.any(strong.sides != sides) | steepest(face).any()
-    start = strong, jnp.zeros_like(force), wanted, jnp.int32(0)
+    start = strong, jnp.zeros_like(lagrangian_slope), wanted, jnp.int32(0)
     with rarely():
         return while_loop(lambda state: any_member(state[2]), search, start)[1]
 
@@ -324,16 +349,20 @@ def is_far(value: Scalar) -> Bool[Array, ""]:
     return value < -(float(jnp.finfo(value.dtype).max) ** _FAR_POWER)
 
 
-def is_unbounded(problem: Problem, model: Model, x: Vector, extent: Vector, value: Scalar) -> Array:
+def is_unbounded(
+    problem: Problem, model: Model, x: Vector, typical_x: Vector, value: Scalar
+) -> Array:
     """Whether the value is near overflow, and falls along a ray that nothing turns or ends.
 
     The ray is that of the entries of x that have grown most.
     """
     accept, growth = accuracy(x.dtype).accept, jnp.abs(x) / problem.guessed_sizes
     bounded = jnp.where(x > 0, model.upper < jnp.inf, model.lower > -jnp.inf)
-    ray = jnp.where((growth > jnp.sqrt(jnp.max(growth))) & ~bounded, x / extent, 0)
+    ray = jnp.where((growth > jnp.sqrt(jnp.max(growth))) & ~bounded, x / typical_x, 0)
     rates, terms = model.slopes @ ray, accept * (jnp.abs(model.slopes) @ jnp.abs(ray))
     reached = model.inequalities & (rates > terms) | model.equalities & (jnp.abs(rates) > terms)
     fall = -jnp.max(rates + terms, where=model.pieces, initial=-jnp.inf)
-    bend = 0 if model.hessian is None else ray @ model.hessian @ ray
-    return is_far(value) & (fall > model.size / 2) & (bend <= accept * fall) & ~jnp.any(reached)
+    curvature = 0 if model.hessian is None else ray @ model.hessian @ ray
+    return (
+        is_far(value) & (fall > model.size / 2) & (curvature <= accept * fall) & ~jnp.any(reached)
+    )

@@ -14,7 +14,7 @@ from jaxdro._numerics.sqp import optimality as check
 from jaxdro._numerics.sqp import quasi_newton, subproblem
 from jaxdro._numerics.sqp.face import Face, face_of
 from jaxdro._numerics.sqp.merit import Merit
-from jaxdro._numerics.sqp.model import Model, Units, build_model, extent_at, units_at, unscaled
+from jaxdro._numerics.sqp.model import Model, Units, build_model, typical_x_at, units_at, unscaled
 from jaxdro._numerics.sqp.problem import ByFunction, Evaluation, Problem, Rows
 from jaxdro._numerics.sqp.subproblem import Prediction
 
@@ -38,8 +38,8 @@ class Plan(NamedTuple):
     """The way on from a point.
 
     Attributes:
-        trial: Where the step leads. `length` is in extents.
-        promise: The fall of the merit function that the model predicts.
+        trial: Where the step leads. `length` is in typical sizes.
+        predicted_fall: The fall of the merit function that the model predicts.
         end_slope: The slope of the Lagrangian along the step that it predicts at the trial point.
         noise: The rounding error of the merit function; and that if its terms cancel unseen.
     """
@@ -48,22 +48,22 @@ class Plan(NamedTuple):
     length: Scalar
     multipliers: Rows
     merit: Merit
-    promise: Scalar
+    predicted_fall: Scalar
     end_slope: Scalar
     noise: tuple[Scalar, Scalar]
     verdict: check.Verdict
 
 
 def _units(
-    problem: Problem, site: Site, weights: ByFunction, bend: Vector, last: Units, growth: Array
+    problem: Problem, site: Site, weights: ByFunction, curvature: Vector, last: Units, growth: Array
 ) -> Units:
-    known = jnp.where(problem.exact or jnp.any(bend != 0), bend, jnp.nan)
-    extent = extent_at(problem, site.x, site.at, weights, known, last.extent)
-    most = jnp.maximum(growth * last.extent, jnp.abs(site.x))
-    extent, functions = units_at(problem, site.at, jnp.minimum(extent, most), bend)
+    known = jnp.where(problem.exact or jnp.any(curvature != 0), curvature, jnp.nan)
+    typical_x = typical_x_at(problem, site.x, site.at, weights, known, last.typical_x)
+    most = jnp.maximum(growth * last.typical_x, jnp.abs(site.x))
+    typical_x, functions = units_at(problem, site.at, jnp.minimum(typical_x, most), curvature)
     # The worst violation is one function only while its units stay put.
     kept = jnp.where(weights[0] == 0, last.functions, functions)
-    return Units(extent, kept.at[0].set(functions[0]))
+    return Units(typical_x, kept.at[0].set(functions[0]))
 
 
 def _predict_somehow(
@@ -97,14 +97,14 @@ def _better_step(
     face: Face,
     steps: tuple[Vector, Vector, Vector],
     radius: Scalar,
-    promise: Callable[[Vector], Scalar],
+    predicted_fall: Callable[[Vector], Scalar],
     noise: Scalar,
 ) -> tuple[Vector, Scalar]:
     """Of the predictor, and its place on the face with a change. Also the length."""
     predictor, base, change = steps
     share = subproblem.feasible_share(model, face.active.lead, base, change)
     step = jnp.clip(base + share * change, model.lower, model.upper)
-    faster = promise(step) >= _ACCELERATED_SHARE * promise(predictor) - noise
+    faster = predicted_fall(step) >= _ACCELERATED_SHARE * predicted_fall(predictor) - noise
     faster &= largest(base) <= 2 * radius
     length = jnp.maximum(share * jnp.linalg.norm(change), largest(base))
     return select(faster, (step, length), (predictor, largest(predictor)))
@@ -116,18 +116,18 @@ def plan_step(
 ) -> Plan:
     """Solve the subproblem within the radius, and put its face and multipliers to the check.
 
-    The extents may be `growth` times the last ones.
+    The typical sizes may be `growth` times the last ones.
     """
     x, at, weighted, memory = site
     hessian = jnp.asarray(sum(part for part in (at.hessian, memory) if part is not None))
     weights = problem.by_function(jnp.abs(weighted), jnp.sum)
     units = _units(problem, site, weights, jnp.diag(hessian), last.units, growth)
-    extent, was_restoring = units.extent, weights[0] == 0
+    typical_x, was_restoring = units.typical_x, weights[0] == 0
     normal, restoration = (
         build_model(problem, x, at, hessian * (was_restoring == mode), units, jnp.bool(mode))
         for mode in (False, True)
     )
-    feasible = check.feasibility(problem, goal, x, at, extent)
+    feasible = check.feasibility(problem, goal, x, at, typical_x)
     objective = jnp.max(at.values[: problem.pieces])
     if problem.is_constrained:
         given = (normal, restoration), radius, feasible[1], check.is_far(objective)
@@ -157,35 +157,39 @@ def plan_step(
         problem.from_top(at.values, at.values),
     )
     noise = unit * (jnp.abs(findings.multipliers) @ model.noise())
-    position = jnp.maximum(model.position, check.least_sizes(problem, extent)[1])
-    hidden = jnp.finfo(unit.dtype).eps * unit * (findings.bend @ position**2)
+    position = jnp.maximum(model.position, check.least_sizes(problem, typical_x)[1])
+    hidden = jnp.finfo(unit.dtype).eps * unit * (findings.curvature @ position**2)
 
-    def bend(step: Vector) -> Scalar:
+    def curvature(step: Vector) -> Scalar:
         assert model.hessian is not None
         return unit * (step @ model.hessian @ step)
 
-    def promise(step: Vector) -> Scalar:
-        after = merit.of(problem, values + at.gradients @ (step * extent)) + bend(step) / 2
+    def predicted_fall(step: Vector) -> Scalar:
+        after = merit.of(problem, values + at.gradients @ (step * typical_x)) + curvature(step) / 2
         return merit.of(problem, values) - after
 
     change = subproblem.accelerate(model, face, base, multipliers, radius)
     step = jnp.where(escape.any(), radius * escape, change)
-    length, trial = jnp.linalg.norm(step), x + step * extent
+    length, trial = jnp.linalg.norm(step), x + step * typical_x
     if problem.is_constrained:
-        step, length = _better_step(model, face, (found.step, base, step), radius, promise, noise)
+        step, length = _better_step(
+            model, face, (found.step, base, step), radius, predicted_fall, noise
+        )
         reached = [step <= model.lower, step >= model.upper]
-        trial = problem.clip(jnp.select(reached, problem.limits, x + step * extent))
+        trial = problem.clip(jnp.select(reached, problem.limits, x + step * typical_x))
         # A violation that was kept calls for more room, however short the step.
         length = jnp.where(inconsistent & ~restoring & ~feasible[0], radius, length)
-    step = (trial - x) / extent
-    unbounded = feasible[1] & ~restoring & check.is_unbounded(problem, model, x, extent, objective)
+    step = (trial - x) / typical_x
+    unbounded = (
+        feasible[1] & ~restoring & check.is_unbounded(problem, model, x, typical_x, objective)
+    )
     return Plan(
         trial=trial,
         length=length,
         multipliers=both[0],
         merit=merit,
-        promise=jnp.maximum(promise(step), 0),
-        end_slope=both[0] @ at.gradients @ (trial - x) + bend(step),
+        predicted_fall=jnp.maximum(predicted_fall(step), 0),
+        end_slope=both[0] @ at.gradients @ (trial - x) + curvature(step),
         noise=(noise, ROUNDINGS * (noise + hidden)),
         verdict=verdict._replace(unbounded=unbounded),
     )
@@ -198,8 +202,8 @@ def plan_along(
     x, at, one, memory = site
     units = _units(problem, site, one, 0 * x, last.units, radius + jnp.inf)
     model = build_model(problem, x, at, None, units, jnp.bool(False))
-    newton, memory = quasi_newton.limited_step(memory, x, at.force)
-    fall, step = -newton @ at.force, newton / units.extent
+    newton, memory = quasi_newton.limited_step(memory, x, at.lagrangian_slope)
+    fall, step = -newton @ at.lagrangian_slope, newton / units.typical_x
     share, noise = jnp.minimum(radius / largest(step), 1), units.functions[0] * model.noise()[0]
     verdict = check.judge_along(problem, goal, model, step, units)
     return Plan(
@@ -207,10 +211,10 @@ def plan_along(
         length=share * largest(step),
         multipliers=one,
         merit=last._replace(units=units),
-        promise=fall * share * (1 - share / 2),
+        predicted_fall=fall * share * (1 - share / 2),
         end_slope=fall * share * (share - 1),
         noise=(noise, ROUNDINGS * noise),
         verdict=verdict._replace(
-            unbounded=check.is_unbounded(problem, model, x, units.extent, at.values[0])
+            unbounded=check.is_unbounded(problem, model, x, units.typical_x, at.values[0])
         ),
     ), memory

@@ -26,7 +26,8 @@ class Evaluation(NamedTuple):
     """The rows and their derivatives at a point, for given multipliers.
 
     Attributes:
-        force: The gradient of the Lagrangian, over the pieces that the multipliers were meant for.
+        lagrangian_slope: The gradient of the Lagrangian, over the pieces that the multipliers were
+            meant for.
         hessian: That of the Lagrangian. With a quasi-Newton model, the part that is known, if any.
         scales: A change in each function that matters beside its value, or 0.
         errors: How far each function may lie from the one that it stands in for.
@@ -34,7 +35,7 @@ class Evaluation(NamedTuple):
 
     values: Rows
     gradients: Float[Array, "rows n"]
-    force: Vector
+    lagrangian_slope: Vector
     hessian: Matrix | None
     scales: ByFunction
     errors: ByFunction
@@ -106,11 +107,14 @@ def differentiate(
 
     def first_order(x: Vector) -> tuple[Vector, tuple[Evaluation, PyTree]]:
         values, pullback, extra = jax.vjp(functions, x, has_aux=True)
-        (force,), none = pullback(multipliers), jnp.zeros_like(values)
-        rows = force[None]
+        (lagrangian_slope,), none = pullback(multipliers), jnp.zeros_like(values)
+        rows = lagrangian_slope[None]
         if len(values) > 1:
             (rows,) = jax.vmap(pullback)(jnp.eye(len(values), dtype=x.dtype))
-        return force, (Evaluation(values, rows, force, None, none, none), extra)
+        return lagrangian_slope, (
+            Evaluation(values, rows, lagrangian_slope, None, none, none),
+            extra,
+        )
 
     if not exact:
         return first_order(x)[1]

@@ -28,10 +28,10 @@ def empty_memory(problem: Problem) -> PyTree:
     return _PAIRS.init(x) if is_limited(problem) else jnp.zeros((len(x), len(x)), x.dtype)
 
 
-def bfgs_update(matrix: Matrix, step: Vector, change: Vector, extent: Vector) -> Matrix:
+def bfgs_update(matrix: Matrix, step: Vector, change: Vector, typical_x: Vector) -> Matrix:
     """The BFGS update with Powell's damping, which keeps the matrix positive definite."""
-    size = safe_divide(jnp.linalg.norm(change * extent), jnp.linalg.norm(step / extent))
-    matrix = jnp.where(jnp.any(matrix != 0), matrix, jnp.diag(size / extent**2))
+    size = safe_divide(jnp.linalg.norm(change * typical_x), jnp.linalg.norm(step / typical_x))
+    matrix = jnp.where(jnp.any(matrix != 0), matrix, jnp.diag(size / typical_x**2))
     image = matrix @ step
     expected, seen = step @ image, step @ change
     share = safe_divide((1 - _KEPT_CURVATURE) * expected, expected - seen)

@@ -101,19 +101,19 @@ def predict(model: Model, radius: Scalar, equalities: int, wanted: Array) -> Pre
         active = Active(held.at[top].set(below[size]), sides, lead)
         solved = found.verdict.error <= accuracy(dtype).accept ** 0.5
         step = radius * jnp.clip(found.point.x[:size], lower, upper)
-        return select(hopeful, Prediction(step, multipliers, active, solved), none)
+        return select(may_be_feasible, Prediction(step, multipliers, active, solved), none)
 
-    hopeful = wanted & jnp.all(excess <= reach)
-    return cond(any_member(hopeful), solve, lambda: none)
+    may_be_feasible = wanted & jnp.all(excess <= reach)
+    return cond(any_member(may_be_feasible), solve, lambda: none)
 
 
-def _modest(model: Model, face: Face, multipliers: Rows, pull: Vector) -> Rows:
+def _modest(model: Model, face: Face, multipliers: Rows, slope_change: Vector) -> Rows:
     """Dependent normals leave multipliers open, even unbounded. Move them towards the least."""
     alone = (jnp.arange(len(multipliers)) == face.active.lead).astype(multipliers.dtype)
-    least = face.balance(model, alone, alone @ model.slopes + pull)
+    least = face.balance(model, alone, alone @ model.slopes + slope_change)
     sides = face.active.sides * (model.lower < model.upper)
     short, ample = (
-        join(~model.equalities * y, -sides * (y @ model.slopes + pull))
+        join(~model.equalities * y, -sides * (y @ model.slopes + slope_change))
         for y in (least, multipliers)
     )
     needed = safe_divide(-short, jnp.maximum(ample, 0) - short)
@@ -131,13 +131,13 @@ def settle(model: Model, predicted: Prediction, radius: Scalar) -> tuple[Face, V
         step = jnp.where(sides == 0, step, jnp.where(sides < 0, model.lower, model.upper))
         step -= face.inverse @ (offsets + normals @ step)
         multipliers = face.balance(model, multipliers * active.rows, 0 * step)
-        force = multipliers @ model.slopes + hessian @ step
-        slopes = force @ face.directions
+        lagrangian_slope = multipliers @ model.slopes + hessian @ step
+        slopes = lagrangian_slope @ face.directions
         newton = safe_divide(slopes, jnp.maximum(face.curvatures, jnp.abs(slopes) / radius))
-        pull = hessian @ (step - face.directions @ newton)
-        multipliers = face.balance(model, multipliers, multipliers @ model.slopes + pull)
-        multipliers = _modest(model, face, multipliers, pull)
-        pressed = sides * (multipliers @ model.slopes + pull) <= 0
+        slope_change = hessian @ (step - face.directions @ newton)
+        multipliers = face.balance(model, multipliers, multipliers @ model.slopes + slope_change)
+        multipliers = _modest(model, face, multipliers, slope_change)
+        pressed = sides * (multipliers @ model.slopes + slope_change) <= 0
         kept = active._replace(
             rows=active.rows & (model.equalities | (multipliers >= 0)),
             sides=jnp.where(pressed | (model.lower == model.upper), sides, 0),
@@ -163,13 +163,15 @@ def accelerate(model: Model, face: Face, base: Vector, multipliers: Rows, radius
     """The change of `base` along the face that minimises the model within the radius."""
     assert model.hessian is not None
     eps = jnp.finfo(radius.dtype).eps
-    damping, forces = (
+    damping, slope_terms = (
         _FLAT_ROUNDINGS * eps * model.variation(),
         jnp.abs(multipliers) @ jnp.abs(model.slopes),
     )
     slopes = (multipliers @ model.slopes + model.hessian @ base + damping * base) @ face.directions
-    slopes = jnp.where(jnp.abs(slopes) > eps * (forces @ jnp.abs(face.directions)), slopes, 0)
-    curvatures = jnp.where(jnp.abs(face.curvatures) > face.doubts, face.curvatures, face.doubts)
+    slopes = jnp.where(jnp.abs(slopes) > eps * (slope_terms @ jnp.abs(face.directions)), slopes, 0)
+    curvatures = jnp.where(
+        jnp.abs(face.curvatures) > face.curvature_errors, face.curvatures, face.curvature_errors
+    )
     curvatures = jnp.where(face.directions.any(0), curvatures + damping, 1)
     pole = jnp.maximum(-jnp.min(curvatures), 0)
     found = minimise_on_ball(pole, curvatures + pole, slopes, radius)

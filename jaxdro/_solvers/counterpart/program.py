@@ -86,9 +86,9 @@ class _Jacobian(eqx.Module):
 
 
 class _Block(NamedTuple):
-    """One row's duals: stiffness·Δduals − spread(Δu) = force, and their dual rows."""
+    """One row's duals: primal_diag·Δduals − spread(Δu) = dual_rhs, and their dual rows."""
 
-    stiffness: Float[Array, " m+2*r"]
+    primal_diag: Float[Array, " m+2*r"]
     factors: Factors
 
 
@@ -133,19 +133,19 @@ class CounterpartProgram(Program):
         """As products."""
         return self.jacobian, Curvature(None)
 
-    def _block(self, careful: Care, stiffness: Array, softness: Array) -> _Block:
+    def _block(self, careful: Care, primal_diag: Array, dual_diag: Array) -> _Block:
         """Bounds make the dual rows soft, and then the smaller system is that in y."""
-        normals, (on_y, rise, fall) = self.jacobian.normals, self.jacobian.parts(stiffness)
-        softness += 1 / rise + 1 / fall
+        normals, (on_y, rise, fall) = self.jacobian.normals, self.jacobian.parts(primal_diag)
+        dual_diag += 1 / rise + 1 / fall
         if self.boxed:
-            return _Block(stiffness, factor_normal(normals, None, softness, on_y, careful))
-        return _Block(stiffness, factor_normal(normals.T, None, on_y, softness, careful))
+            return _Block(primal_diag, factor_normal(normals, None, dual_diag, on_y, careful))
+        return _Block(primal_diag, factor_normal(normals.T, None, on_y, dual_diag, careful))
 
-    def _solve_block(self, block: _Block, force: Array, rhs: Array) -> tuple[Array, Array]:
+    def _solve_block(self, block: _Block, dual_rhs: Array, rhs: Array) -> tuple[Array, Array]:
         """Δduals and Δu."""
-        normals, (on_y, rise, fall) = self.jacobian.normals, self.jacobian.parts(force)
-        _, rise_stiffness, fall_stiffness = self.jacobian.parts(block.stiffness)
-        rhs += fall / fall_stiffness - rise / rise_stiffness
+        normals, (on_y, rise, fall) = self.jacobian.normals, self.jacobian.parts(dual_rhs)
+        _, rise_diag, fall_diag = self.jacobian.parts(block.primal_diag)
+        rhs += fall / fall_diag - rise / rise_diag
         if not len(normals):
             du, dy = block.factors.curvature * rhs, on_y
         elif self.boxed:
@@ -153,28 +153,32 @@ class CounterpartProgram(Program):
             dy = -dy
         else:
             dy, du = block.factors.solve(normals.T, on_y, rhs)
-        return join(dy, (rise + du) / rise_stiffness, (fall - du) / fall_stiffness), du
+        return join(dy, (rise + du) / rise_diag, (fall - du) / fall_diag), du
 
-    def factor(self, local: Local, stiffness: Vector, softness: Rows, careful: Care) -> Solve:
+    def factor(self, local: Local, primal_diag: Vector, dual_diag: Rows, careful: Care) -> Solve:
         """Eliminate each row's duals. The row is then its tangent at a worst point, and softer."""
         at, count = self.jacobian, len(self.jacobian.couplings)
-        (own, on_x), (outer, inner) = at.columns(stiffness), at.rows(softness)
+        (own, on_x), (outer, inner) = at.columns(primal_diag), at.rows(dual_diag)
         blocks = jax.vmap(self._block, (None, 0, 0))(careful, own, inner)
         each, none = jax.vmap(self._solve_block), jnp.zeros_like(at.costs)
         by_x = jax.vmap(jax.vmap(self._solve_block, (None, None, 1), 1), (0, None, 0))
         schur = jnp.tensordot(at.couplings, by_x(blocks, none, at.couplings)[1], ((0, 1), (0, 1)))
         duals, worst = each(blocks, queued(schur, 0 * own - at.costs), 0 * inner)
         # As a sum of squares, which does not cancel.
-        ease = jnp.sum(own * duals**2, 1) + jnp.sum(inner * worst**2, 1)
+        added_diag = jnp.sum(own * duals**2, 1) + jnp.sum(inner * worst**2, 1)
         tangents = at.outer.at[:count].add(-jnp.einsum("kr,krn->kn", worst, at.couplings))
-        reduced = factor_whole(schur, tangents, on_x, outer.at[:count].add(ease), count, careful)
+        reduced = factor_whole(
+            schur, tangents, on_x, outer.at[:count].add(added_diag), count, careful
+        )
 
-        def solve(force: Vector, rhs: Rows) -> tuple[Vector, Rows]:
-            (pull, x_pull), (lack, dual_lack) = at.columns(force), at.rows(rhs)
-            x_pull += jnp.tensordot(each(blocks, pull, dual_lack)[1], at.couplings)
-            lack = lack.at[:count].add(jnp.sum(duals * pull, 1) - jnp.sum(worst * dual_lack, 1))
-            dx, d_outer = reduced(x_pull, lack)
-            steps, du = each(blocks, pull, dual_lack - at.couplings @ dx)
+        def solve(dual_rhs: Vector, rhs: Rows) -> tuple[Vector, Rows]:
+            (of_columns, of_x), (of_rows, of_dual_rows) = at.columns(dual_rhs), at.rows(rhs)
+            of_x += jnp.tensordot(each(blocks, of_columns, of_dual_rows)[1], at.couplings)
+            of_rows = of_rows.at[:count].add(
+                jnp.sum(duals * of_columns, 1) - jnp.sum(worst * of_dual_rows, 1)
+            )
+            dx, d_outer = reduced(of_x, of_rows)
+            steps, du = each(blocks, of_columns, of_dual_rows - at.couplings @ dx)
             price = d_outer[:count, None]
             return join((steps - price * duals).ravel(), dx), join(
                 d_outer, (du - price * worst).ravel()

@@ -12,7 +12,7 @@ from jaxtyping import Array, Int32
 from jaxdro._core.affine import is_affine_in
 from jaxdro._core.arrays import Scalar, Vector
 from jaxdro._core.precision import cast_floats, working_dtype
-from jaxdro._core.progress import finish_progress, report_progress
+from jaxdro._core.progress import finish_progress
 from jaxdro._core.status import Cause, Status, first_cause, first_status
 from jaxdro._core.stepwise.entry import stepwise
 from jaxdro._layers.central_path import ConvexProblem, central_point
@@ -101,17 +101,11 @@ class _Linear(ConvexProblem):
     progress: str | None = eqx.field(static=True)
 
     @property
-    def may_be_smooth(self) -> bool:
-        return False
-
-    @property
-    def may_be_exact(self) -> bool:
+    def is_exact(self) -> bool:
         return True
 
     def settings(self) -> dict[str, Any]:
-        bar = self.progress
-        report = bar and (lambda steps, error: report_progress(bar, steps, error=error))
-        return {"max_steps": _MAX_STEPS, "report": report, "main": True}
+        return {"max_steps": _MAX_STEPS, "progress": self.progress, "main": True}
 
     def program(self, ridge: Scalar) -> CounterpartProgram:
         return counterpart_program(self.rows, self.region, self.bounds)

@@ -68,8 +68,8 @@ def _fit_model(
     lengths = jnp.where(live, lengths, 1)
     directions = steps / lengths[:, None]
     unexplained = rises / lengths**2 - jnp.sum(directions @ prior * directions, 1) / 2
-    doubt = (_THIRD_ORDER * lengths / jnp.maximum(radius, 1)) ** 2 + _KERNEL_RIDGE
-    kernel = (directions @ directions.T) ** 2 / 4 + jnp.diag(doubt)
+    variance = (_THIRD_ORDER * lengths / jnp.maximum(radius, 1)) ** 2 + _KERNEL_RIDGE
+    kernel = (directions @ directions.T) ** 2 / 4 + jnp.diag(variance)
     weights, slope = _interpolate(
         kernel, directions * (radius / lengths[:, None]), unexplained, live
     )
@@ -137,8 +137,8 @@ def climb_surrogate(
 
     def surrogate(w: Array) -> tuple[Array, Array, Array]:
         radii = distances(w)
-        pulls = 3 * radii * weights
-        slopes = jnp.sum(pulls, 1)[:, None] * w - pulls @ points + linear[:-1]
+        terms = 3 * radii * weights
+        slopes = jnp.sum(terms, 1)[:, None] * w - terms @ points + linear[:-1]
         return w, radii**3 @ weights + w @ linear[:-1] + linear[-1], slopes
 
     def climb(_: Array, state: tuple) -> tuple:

@@ -211,11 +211,11 @@ class BlackBox:
         return outputs if len(outputs) > 1 else None
 
     def _keep(self, row: Vector) -> bool:
-        """Whether it is news."""
+        """Whether it adds anything."""
         key = self._key(*self._split(row)[:2])
-        if news := len(row) > len(self._saved.get(key, ())):
+        if longer := len(row) > len(self._saved.get(key, ())):
             self._saved[key] = row
-        return news
+        return longer
 
     def _learn(self, x: Vector, xi: Vector, outputs: Vector) -> None:
         if (key := self._key(x, xi)) not in self._values:

@@ -6,11 +6,11 @@ from jaxdro._solvers.derivative_free.iterate import Iterate
 from jaxdro._solvers.derivative_free.log import Vector
 from jaxdro._solvers.derivative_free.models import Scenario
 
-# Differences count if their spacing is within these factors of the one that the gauge asks for.
+# Differences count if their spacing is within these factors of the one that the scaling asks for.
 # Closer ones drown in rounding, and wider ones in third derivatives.
 _CLOSEST, _WIDEST = 1 / 30, 8.0
 # Known points this near to the spacing are as good as new ones.
-_SNUG = 0.5, 2.0
+_REUSED = 0.5, 2.0
 # The unit is measured at most so often in a row, and changes at most by this factor each time.
 _ATTEMPTS, _GREATEST_CHANGE = 8, 1e3
 # It is measured again if the fitted models hold it wrong by this factor, but not before so many
@@ -22,20 +22,20 @@ _SPACING, _CLOSER = 0.3, 4
 
 
 class Calibration:
-    """Keeps the domain's unit near the gauge's."""
+    """Keeps the domain's unit near the one that the models measure."""
 
     def __init__(self, iterate: Iterate) -> None:
         self._iterate, self._domain = iterate, iterate.domain
         self.spacing = _SPACING * iterate.tolerance**0.5
         self._last: int | None = None
         self._trend = np.zeros(len(iterate.x))
-        self._closer, self._doubted = 1.0, np.full(len(iterate.x), np.inf)
+        self._closer, self._last_confirmed_at = 1.0, np.full(len(iterate.x), np.inf)
 
     def update(self) -> None:
         """Measure the unit at the start, and whenever the models show that it is far off."""
         iterate, domain, at_start = self._iterate, self._domain, self._last is None
         if self._last is not None and iterate.working.generators:
-            ratios = domain.in_units(iterate.gauge.unit)[domain.free]
+            ratios = domain.in_units(iterate.scaling.unit)[domain.free]
             recent = iterate.box.used <= self._last + _PATIENCE * len(iterate.x)
             if recent or np.all(np.abs(np.log(ratios)) <= np.log(_DRIFT)):
                 return
@@ -49,8 +49,8 @@ class Calibration:
             distances = iterate.modeller.measure(scenario, iterate.x, self.spacing, reused)
             if distances is None:
                 break
-            iterate.regauge(at_start=at_start)
-            wanted, reused = iterate.gauge.unit, _SNUG
+            iterate.update_scaling(at_start=at_start)
+            wanted, reused = iterate.scaling.unit, _REUSED
             # An entry with no effect may only have been moved too little, as from a start near 0.
             idle = ~np.any(sum(iterate.pieces()[0].changes()), 0) & at_start
             farther = idle & (domain.unit < np.minimum(usual * reach, domain.width))
@@ -65,10 +65,10 @@ class Calibration:
         """Whether χ is also small when every gradient in it comes from differences that fit."""
         iterate = self._iterate
         # If they pointed the wrong way just here before, third derivatives may have spoilt them.
-        again = np.abs(self._domain.steps(iterate.x, self._doubted)).max() < self.spacing
+        again = np.abs(self._domain.steps(iterate.x, self._last_confirmed_at)).max() < self.spacing
         self._closer = max(self._closer / _CLOSER, 2 * _CLOSEST) if again else 1.0
-        self._doubted, self._trend = iterate.x, 0 * self._trend
-        spacing, reused = self.spacing * self._closer, (_CLOSEST / self._closer, _SNUG[1])
+        self._last_confirmed_at, self._trend = iterate.x, 0 * self._trend
+        spacing, reused = self.spacing * self._closer, (_CLOSEST / self._closer, _REUSED[1])
         for _ in range(_ATTEMPTS):
             measured: dict[Scenario, Vector] = {}
             stationary = True
@@ -82,14 +82,14 @@ class Calibration:
                 stationary = iterate.is_stationary(measured=True)
             fitting = all(map(self._fits, measured.values()))
             if not (fitting and stationary):
-                self._adopt(iterate.gauge.unit)
+                self._adopt(iterate.scaling.unit)
             if fitting:
                 return stationary and bool(measured)
-            reused = _SNUG
+            reused = _REUSED
         return False
 
     def _fits(self, distances: Vector) -> bool:
-        wanted, unit = self._iterate.gauge.unit, self._domain.unit
+        wanted, unit = self._iterate.scaling.unit, self._domain.unit
         least, most = _CLOSEST * np.minimum(wanted, unit), _WIDEST * wanted
         within = (distances >= self.spacing * least) & (distances <= self.spacing * most)
         return bool(np.all(within[self._domain.free]))
@@ -103,4 +103,4 @@ class Calibration:
         self._trend, domain.unit = np.log(change), np.minimum(domain.unit * change, domain.width)
         if self._last is not None:
             iterate.radius = min(iterate.radius / change.min(), 1)
-        iterate.merit.rescale(*iterate.pieces(), iterate.gauge.scale)
+        iterate.merit.rescale(*iterate.pieces(), iterate.scaling.scale)

@@ -14,9 +14,9 @@ _LEAST_RADIUS, _GREATEST_RADIUS = 1e-9, 1e12
 # The ratios of actual to predicted reduction that accept a step, keep the radius, and double it.
 _ACCEPT, _FAIR, _GOOD = 1e-3, 0.1, 0.7
 # Steps before the next search: few while searches still find worse points.
-_STEPS_AFTER_NEWS, _STEPS_OTHERWISE = 5, 20
+_STEPS_AFTER_WORSE_XI, _STEPS_OTHERWISE = 5, 20
 # The steps off a saddle, in units, while they promise so many times the tolerance.
-_ESCAPES, _PROMISE = (0.3, 0.03, 0.003), 8
+_ESCAPES, _WORTH_TRYING = (0.3, 0.03, 0.003), 8
 # A step shorter than this share of the radius was not cut by it.
 _INSIDE = 0.99
 # The radius shrinks by the first factor if the models predict no gain, and by the second at most.
@@ -43,8 +43,8 @@ class Descent:
         """Step until χ is within the tolerance, or less than `enough` is left to gain."""
         iterate = self._iterate
         if iterate.working.generators and self.steps:
-            iterate.merit.rescale(*iterate.pieces(), iterate.gauge.scale)
-        for _ in range(_STEPS_AFTER_NEWS if enough > 0 else _STEPS_OTHERWISE):
+            iterate.merit.rescale(*iterate.pieces(), iterate.scaling.scale)
+        for _ in range(_STEPS_AFTER_WORSE_XI if enough > 0 else _STEPS_OTHERWISE):
             self._calibration.update()
             iterate.radius = max(iterate.radius, _LEAST_RADIUS)
             step, decrease, _ = iterate.propose()
@@ -82,7 +82,7 @@ class Descent:
         curvature, direction = least_curvature(iterate, self.spacing)
         x, radius = iterate.x, iterate.radius
         for length in _ESCAPES:
-            if (decrease := -curvature * length**2 / 2) > _PROMISE * iterate.allowances[0]:
+            if (decrease := -curvature * length**2 / 2) > _WORTH_TRYING * iterate.allowances[0]:
                 self._try(length * direction, decrease)
             if iterate.x is not x:
                 iterate.radius = length

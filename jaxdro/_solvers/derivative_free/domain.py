@@ -11,7 +11,7 @@ from jaxdro._solvers.derivative_free.log import SAVED_DIGITS, Vector
 _LEAST_SHARE = 1e-7
 
 
-class Gauge(NamedTuple):
+class Scaling(NamedTuple):
     """What tolerances are shares of, and the step in each entry that changes the models so much."""
 
     scale: float
@@ -63,10 +63,16 @@ class Domain:
         """Keep the first size and absolute value that the functions were seen to have."""
         self._first_size, self._first_value = self._first_size or size, self._first_value or value
 
-    def gauge(
-        self, x: Vector, slope: Vector, bend: Vector, size: float, value: float, tolerance: float
-    ) -> Gauge:
-        """For functions of this size, which a step u changes by slope·u + bend·u² in each entry.
+    def scaling(
+        self,
+        x: Vector,
+        slope: Vector,
+        curvature: Vector,
+        size: float,
+        value: float,
+        tolerance: float,
+    ) -> Scaling:
+        """For functions of this size, which a step u changes by slope·u + curvature·u².
 
         The size does not depend on the units of x, so a wrong guess cannot loosen a tolerance. An
         offset inflates it, so it is capped by the change over the guess, or since the start.
@@ -74,7 +80,7 @@ class Domain:
         reach = np.maximum(self.guess, np.abs(x - self.start))
 
         def change(step: Vector) -> float:
-            return np.max(slope * step + bend * step**2)
+            return np.max(slope * step + curvature * step**2)
 
         self.note_start(size, value)
         cap = max(change(reach), abs(value - self._first_value))
@@ -82,6 +88,6 @@ class Domain:
         floor = min(change(tolerance * reach), self._first_size or np.inf)
         scale = min(size if size > tolerance * floor else floor, cap)
         scale = max(scale, _LEAST_SHARE * abs(value))
-        rate = slope + np.hypot(slope, 2 * np.sqrt(bend) * np.sqrt(scale))
+        rate = slope + np.hypot(slope, 2 * np.sqrt(curvature) * np.sqrt(scale))
         unit = np.divide(2 * scale, rate, out=self.unit.copy(), where=(rate > 0) & (scale > 0))
-        return Gauge(scale, np.minimum(unit, self.width))
+        return Scaling(scale, np.minimum(unit, self.width))

@@ -6,12 +6,13 @@ from scipy.spatial.distance import cdist
 from jaxdro._solvers.derivative_free.gaussian_process import GaussianProcess
 from jaxdro._solvers.derivative_free.log import Matrix, Vector
 from jaxdro._solvers.derivative_free.method import Run, Setting
+from jaxdro._solvers.derivative_free.search import first_apart
 
 # The designs and the xi that each call is chosen from, and the newest points that the surrogate
 # holds. They bound the time for a call, which grows as the cube of the last.
 _CANDIDATES, _SCENARIOS, _MOST_POINTS = 96, 48, 250
 # Each design minimises a lower confidence bound, so many deviations below the mean, in turn.
-_DARING = (8.0, 3.0, 1.0, 0.0)
+_CONFIDENCE_WIDTHS = (8.0, 3.0, 1.0, 0.0)
 # The metric is fitted again when the points have grown by this factor.
 _GROWTH = 1.2
 # At first, values are taken to be related over a few units.
@@ -27,7 +28,7 @@ _QUANTILES = 0.1, 0.5
 
 
 class Explorer:
-    """Tries the most hopeful design in the xi most likely to hurt it, as StableOpt does."""
+    """StableOpt: x minimises a lower confidence bound, and xi maximises an upper one."""
 
     def __init__(self, setting: Setting, run: Run) -> None:
         self._setting, self._merit, self._origin = setting, run.iterate.merit, run.x
@@ -42,21 +43,21 @@ class Explorer:
     def spend(self, calls: int) -> None:
         """Evaluate so many points, unless it keeps meeting known ones."""
         box, end = self._setting.box, self._setting.box.used + calls
-        for _ in range(calls * len(_DARING)):
+        for _ in range(calls * len(_CONFIDENCE_WIDTHS)):
             if box.used < end:
                 self._sample()
 
     def _sample(self) -> None:
-        daring = _DARING[self._turn % len(_DARING)]
+        width = _CONFIDENCE_WIDTHS[self._turn % len(_CONFIDENCE_WIDTHS)]
         self._turn += 1
-        steps = self._candidates(wide=daring > 0)
+        steps = self._candidates(wide=width > 0)
         means, worst = self._worst_cases(steps)
         self._leader = steps[means.argmin()]
-        hopes = means - daring * self._process.deviation(np.column_stack([steps, worst]))
-        step = steps[hopes.argmin()]
+        lower_bounds = means - width * self._process.deviation(np.column_stack([steps, worst]))
+        step = steps[lower_bounds.argmin()]
         pairs = self._pairs(step[None])
-        fears = self._process.mean(pairs) + 2 * self._process.deviation(pairs)
-        self._setting.box.over(self._design(step), self._xi[[fears.argmax()]])
+        upper_bounds = self._process.mean(pairs) + 2 * self._process.deviation(pairs)
+        self._setting.box.over(self._design(step), self._xi[[upper_bounds.argmax()]])
         self._update()
 
     def best(self) -> Vector:
@@ -109,7 +110,7 @@ class Explorer:
         low, middle = np.quantile(finite, _QUANTILES)
         heights = np.arcsinh((merits - low) / (middle - low or 1))
         steps = points[:, : len(self._unit)]
-        apart = ~np.tril(cdist(steps, steps) < 1, -1).any(1)
+        apart = first_apart(steps, 1)
         self._good = steps[apart][heights[apart] <= np.median(heights[apart])]
         self._process = GaussianProcess(
             points[-_MOST_POINTS:], heights[-_MOST_POINTS:], self._metric

@@ -45,12 +45,12 @@ class GaussianProcess:
     def refitted(self) -> "GaussianProcess":
         """With the most likely metric near this one."""
 
-        def surprise(entries: Vector) -> tuple[float, Vector]:
+        def objective(entries: Vector) -> tuple[float, Vector]:
             metric = entries.reshape(self.metric.shape)
-            return GaussianProcess(self._points, self._values, metric)._surprise()
+            return GaussianProcess(self._points, self._values, metric)._negative_log_posterior()
 
         found = optimize.minimize(
-            surprise,
+            objective,
             self.metric.ravel(),
             jac=True,
             method="L-BFGS-B",
@@ -61,13 +61,13 @@ class GaussianProcess:
     def _covariances(self, points: Matrix) -> Matrix:
         return _matern(cdist(points @ self.metric, self._mapped))[0]
 
-    def _surprise(self) -> tuple[float, Vector]:
+    def _negative_log_posterior(self) -> tuple[float, Vector]:
         """Minus the log of the posterior density of the metric, and its gradient."""
         count = len(self._values)
         inverse = linalg.cho_solve((self._root, True), np.eye(count))
-        pulls = (inverse - np.outer(self._weights, self._weights) / self._variance) * self._slopes
+        terms = (inverse - np.outer(self._weights, self._weights) / self._variance) * self._slopes
         gradient = (
-            2 * self._points.T @ (pulls.sum(1)[:, None] * self._mapped - pulls @ self._mapped)
+            2 * self._points.T @ (terms.sum(1)[:, None] * self._mapped - terms @ self._mapped)
         )
         value = count * np.log(self._variance) / 2 + np.log(np.diag(self._root)).sum()
         prior = _PRECISION * self.metric

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxdro._solvers.derivative_free.black_box import BlackBox
-from jaxdro._solvers.derivative_free.domain import Domain, Gauge
+from jaxdro._solvers.derivative_free.domain import Domain, Scaling
 from jaxdro._solvers.derivative_free.log import Vector
 from jaxdro._solvers.derivative_free.merit import Merit, Pieces, Proposal
 from jaxdro._solvers.derivative_free.models import Modeller, Scenario
@@ -28,7 +28,7 @@ class Iterate:
             WorkingSet(box, merit.equalities, len(x)),
         )
         self.x, self.radius, self.chi = x, 1.0, np.nan
-        self.gauge, self.allowances = Gauge(0.0, domain.unit), np.zeros(1 + len(merit.scales))
+        self.scaling, self.allowances = Scaling(0.0, domain.unit), np.zeros(1 + len(merit.scales))
 
     def merit_at(self, x: Vector) -> float:
         """Over the working set."""
@@ -71,10 +71,10 @@ class Iterate:
         pieces, multipliers = self.pieces()
         proposal = self.merit.propose(self.x, pieces, multipliers, self.radius)
         self._weigh(pieces, proposal.multipliers)
-        self.regauge()
+        self.update_scaling()
         return proposal
 
-    def regauge(self, *, at_start: bool = False) -> None:
+    def update_scaling(self, *, at_start: bool = False) -> None:
         """Find the scale, the unit and the allowances from the Lagrangian's terms."""
         pieces, multipliers = self.pieces()
         spreads = np.pad(self.box.spreads(self.x), (0, self.merit.equalities.count))
@@ -85,18 +85,18 @@ class Iterate:
             multipliers = np.divide(terms[0] or 1, terms, out=0 * terms, where=terms > 0)
         elif self.is_feasible():
             multipliers = pieces.needed(multipliers, self.domain.unit)
-        slope, bend = (multipliers @ change for change in pieces.changes())
+        slope, curvature = (multipliers @ change for change in pieces.changes())
         size, value = multipliers @ sizes, multipliers @ np.abs(pieces.values)
-        self.gauge = self.domain.gauge(self.x, slope, bend, size, value, self.tolerance)
+        self.scaling = self.domain.scaling(self.x, slope, curvature, size, value, self.tolerance)
         # A constraint is measured against its own terms, and against what a unit step does to it.
         worst = pieces.worst()
-        variations = pieces.variations(self.gauge.unit)[worst]
+        variations = pieces.variations(self.scaling.unit)[worst]
         terms = spreads + np.abs(pieces.gradients[worst]) @ np.abs(self.x)
         # Half is for the working set, and half for what the search may add.
         scales = np.minimum(variations, terms + self.tolerance * variations) / 2
         has_slope = pieces.variations(self.domain.unit)[pieces.functions == 0].any()
         # With a constant objective, the merit is the penalty alone.
-        scales[0] = self.gauge.scale if has_slope or len(scales) == 1 else self.merit.penalty
+        scales[0] = self.scaling.scale if has_slope or len(scales) == 1 else self.merit.penalty
         self.allowances = self.tolerance * scales
 
     def is_feasible(self) -> bool:
@@ -106,7 +106,7 @@ class Iterate:
 
     def is_stationary(self, *, measured: bool = False) -> bool:
         """Whether χ is within the tolerance. A model that was only fitted is not believed far."""
-        pieces, reach = self.pieces()[0], self.domain.in_units(self.gauge.unit)
+        pieces, reach = self.pieces()[0], self.domain.in_units(self.scaling.unit)
         self.chi, multipliers = self.merit.criticality(
             self.x, pieces, reach if measured else np.minimum(reach, 1)
         )
@@ -121,6 +121,6 @@ class Iterate:
 
     def _weigh(self, pieces: Pieces, multipliers: Vector) -> None:
         """A steep piece matters even with a tiny multiplier."""
-        pulls = multipliers * pieces.variations(self.domain.unit)
-        shares = pulls / (pulls.sum() or 1)
+        terms = multipliers * pieces.variations(self.domain.unit)
+        shares = terms / (terms.sum() or 1)
         self.working.weigh(multipliers, np.maximum(shares, multipliers * (pieces.functions == 0)))

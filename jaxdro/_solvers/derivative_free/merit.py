@@ -19,7 +19,8 @@ _KEPT = 0.9
 _RAISE, _MOST_RAISES, _WORTHWHILE = 10.0, 6, 0.1
 # How far the penalty stays above the multipliers, for which it is exact.
 _MARGIN = 2.0
-# How many times their sum the pulls of the constraints are taken to be at most.
+# How many times their sum the constraints' terms in the Lagrangian's gradient are taken to be at
+# most.
 _CANCELLATION = 4.0
 # The accuracy of a quadratic program.
 _NEGLIGIBLE = 1e-9
@@ -45,8 +46,8 @@ class Pieces(NamedTuple):
 
     def variations(self, unit: Vector) -> Vector:
         """How much each changes over a unit step in the entry that moves it most."""
-        slopes, bends = self.changes()
-        return np.max(slopes * unit + bends * unit**2, 1)
+        slopes, curvatures = self.changes()
+        return np.max(slopes * unit + curvatures * unit**2, 1)
 
     def curvature(self, multipliers: Vector, unit: Vector) -> Matrix:
         """The Lagrangian's Hessian, in units."""

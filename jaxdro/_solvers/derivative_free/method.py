@@ -15,7 +15,7 @@ from jaxdro._solvers.derivative_free.iterate import Iterate
 from jaxdro._solvers.derivative_free.log import Matrix, Vector
 from jaxdro._solvers.derivative_free.merit import Merit
 from jaxdro._solvers.derivative_free.search import Search
-from jaxdro._solvers.derivative_free.sets import Listed, Solid
+from jaxdro._solvers.derivative_free.sets import HostPoints, HostRegion
 
 # Phase 1 stops when it has less to gain than this share of what phase 2 last added.
 _SHARE = 0.03
@@ -41,7 +41,7 @@ class Setting(NamedTuple):
 
     box: BlackBox
     domain: Domain
-    region: Listed | Solid
+    region: HostPoints | HostRegion
     equalities: Equalities
     search: Search
     tolerance: float
@@ -125,7 +125,11 @@ class Run:
         levels = np.append(known[0], np.maximum(known[1:], 0)) + iterate.allowances[: len(known)]
 
         def look() -> None:
-            if final and (twin := self._twin(x)) is not None and search.inherit(x, twin):
+            if (
+                final
+                and (neighbour := self._neighbour(x)) is not None
+                and search.inherit(x, neighbour)
+            ):
                 return
             search.look(x, levels, False)
             if final and not box.exceeds(x, levels).any():
@@ -141,17 +145,17 @@ class Run:
             box.follow(x)
             if not box.hidden:
                 look()
-        if not (news := box.exceeds(x, levels)).any():
+        if not (exceeded := box.exceeds(x, levels)).any():
             return None
-        iterate.working.admit(box.worst_seen(x)[0][news])
+        iterate.working.admit(box.worst_seen(x)[0][exceeded])
         return self.merit(x) - iterate.merit(x, known)
 
-    def _twin(self, x: Vector) -> Vector | None:
+    def _neighbour(self, x: Vector) -> Vector | None:
         """A better searched design so near that worst points differ by less than the tolerance."""
         box, designs = self._box, np.array(self._box.designs())
         near = np.abs(self._setting.domain.steps(x, designs)).max(1) <= self.descent.spacing
-        twin = max(designs[near], key=box.asked_at)
-        return twin if box.asked_at(twin) > box.asked_at(x) else None
+        neighbour = max(designs[near], key=box.asked_at)
+        return neighbour if box.asked_at(neighbour) > box.asked_at(x) else None
 
     def _choose_best(self, latest: Vector) -> None:
         """Take the searched design that is best over the present working set.

@@ -123,8 +123,8 @@ class Modeller:
             near = steps[np.abs(steps).max(1) <= _FARTHEST * radius]
             for axis in missing_axes(near, self._domain.free):
                 # Turn downhill where there is room: the point then stays near the iterates.
-                bend = abs(scenario.hessians[0, axis, axis]) * self._domain.unit[axis] * radius
-                down = scenario.gradients[0, axis] > _NEAREST * bend
+                curvature = abs(scenario.hessians[0, axis, axis]) * self._domain.unit[axis] * radius
+                down = scenario.gradients[0, axis] > _NEAREST * curvature
                 if room[0 if down else 1, axis] < _PROBE * radius:
                     down = room[0, axis] > room[1, axis]
                 probes.append((scenario.xi, -axes[axis] if down else axes[axis]))

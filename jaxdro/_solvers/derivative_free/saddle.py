@@ -14,7 +14,7 @@ def least_curvature(iterate: Iterate, spacing: float) -> tuple[float, Vector]:
     pushed = np.abs(multipliers @ pieces.gradients) * domain.unit > iterate.allowances[0]
     loose = domain.free & ~(pushed & (room.min(0) <= tolerance))
     variations = pieces.variations(domain.unit)
-    held = multipliers * variations > ACTIVE_WEIGHT * iterate.gauge.scale
+    held = multipliers * variations > ACTIVE_WEIGHT * iterate.scaling.scale
     normals = (pieces.gradients * domain.unit)[held][:, loose] / variations[held, None]
     _, lengths, directions = np.linalg.svd(np.vstack([normals, np.zeros((loose.sum(),) * 2)]))
     basis, direction = directions[lengths < tolerance**0.5].T, np.zeros(len(x))

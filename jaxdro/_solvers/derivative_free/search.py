@@ -10,14 +10,15 @@ from jaxdro._solvers.derivative_free.algebra import climb_surrogate, padded
 from jaxdro._solvers.derivative_free.black_box import BlackBox
 from jaxdro._solvers.derivative_free.log import Matrix, Vector
 from jaxdro._solvers.derivative_free.models import missing_axes
-from jaxdro._solvers.derivative_free.sets import Listed, Solid
+from jaxdro._solvers.derivative_free.sets import HostPoints, HostRegion
 
 # Distances in w: of a difference, of two points that count as two, of two tops, and of a gap on the
 # boundary that is worth a call.
 _PROBE, _DISTINCT, _APART, _GAP = 1e-2, 1e-3, 0.1, 0.4
 # Ascents on each surrogate, from its highest points.
 _STARTS = 8
-# Within this share of the range of the worst value, an xi may be the worst at a twin design.
+# Within this share of the range of the worst value, an xi may be the worst at a neighbouring
+# design.
 _CLOSE = 0.03
 # For each function: the tops that one surrogate may have tried, and those of a thorough search.
 _TOPS, _THOROUGH_TOPS = 2, 30
@@ -46,9 +47,9 @@ class Search(abc.ABC):
 
     @abc.abstractmethod
     def look(self, x: Vector, levels: Vector, thorough: bool) -> None:
-        """Evaluate the xi that may be worst at x. A function is news above its level."""
+        """Evaluate the xi that may be worst at x. A value above its level is a new worst one."""
 
-    def inherit(self, x: Vector, twin: Vector) -> bool:
+    def inherit(self, x: Vector, neighbour: Vector) -> bool:
         """Whether a thorough search at a design very near x has served for x as well."""
         return False
 
@@ -56,7 +57,7 @@ class Search(abc.ABC):
 class Exhaustive(Search):
     """Every point of a `Finite` set."""
 
-    def __init__(self, box: BlackBox, listed: Listed) -> None:
+    def __init__(self, box: BlackBox, listed: HostPoints) -> None:
         self._box, self._points = box, listed.points
         self.least = len(np.unique(listed.points, axis=0))
 
@@ -67,22 +68,25 @@ class Exhaustive(Search):
 class Sampling(Search):
     """The paper's 2p uniform points."""
 
-    def __init__(self, box: BlackBox, solid: Solid, rng: np.random.Generator) -> None:
-        self._box, self._solid, self._rng = box, solid, rng
-        self.least = 2 * solid.size
+    def __init__(self, box: BlackBox, region: HostRegion, rng: np.random.Generator) -> None:
+        self._box, self._region, self._rng = box, region, rng
+        self.least = 2 * region.size
 
     def look(self, x: Vector, levels: Vector, thorough: bool) -> None:
         count = self.least * (_THOROUGH_SAMPLES if thorough else 1)
         if self._box.asked_at(x) <= count:
             count = count + 1 - self._box.asked_at(x) if thorough else count
-            self._box.over(x, self._solid.points(self._solid.uniform(self._rng, count)))
+            self._box.over(x, self._region.points(self._region.uniform(self._rng, count)))
 
 
 class Delegated(Search):
     """The user's maximiser, which may call the black box at x through the function it is given."""
 
     def __init__(
-        self, box: BlackBox, region: Listed | Solid, maximiser: Callable[[Vector, Callable], Any]
+        self,
+        box: BlackBox,
+        region: HostPoints | HostRegion,
+        maximiser: Callable[[Vector, Callable], Any],
     ) -> None:
         self._box, self._set, self._maximiser = box, region, maximiser
 
@@ -100,7 +104,7 @@ class Delegated(Search):
                 f"`search` gave {given!r:.80}, expected a point of the set, of shape "
                 f"{self._set.shape}."
             )
-        if isinstance(self._set, Listed):
+        if isinstance(self._set, HostPoints):
             return self._set.points[[np.abs(self._set.points - xi).max(1).argmin()]]
         return self._set.points(self._set.coordinates(xi))
 
@@ -108,26 +112,26 @@ class Delegated(Search):
 class Surrogate(Search):
     """Climb a radial basis function through the values at x, and evaluate its tops."""
 
-    def __init__(self, box: BlackBox, solid: Solid, rng: np.random.Generator) -> None:
-        self._box, self._solid, self._rng = box, solid, rng
-        self._capacity = 2 * solid.size + _SPARE_CAPACITY
-        self.least = solid.size + 2
+    def __init__(self, box: BlackBox, region: HostRegion, rng: np.random.Generator) -> None:
+        self._box, self._region, self._rng = box, region, rng
+        self._capacity = 2 * region.size + _SPARE_CAPACITY
+        self.least = region.size + 2
         # A thorough search has so many points before it climbs, and no other search adds to them.
-        self._covered = 3 * solid.size + _SPARE_COVER
+        self._covered = 3 * region.size + _SPARE_COVER
 
-    def inherit(self, x: Vector, twin: Vector) -> bool:
-        xi, values = self._box.seen_at(twin)
-        if self._box.asked_at(twin) < self._covered or not np.all(values < np.inf):
+    def inherit(self, x: Vector, neighbour: Vector) -> bool:
+        xi, values = self._box.seen_at(neighbour)
+        if self._box.asked_at(neighbour) < self._covered or not np.all(values < np.inf):
             return False
-        w = self._solid.coordinates(xi)
+        w = self._region.coordinates(xi)
         for column in values.T[np.ptp(values, axis=0) > 0]:
             order = np.argsort(-column, kind="stable")
             order = order[column[order] >= column.max() - _CLOSE * np.ptp(column)]
-            self._box.over(x, xi[order[_first_apart(w[order], _APART)]])
+            self._box.over(x, xi[order[first_apart(w[order], _APART)]])
         return True
 
     def look(self, x: Vector, levels: Vector, thorough: bool) -> None:
-        box, size, covered = self._box, self._solid.size, self._covered
+        box, size, covered = self._box, self._region.size, self._covered
 
         def is_done() -> bool:
             return not thorough and bool(box.exceeds(x, levels).any())
@@ -149,15 +153,15 @@ class Surrogate(Search):
             pass
 
     def _evaluate(self, x: Vector, w: Matrix) -> Matrix:
-        return self._box.over(x, self._solid.points(w))
+        return self._box.over(x, self._region.points(w))
 
     def _seen(self, x: Vector) -> tuple[Matrix, Matrix]:
         """The points with values at x."""
         xi, values = self._box.seen_at(x)
-        return self._solid.coordinates(xi[values[:, 0] < np.inf]), values[values[:, 0] < np.inf]
+        return self._region.coordinates(xi[values[:, 0] < np.inf]), values[values[:, 0] < np.inf]
 
     def _new(self, x: Vector, w: Matrix) -> Matrix:
-        tried = self._solid.coordinates(self._box.seen_at(x)[0])
+        tried = self._region.coordinates(self._box.seen_at(x)[0])
         return w[_distances(w, tried).min(1, initial=np.inf) > _DISTINCT]
 
     def _follow_slope(self, x: Vector, anchor: Vector) -> None:
@@ -177,15 +181,15 @@ class Surrogate(Search):
         steps, rises = around()
         if len(steps):
             slopes = np.linalg.lstsq(steps, rises, _DISTINCT)[0].T
-            tops = self._solid.farthest(slopes[slopes.any(1)])
+            tops = self._region.farthest(slopes[slopes.any(1)])
             self._evaluate(x, self._new(x, tops))
 
     def _explore(self, x: Vector, inside: bool) -> None:
         """Try the random point that is farthest from all that were tried."""
-        solid, rng = self._solid, self._rng
-        extreme = solid.extreme(rng, _EXTREME_CANDIDATES)
-        candidates = np.vstack([extreme, solid.uniform(rng, _INNER_CANDIDATES * inside)])
-        tried = solid.coordinates(self._box.seen_at(x)[0])
+        region, rng = self._region, self._rng
+        extreme = region.extreme(rng, _EXTREME_CANDIDATES)
+        candidates = np.vstack([extreme, region.uniform(rng, _INNER_CANDIDATES * inside)])
+        tried = region.coordinates(self._box.seen_at(x)[0])
         gaps = _distances(candidates, tried).min(1, initial=np.inf)
         if inside or gaps.max() > _GAP:
             self._evaluate(x, self._new(x, candidates[[gaps.argmax()]]))
@@ -203,20 +207,20 @@ class Surrogate(Search):
     def _tops(self, x: Vector, points: Matrix, values: Vector) -> Matrix:
         """The surrogate's local maxima that may be the worst, the highest first."""
         order = np.argsort(-values, kind="stable")
-        order = order[_first_apart(points[order], _DISTINCT / 2)]
+        order = order[first_apart(points[order], _DISTINCT / 2)]
         points, values = points[order], values[order] - values[order[0]]
         tops, heights = climb_surrogate(
-            self._solid.pull_in,
+            self._region.pull_in,
             padded(points, self._capacity),
             padded(values, self._capacity, np.nan),
             np.resize(points, (_STARTS, points.shape[1])),
         )
         order = np.argsort(-heights, kind="stable")
         tops = self._new(x, tops[order][heights[order] > _NEAR_WORST * np.median(values)])
-        return tops[_first_apart(tops, _APART)]
+        return tops[first_apart(tops, _APART)]
 
 
-def _first_apart(points: Matrix, distance: float) -> np.ndarray:
+def first_apart(points: Matrix, distance: float) -> np.ndarray:
     """Whether no earlier point is so near."""
     return np.tril(_distances(points, points) < distance, -1).sum(1) == 0
 
@@ -233,5 +237,6 @@ def _missing_axes(steps: Matrix) -> list[int]:
 
 
 def _distances(first: Matrix, second: Matrix) -> Matrix:
+    """SciPy's `cdist`, whose import would add a third of a second to that of jaxdro."""
     squares = np.sum(first**2, 1)[:, None] + np.sum(second**2, 1) - 2 * first @ second.T
     return np.sqrt(np.maximum(squares, 0))

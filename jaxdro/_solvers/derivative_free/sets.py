@@ -37,7 +37,7 @@ def _far_apart(points: Matrix, count: int) -> list[int]:
     return chosen
 
 
-class Listed:
+class HostPoints:
     """A `Finite` set."""
 
     def __init__(self, points: np.ndarray) -> None:
@@ -64,7 +64,7 @@ class Listed:
         return fitting[np.abs(xi - fitting).sum(1).argmin()] if len(fitting) else None
 
 
-class Solid(abc.ABC):
+class HostRegion(abc.ABC):
     """A region in coordinates w, with xi = center + axes·w and no axis to spare."""
 
     pull_in: Callable[[Array], Array]
@@ -136,7 +136,7 @@ def _pulled_in(chart: Chart, w: Array) -> Array:
     return chart.pull_in(w)
 
 
-class _Cube(Solid):
+class _Cube(HostRegion):
     def __init__(self, box: Box, chart: Chart) -> None:
         super().__init__(np.asarray(chart.center), np.asarray(chart.axes))
         self._sides, self.pull_in = (box.lower, box.upper), Partial(_pulled_in, chart)
@@ -157,7 +157,7 @@ class _Cube(Solid):
         return np.abs(w).max(1) <= 1 + slack
 
 
-class _Ball(Solid):
+class _Ball(HostRegion):
     def __init__(self, _: Ellipsoid, chart: Chart) -> None:
         super().__init__(np.asarray(chart.center), np.asarray(chart.axes))
         self.pull_in = Partial(_pulled_in, chart)
@@ -177,10 +177,10 @@ class _Ball(Solid):
         return np.linalg.norm(w, axis=1) <= 1 + slack
 
 
-def _best(of: Description, slope: Array, stiffness: Array) -> Array:
-    """max slopeᵀw − stiffness·‖w‖²/2 over a description of w. On failure 0, which is inside."""
-    pull = (slope - stiffness * of.center) @ of.axes
-    found = farthest(of, pull, None, stiffness * of.axes.T @ of.axes)
+def _best(of: Description, slope: Array, prox_weight: Array) -> Array:
+    """max slopeᵀw − prox_weight·‖w‖²/2 over a description of w. On failure 0, which is inside."""
+    linear = (slope - prox_weight * of.center) @ of.axes
+    found = farthest(of, linear, None, prox_weight * of.axes.T @ of.axes)
     return jnp.where(found.success, of.point(found.x), 0)
 
 
@@ -191,7 +191,7 @@ def _nearest(of: Description, w: Array) -> Array:
 _best_on_host = on_host(_best)
 
 
-class _General(Solid):
+class _General(HostRegion):
     """Any region, by a convex solve for each point. Its least box has the half-width 1 in w."""
 
     def __init__(self, region: Region, chart: Chart) -> None:
@@ -206,8 +206,8 @@ class _General(Solid):
         self._of = eqx.tree_at(lambda d: (d.center, d.axes), of, in_w)
         self.pull_in = Partial(_nearest, self._of)
 
-    def _solve(self, slopes: Matrix, stiffness: float) -> Matrix:
-        found = [_best_on_host(self._of, slope, np.float64(stiffness)) for slope in slopes]
+    def _solve(self, slopes: Matrix, prox_weight: float) -> Matrix:
+        found = [_best_on_host(self._of, slope, np.float64(prox_weight)) for slope in slopes]
         return np.reshape(found, (len(slopes), self.size))
 
     def points(self, w: Matrix) -> Matrix:
@@ -221,7 +221,7 @@ class _General(Solid):
         return np.abs(self._solve(w, 1) - w).max(1) <= max(slack, _SOLVED)
 
 
-_BY_FORMULA: dict[type, Callable[..., Solid]] = {Box: _Cube, Ellipsoid: _Ball}
+_BY_FORMULA: dict[type, Callable[..., HostRegion]] = {Box: _Cube, Ellipsoid: _Ball}
 
 
 @eqx.filter_jit
@@ -229,7 +229,7 @@ def _chart(region: Region) -> Chart:
     return region.chart()
 
 
-def host_set(uncertainty: Uncertainty) -> Listed | Solid:
+def host_set(uncertainty: Uncertainty) -> HostPoints | HostRegion:
     """A set of one point counts as a list."""
     uncertainty = jax.tree.map(
         lambda leaf: np.asarray(leaf, np.float64) if eqx.is_array(leaf) else leaf, uncertainty
@@ -237,8 +237,8 @@ def host_set(uncertainty: Uncertainty) -> Listed | Solid:
     with host_arithmetic():
         uncertainty.is_valid()  # Refuses a batch of sets.
         if not isinstance(uncertainty, Region):
-            return Listed(np.asarray(uncertainty.scenarios))
+            return HostPoints(np.asarray(uncertainty.scenarios))
         if not (chart := _chart(uncertainty)).is_valid():
             raise ValueError("`uncertainty` must be finite and bounded, and not empty.")
-        solid = _BY_FORMULA.get(type(uncertainty), _General)(uncertainty, chart)
-    return solid if solid.size else Listed(solid.center.reshape(1, *solid.shape))
+        region = _BY_FORMULA.get(type(uncertainty), _General)(uncertainty, chart)
+    return region if region.size else HostPoints(region.center.reshape(1, *region.shape))

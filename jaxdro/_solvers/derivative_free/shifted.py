@@ -25,7 +25,8 @@ class ShiftedBlackBox(BlackBox):
 
     def seen_at(self, x: Vector) -> tuple[Matrix, Matrix]:
         scenarios, known = self.seen_for(x)
-        # Rounding blurs the boundary, so points on it count only as they were asked for.
+        # Rounding can put a boundary point on either side, so those count only as they were asked
+        # for.
         inside, (asked, values) = self._contains(scenarios), super().seen_at(x)
         return np.vstack([asked, scenarios[inside]]), np.vstack([values, known[inside]])
 

@@ -25,11 +25,11 @@ from jaxdro._core.progress import close_progress, show_progress
 from jaxdro._core.status import Status
 from jaxdro._models.uncertainty import Uncertainty
 from jaxdro._solvers.derivative_free.black_box import BlackBox, Pair
-from jaxdro._solvers.derivative_free.campaign import Campaign
 from jaxdro._solvers.derivative_free.domain import Domain
 from jaxdro._solvers.derivative_free.equalities import Equalities
 from jaxdro._solvers.derivative_free.log import Evaluations, Log, Vector, as_rows
 from jaxdro._solvers.derivative_free.method import Round, Setting
+from jaxdro._solvers.derivative_free.multistart import Multistart
 from jaxdro._solvers.derivative_free.result import assemble, ravel, unravel
 from jaxdro._solvers.derivative_free.search import (
     Delegated,
@@ -38,7 +38,7 @@ from jaxdro._solvers.derivative_free.search import (
     Search,
     Surrogate,
 )
-from jaxdro._solvers.derivative_free.sets import Listed, Solid, host_set
+from jaxdro._solvers.derivative_free.sets import HostPoints, HostRegion, host_set
 from jaxdro._solvers.derivative_free.shifted import ShiftedBlackBox
 from jaxdro._solvers.derivative_free.simulation import Simulation
 from jaxdro._solvers.solution import Solution
@@ -159,17 +159,17 @@ class DerivativeFree(Solver):
         setting = Setting(
             box, domain, region, equalities, search, float(self.tolerance), rng, report
         )
-        campaign = Campaign(setting, self.explore)
+        multistart = Multistart(setting, self.explore)
 
         def solution(status: Status) -> Solution:
-            return assemble(statement, campaign.best, rounds, region.shape, status, loaded)
+            return assemble(statement, multistart.best, rounds, region.shape, status, loaded)
 
         try:
-            status = campaign.run()
+            status = multistart.run()
         except BaseException as error:
             vars(error)["record"] = record = box.evaluations()
             if isinstance(error, KeyboardInterrupt):
-                begun = np.isfinite(box.worst_seen(campaign.best.x)[1][0])
+                begun = np.isfinite(box.worst_seen(multistart.best.x)[1][0])
                 vars(error)["solution"] = solution(Status.MAX_STEPS) if begun else None
             error.add_note(
                 f"jaxdro kept {len(record.value)} evaluations. Go on from them with "
@@ -187,7 +187,9 @@ class DerivativeFree(Solver):
         require_broadcasts_to("radius", self.radius, x0.shape, "x0, flattened")
         return Domain(x0, lower, upper, np.asarray(self.radius, np.float64))
 
-    def _black_box(self, statement: Statement, region: Listed | Solid, domain: Domain) -> BlackBox:
+    def _black_box(
+        self, statement: Statement, region: HostPoints | HostRegion, domain: Domain
+    ) -> BlackBox:
         n, p = len(domain.start), region.center.size
         if self.implementation_error and n != p:
             raise ValueError(f"`implementation_error` needs x and xi of one size, got {n} and {p}.")
@@ -213,11 +215,15 @@ class DerivativeFree(Solver):
         return box
 
     def _search(
-        self, statement: Statement, box: BlackBox, region: Listed | Solid, rng: np.random.Generator
+        self,
+        statement: Statement,
+        box: BlackBox,
+        region: HostPoints | HostRegion,
+        rng: np.random.Generator,
     ) -> Search:
         if callable(search := self.search):
             return Delegated(box, region, lambda x, f: search(unravel(statement.x0, x), f))
-        if isinstance(region, Listed):
+        if isinstance(region, HostPoints):
             return Exhaustive(box, region)
         return _SEARCHES[search](box, region, rng)
 
@@ -245,11 +251,11 @@ def _on_vectors(statement: Statement) -> Callable[[Vector], Any] | None:
     return lambda x: equalities(unravel(statement.x0, x), *statement.args)
 
 
-def _unround(domain: Domain, region: Listed | Solid, row: Vector) -> Pair | None:
+def _unround(domain: Domain, region: HostPoints | HostRegion, row: Vector) -> Pair | None:
     x, xi, _ = np.split(row, np.cumsum([len(domain.start), region.center.size]))
     design, scenario = domain.unround(x), region.unround(xi)
     if design is None or scenario is None:
         return None
     # No spreadsheet keeps more than 15 digits, so a row that has more is as it was written.
     whole = any(float(f"{number:.15g}") != number for number in row[np.isfinite(row)])
-    return design, xi if whole and isinstance(region, Solid) else scenario
+    return design, xi if whole and isinstance(region, HostRegion) else scenario

@@ -84,7 +84,7 @@ def _with_equalities(
     return Evaluation(
         join(found.values, level.values[1:]),
         join(found.gradients, level.gradients[1:], axis=0),
-        found.force + level.force,
+        found.lagrangian_slope + level.lagrangian_slope,
         jnp.add(found.hessian, level.hessian) if exact else found.hessian,  # type: ignore[arg-type]
         join(found.scales, level.scales[1:]),
         join(found.errors, jnp.abs(level.values[1:] - true(x))),
@@ -138,10 +138,10 @@ class Exchange(eqx.Module):
         hessian, seconds = jnp.zeros((len(x), len(x)), x.dtype), None
         if self.domain.chart is not None:
             weights, means = nearest_shares(points, weights, maxima)
-            bends, firm, seconds = jax.vmap(lambda w: self.domain.reduce(height, x, w))(maxima)
+            curvatures, firm, seconds = jax.vmap(lambda w: self.domain.reduce(height, x, w))(maxima)
             # Along a flat ridge of maximisers, the weighted mean has the right curvature in x.
             points = means + jnp.einsum("cpq,cq->cp", firm, maxima - means)
-            hessian, seconds = jnp.tensordot(weights, bends, 1), seconds[0]
+            hessian, seconds = jnp.tensordot(weights, curvatures, 1), seconds[0]
         if self.problem.exact:
             hessian += jax.hessian(lambda x: weights @ jax.vmap(height, (None, 0))(x, points))(x)
         return hessian, seconds
@@ -173,8 +173,10 @@ class Exchange(eqx.Module):
         scale, convex = jnp.maximum(top - bottom, VALUE_SHARE * jnp.abs(top)), jnp.bool(False)
         if self.curvature is not None and seconds is not None:
             convex = exceeds_concavity(seconds, scale + largest(gradients * x))
-        force = weights @ gradients[: len(points)]
-        rows = Evaluation(exchanged(values), exchanged(gradients), force, hessian, scale, shortfall)
+        lagrangian_slope = weights @ gradients[: len(points)]
+        rows = Evaluation(
+            exchanged(values), exchanged(gradients), lagrangian_slope, hessian, scale, shortfall
+        )
         return rows, exchanged(both), used.at[places].set(searches + 1, mode="drop"), convex
 
     def __call__(self, stage: Stage, request: Request) -> tuple[Evaluation, WorkingSet]:
@@ -201,7 +203,7 @@ class Exchange(eqx.Module):
         found = Evaluation(
             each.values.ravel(),
             each.gradients.reshape(count, -1),
-            each.force.sum(0),
+            each.lagrangian_slope.sum(0),
             each.hessian.sum(0),
             each.scales,
             each.errors + roundings + jnp.abs(jnp.max(each.values, 1) - jnp.max(true, 1)),

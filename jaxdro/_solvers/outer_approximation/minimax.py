@@ -21,7 +21,7 @@ from jaxdro._solvers.statement import FlatProblem
 # A search brings in at least so many points, or as many as have the second count of coordinates.
 _LEAST_NEW, _NEW_COORDINATES = 6, 32
 # How many failed steps, beside one for each variable, show that the worst points jump.
-_SETBACKS = 20
+_REJECTIONS = 20
 # For derivatives, points nearer than this power of the machine epsilon are one local maximum.
 _MERGED_POWER = 0.2
 
@@ -65,9 +65,9 @@ def solve_minimax(
     functions, kinked = lax.stop_gradient(moving), flat.has_kinks(mixed=True)
     # A list of points has nothing to smooth, so its one stage is a second try.
     levels = stages.default_levels(dtype)[: None if kinked or domain.chart else 1]
-    setbacks = 0 if kinked else _SETBACKS + size
+    rejections = 0 if kinked else _REJECTIONS + size
     measure = "relative" if starts else "absolute"
-    settings = stages.Settings(goal, levels, max_steps, True, len(levels), setbacks, measure)
+    settings = stages.Settings(goal, levels, max_steps, True, len(levels), rejections, measure)
     start = stages.init(problem, settings, functions.blank(), valid & flat.is_valid(), True)
     end = stages.run_stages(problem, settings, functions, start, kinked=kinked, progress=progress)
 
@@ -84,7 +84,7 @@ def solve_minimax(
     smooth, shown = moving.smoothed(stage), end.shown.point
     sizes, values = units.functions[: len(worst)], jnp.max(shown.carry.values, 1)
     minimax = Minimax(smooth, domain.chart or domain.points, curvature, sizes)  # type: ignore[arg-type]
-    design = Design(x, jnp.max(working.values, 1), worst, points, weights, eq, units.extent)
+    design = Design(x, jnp.max(working.values, 1), worst, points, weights, eq, units.typical_x)
     found, worst = follow_minimax(minimax, design, end.success)
     reported = (
         Found(shown.x, values, found.multipliers),

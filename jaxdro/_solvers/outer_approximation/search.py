@@ -97,8 +97,8 @@ def _follow(
     prices, tangent = chart.prices(w, slope)
     concavity = jax.hessian(lambda w: prices @ chart.limits(w))(w) - hessian
     values, vectors = in_turn(jnp.linalg.eigh, tangent @ concavity @ tangent)
-    vectors, stake = tangent @ vectors, largest(jnp.abs(x) @ jnp.abs(mixed))
-    least = cutoff * (largest(concavity) + largest(slope)) + cutoff**_MIXED_POWER * stake
+    vectors, value_terms = tangent @ vectors, largest(jnp.abs(x) @ jnp.abs(mixed))
+    least = cutoff * (largest(concavity) + largest(slope)) + cutoff**_MIXED_POWER * value_terms
     vectors *= values > least
     moved = mixed @ vectors
     curvature = safe_divide(moved, values) @ moved.T

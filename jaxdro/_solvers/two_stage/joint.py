@@ -121,8 +121,8 @@ class JointProgram(Program):
         ends = [layout.first, layout.first + layout.y, whole.shape[1] + layout.first_rows]
         x, y, first, second = jnp.split(equilibrate(whole), ends)
         units = layout.pack_variables(y, y[:0], x, 1), layout.pack_rows(y[:0], first, second, 1)
-        bend = local.derivatives.probs * Curvature(p.quadratic).diagonal()
-        return join(*units), layout.pack_variables(bend, y[:0], 0 * x)
+        second_derivative = local.derivatives.probs * Curvature(p.quadratic).diagonal()
+        return join(*units), layout.pack_variables(second_derivative, y[:0], 0 * x)
 
     def without_objective(self, dropped: Bool[Array, ""]) -> Self:
         """Zero costs. The risk's rows can always be met."""
@@ -155,32 +155,34 @@ class JointProgram(Program):
         """The risk's rows depend on their own multipliers, which are the probabilities."""
         p, risk, layout, w = self.problem, self.risk, self.layout, self.risk.weights[:, None]
         (y, excess, first), curvature = layout.variables(x), Curvature(p.quadratic)
-        ratios, distance, slope, bend = self._distance(multipliers)
+        ratios, distance, slope, second_derivative = self._distance(multipliers)
         conjugate = jnp.sum(w * (ratios * slope - distance), 0)
         price = first[len(p.c) + layout.parts :] if risk.price is None else risk.price[None]
         by_price = slope[:, :0] if risk.radius is None else slope
         price_slope = price[:0] if risk.radius is None else conjugate + risk.radius
         first_slope = join(p.c, risk.masses, price_slope)
-        bent, base = curvature @ y, w * risk.base[:, None]
-        gradients = jnp.atleast_2d(p.q if p.quadratic is None else p.q + bent)
+        product, base = curvature @ y, w * risk.base[:, None]
+        gradients = jnp.atleast_2d(p.q if p.quadratic is None else p.q + product)
         probs, prices = self.probs(multipliers)[:, None], layout.rows(multipliers).second
         at = _Derivatives(gradients, by_price, probs, prices)
         value = p.offset + first_slope @ first + jnp.sum(base[:, 0] * self.costs(y))
         value += jnp.sum(w * risk.caps * excess)
-        intercept = jnp.sum(bent * y, 1, keepdims=True) / 2
+        intercept = jnp.sum(product * y, 1, keepdims=True) / 2
         if risk.price is not None:
             value, intercept = value + price @ conjugate, intercept + price * slope
         no_rows = jnp.zeros_like(p.b), jnp.zeros_like(p.offset)
         intercept = layout.pack_rows(intercept[:, : layout.parts and 1], *no_rows)
         terms = probs * (jnp.abs(p.q) + abs(curvature) @ jnp.abs(y))
-        softness = jnp.sum(price * bend / w, 1, keepdims=True)[:, : layout.parts and 1]
+        dual_diag = jnp.sum(price * second_derivative / w, 1, keepdims=True)[
+            :, : layout.parts and 1
+        ]
         return Local(
             value,
             layout.pack_variables(base * gradients, w * risk.caps, first_slope),
             layout.pack_variables(terms, w * risk.caps, jnp.abs(first_slope)),
             self._jacobian(at) @ x + intercept,
             intercept=intercept,
-            softness=layout.pack_rows(softness, *no_rows),
+            dual_diag=layout.pack_rows(dual_diag, *no_rows),
             derivatives=at,
         )
 
@@ -195,25 +197,27 @@ class JointProgram(Program):
         hessian = Hessian(Curvature(self.problem.quadratic), local.derivatives.probs, self.layout.y)
         return self._jacobian(local.derivatives), hessian
 
-    def factor(self, local: Local, stiffness: Columns, softness: Rows, careful: Care) -> Solve:
+    def factor(self, local: Local, primal_diag: Columns, dual_diag: Rows, careful: Care) -> Solve:
         """Eliminate the excess, and solve through the Schur complement on the first stage."""
         p, layout, at = self.problem, self.layout, local.derivatives
-        stiff, soft = layout.variables(stiffness), layout.rows(softness)
+        primal, dual = layout.variables(primal_diag), layout.rows(dual_diag)
         systems = scenario_systems(
-            (p.W, p.T), p.quadratic, stiff.y, soft.second, at.probs[:, 0], self.algebra, careful
+            (p.W, p.T), p.quadratic, primal.y, dual.second, at.probs[:, 0], self.algebra, careful
         )
         prices = at.prices / positive_or(at.probs, 1)
         reduced = at.gradients - times(p.W.mT, prices)
-        risk = reduced, prices, at.by_price, soft.risk + 1 / stiff.excess
-        system = factor_schur(p.A, systems, stiff.first, soft.first, risk if layout.parts else None)
+        risk = reduced, prices, at.by_price, dual.risk + 1 / primal.excess
+        system = factor_schur(
+            p.A, systems, primal.first, dual.first, risk if layout.parts else None
+        )
 
-        def solve(force: Columns, rhs: Rows) -> tuple[Columns, Rows]:
-            pull, lack = layout.variables(force), layout.rows(rhs)
-            cost = pull.excess / stiff.excess - lack.risk
+        def solve(dual_rhs: Columns, rhs: Rows) -> tuple[Columns, Rows]:
+            of_columns, of_rows = layout.variables(dual_rhs), layout.rows(rhs)
+            cost = of_columns.excess / primal.excess - of_rows.risk
             dx, d_first, dy, d_second, d_eta = system.solve(
-                pull.first, lack.first, pull.y, lack.second, cost
+                of_columns.first, of_rows.first, of_columns.y, of_rows.second, cost
             )
-            step = layout.pack_variables(dy, (pull.excess - d_eta) / stiff.excess, dx)
+            step = layout.pack_variables(dy, (of_columns.excess - d_eta) / primal.excess, dx)
             return step, layout.pack_rows(-d_eta, d_first, d_second)
 
         return solve
@@ -227,12 +231,14 @@ class JointProgram(Program):
             return moved, 1.0
         before, after = (self.limits.split(p.multipliers(self.limits))[1] for p in (point, moved))
         price, w = self.layout.variables(moved.x).first[-1], self.risk.weights[:, None]
-        ratios, _, slope, bend = self._distance(after)
-        promised = price * local.derivatives.by_price + (local.softness * (after - before))[:, :1]
-        nudge = safe_divide(promised - price * slope, price * bend)
+        ratios, _, slope, second_derivative = self._distance(after)
+        promised = price * local.derivatives.by_price + (local.dual_diag * (after - before))[:, :1]
+        nudge = safe_divide(promised - price * slope, price * second_derivative)
         reach = _NEAR_NOMINAL * jnp.maximum(ratios, 1)
         small_ball = jnp.all((jnp.abs(ratios - self.risk.nominal[:, None]) < reach) | (slope == 0))
-        useful = small_ball & (jnp.abs(nudge) < reach) & (jnp.abs(slope) < bend * reach)
+        useful = (
+            small_ball & (jnp.abs(nudge) < reach) & (jnp.abs(slope) < second_derivative * reach)
+        )
         nudge = jnp.where(useful, w * jnp.maximum(nudge, -ratios / 2), 0)
         place = self.limits.columns - self.limits.below[0]
         return moved._replace(dual=moved.dual.at[:, place : place + 1].add(nudge)), 1.0

@@ -69,8 +69,8 @@ class Hessian(eqx.Module):
     size: int = eqx.field(static=True)
 
     def __matmul__(self, packed: Array) -> Array:
-        bent = self.probs * (self.curvature @ packed[:, : self.size])
-        return pad_last(bent, packed.shape[1] - self.size)
+        product = self.probs * (self.curvature @ packed[:, : self.size])
+        return pad_last(product, packed.shape[1] - self.size)
 
     def __abs__(self) -> "Hessian":
         return Hessian(abs(self.curvature), self.probs, self.size)

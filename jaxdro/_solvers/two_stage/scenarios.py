@@ -1,6 +1,6 @@
 """The scenarios' own Newton systems: factored once and kept, or again for each chunk in turn.
 
-With L·Lᵀ = W·H⁻¹·Wᵀ + softness, a solve has a forward half that gives Lᵀ·Δλ, and a backward half.
+With L·Lᵀ = W·H⁻¹·Wᵀ + dual_diag, a solve has a forward half that gives Lᵀ·Δλ, and a backward half.
 The first stage meets it between the two, in the rows that hold some of T.
 """
 
@@ -35,21 +35,22 @@ class _Own(NamedTuple):
 
     matrix: Array | None
     coupling: Array | None
-    stiffness: Array
-    softness: Array
+    primal_diag: Array
+    dual_diag: Array
     prob: Array
 
 
 class ScenarioSystems(eqx.Module):
-    """H·Δy − Wᵀ·Δλ = force and T·Δx + W·Δy + softness·Δλ = rhs, with H = prob·Q + diag(stiffness).
+    """H·Δy − Wᵀ·Δλ = dual_rhs and T·Δx + W·Δy + dual_diag·Δλ = rhs.
 
-    `matrices` are W and T. No more than `chunk_size` scenarios are factored at a time.
+    H is prob·Q + diag(primal_diag). `matrices` are W and T. No more than `chunk_size` scenarios are
+    factored at a time.
     """
 
     matrices: tuple[Array, Array]
     quadratic: Quadratic
-    stiffness: Float[Array, "scenarios n"]
-    softness: Float[Array, "scenarios m"]
+    primal_diag: Float[Array, "scenarios n"]
+    dual_diag: Float[Array, "scenarios m"]
     probs: Float[Array, " scenarios"]
     plan: Elimination | None = eqx.field(static=True)
     chunk_size: int | None = eqx.field(static=True)
@@ -63,7 +64,7 @@ class ScenarioSystems(eqx.Module):
 
     def _own(self) -> _Own:
         matrix, coupling = (m if m.ndim == 3 else None for m in self.matrices)
-        return _Own(matrix, coupling, self.stiffness, self.softness, self.probs)
+        return _Own(matrix, coupling, self.primal_diag, self.dual_diag, self.probs)
 
     @property
     def _coupled(self) -> Any:
@@ -78,14 +79,14 @@ class ScenarioSystems(eqx.Module):
     def _factor(self, own: _Own) -> _Factors:
         matrix, quadratic = self._matrices(own)[0], self.quadratic
         if self.plan is None:
-            diagonals = own.stiffness, own.softness
+            diagonals = own.primal_diag, own.dual_diag
             return factor_dense(matrix, quadratic, own.prob, *diagonals, self.careful)
-        bend = 0 if quadratic is None else own.prob[:, None] * quadratic
-        return factor_sparse(self.plan, matrix, 1 / (own.stiffness + bend), own.softness)
+        weighted = 0 if quadratic is None else own.prob[:, None] * quadratic
+        return factor_sparse(self.plan, matrix, 1 / (own.primal_diag + weighted), own.dual_diag)
 
     def factor(self) -> tuple[Self, Float[Array, "k k"]]:
         """The systems ready to solve, and Σ Tᵀ·(L·Lᵀ)⁻¹·T."""
-        (count, rows), size = self.softness.shape, self.chunk_size
+        (count, rows), size = self.dual_diag.shape, self.chunk_size
         keeps = size is None or size >= count
 
         def complement(fresh: Array, own: _Own) -> tuple[Array, _Factors | None]:
@@ -114,7 +115,7 @@ class ScenarioSystems(eqx.Module):
         size = None if self.kept else self.chunk_size
         return _in_chunks(run, (self._own(), *arrays), len(self.probs), size)
 
-    def forward(self, force: Array, rhs: Array) -> tuple[Vector, Float[Array, "scenarios m"]]:
+    def forward(self, dual_rhs: Array, rhs: Array) -> tuple[Vector, Float[Array, "scenarios m"]]:
         """Σ Tᵀ·Δλ and Lᵀ·Δλ, if Δx is 0."""
 
         def work(fresh: Array, matrices: tuple, factors: _Factors, *sides: Array) -> tuple:
@@ -122,17 +123,19 @@ class ScenarioSystems(eqx.Module):
             prices = factors.coupled_root.solve(half[:, self._coupled], transposed=True)
             return summed_prices(matrices[1], prices * fresh), half
 
-        return self._each(work, force, rhs)
+        return self._each(work, dual_rhs, rhs)
 
-    def backward(self, force: Array, half: Array, dx: Vector) -> tuple[Array, Array]:
+    def backward(self, dual_rhs: Array, half: Array, dx: Vector) -> tuple[Array, Array]:
         """Δy and Δλ, from the result of `forward`."""
 
-        def work(_: Array, matrices: tuple, factors: _Factors, force: Array, half: Array) -> tuple:
+        def work(
+            _: Array, matrices: tuple, factors: _Factors, dual_rhs: Array, half: Array
+        ) -> tuple:
             moves = jnp.broadcast_to(matrices[1] @ dx, half[:, self._coupled].shape)
             half = half.at[:, self._coupled].add(-factors.coupled_root.solve(moves))
-            return None, factors.backward(matrices[0], force, half)
+            return None, factors.backward(matrices[0], dual_rhs, half)
 
-        return self._each(work, force, half)[1]
+        return self._each(work, dual_rhs, half)[1]
 
 
 def _in_chunks(

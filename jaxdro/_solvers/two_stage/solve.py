@@ -16,7 +16,7 @@ from jaxdro._core.arrays import Scalar
 from jaxdro._core.calls import call_traced
 from jaxdro._core.checks import concrete
 from jaxdro._core.precision import cast_floats, working_dtype
-from jaxdro._core.progress import finish_progress, report_progress
+from jaxdro._core.progress import finish_progress
 from jaxdro._core.result import ExplainedResult, warn_unless_success
 from jaxdro._core.status import Cause, Status, first_cause, first_status
 from jaxdro._core.stepwise.entry import stepwise
@@ -97,11 +97,7 @@ class _Joint(ConvexProblem):
     main: bool = eqx.field(static=True, default=True)
 
     @property
-    def may_be_smooth(self) -> bool:
-        return self.inside
-
-    @property
-    def may_be_exact(self) -> bool:
+    def is_exact(self) -> bool:
         return not self.inside
 
     def scales(self, program: JointProgram) -> Scales:
@@ -109,8 +105,7 @@ class _Joint(ConvexProblem):
 
     def settings(self) -> dict[str, Any]:
         bar = self.options.progress if self.main else None
-        report = bar and (lambda steps, error: report_progress(bar, steps, error=error))
-        return {"max_steps": _MAX_STEPS, "report": report, "main": self.main}
+        return {"max_steps": _MAX_STEPS, "progress": bar, "main": self.main}
 
     def program(self, ridge: Scalar) -> JointProgram:
         probs = probabilities(self.problem)
@@ -257,8 +252,10 @@ def _solve_jointly(
         costs, solved = _least_costs(problem, rhs + lax.stop_gradient(missed), settings)
     value = lax.stop_gradient(_objective(problem, risk, costs, x))
     verdict = found.findings.verdict.widened(lax.stop_gradient(jnp.abs(value - found.value)))
-    doubt = first_cause((~solved, Cause.SCENARIO), (~verdict.optimal, Cause.VALUE))
-    status = first_status((found.success & (doubt > 0), Status.STALLED), otherwise=found.status)
+    unconfirmed = first_cause((~solved, Cause.SCENARIO), (~verdict.optimal, Cause.VALUE))
+    status = first_status(
+        (found.success & (unconfirmed > 0), Status.STALLED), otherwise=found.status
+    )
     return TwoStageSolution(
         status,
         found.steps,
@@ -268,7 +265,7 @@ def _solve_jointly(
         costs,
         program.probs(program.limits.split(found.multipliers)[1]),
         problem.names,
-        _cause=jnp.where(found.success, doubt, found.findings.cause),
+        _cause=jnp.where(found.success, unconfirmed, found.findings.cause),
     )
 
 
@@ -288,10 +285,10 @@ def _solve_nested(problem: TwoStage, risk: Risk, settings: _Settings) -> TwoStag
     )
     problem, x = freeze_if(~minimum.success, problem), minimum.x
     costs, solved = _least_costs(problem, problem.h - problem.T @ x, settings)
-    doubt = first_cause(((end.status == Status.SUCCESS) & ~solved, Cause.SCENARIO))
+    unconfirmed = first_cause(((end.status == Status.SUCCESS) & ~solved, Cause.SCENARIO))
     status = first_status(
         (start.status == Status.INFEASIBLE, start.status),
-        (doubt > 0, Status.STALLED),
+        (unconfirmed > 0, Status.STALLED),
         otherwise=end.status,
     )
     value, worst = with_slope_of(_objective(problem, risk, costs, x), minimum.value), None
@@ -300,4 +297,4 @@ def _solve_nested(problem: TwoStage, risk: Risk, settings: _Settings) -> TwoStag
     else:
         gap = jnp.full_like(value, jnp.nan)
     fields = x, value, gap, costs, worst, problem.names
-    return TwoStageSolution(status, start.steps + end.steps, *fields, _cause=doubt)
+    return TwoStageSolution(status, start.steps + end.steps, *fields, _cause=unconfirmed)

@@ -51,7 +51,7 @@ def _with_x64(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def _widened(method: Callable[..., Any], systems: ScenarioSystems, *arrays: Array) -> Any:
     """method(systems, *arrays) in float64. Its results are cast back, but for the factors."""
-    dtype = systems.softness.dtype
+    dtype = systems.dual_diag.dtype
     if dtype == jnp.float64:
         return method(systems, *arrays)
 
@@ -80,8 +80,8 @@ class _SparseSystems(eqx.Module):
         return self.dense.coupling
 
     @property
-    def softness(self) -> Array:
-        return self.dense.softness
+    def dual_diag(self) -> Array:
+        return self.dense.dual_diag
 
     def _either(self, dense: Callable[[], Any], sparse: Callable[[], Any]) -> Any:
         return sparse() if self.misfit is None else cond(self.misfit, dense, sparse)
@@ -110,14 +110,14 @@ Systems = ScenarioSystems | _SparseSystems
 def scenario_systems(
     matrices: tuple[Array, Array],
     quadratic: Quadratic,
-    stiffness: Float[Array, "scenarios n"],
-    softness: Float[Array, "scenarios m"],
+    primal_diag: Float[Array, "scenarios n"],
+    dual_diag: Float[Array, "scenarios m"],
     probs: Float[Array, " scenarios"],
     algebra: Algebra,
     careful: Care,
 ) -> Systems:
     """The systems that `ScenarioSystems` describes."""
-    data = matrices, quadratic, stiffness, softness, probs
+    data = matrices, quadratic, primal_diag, dual_diag, probs
     plan, unverified, chunk_size = algebra
     if plan is None:
         return ScenarioSystems(*data, None, chunk_size, careful)

@@ -1,6 +1,6 @@
-"""Where a point may move, and its best move against a price for the distance.
+"""Where a point may move, and the proximal map that gives its best move.
 
-The *response* to a pull y, a stiffness m > 0 and a price λ is the move w that maximises
+For a linear term y, a proximal weight m > 0 and a price λ, that is the move w that maximises
 yᵀw − m‖w‖₂²/2 − λ‖w‖^order. At order inf there is no price, and ‖w‖ ≤ 1.
 """
 
@@ -18,14 +18,14 @@ from jaxtyping import Array, PyTree
 from jaxdro._core.arrays import Scalar, Vector, join, pad_last
 from jaxdro._core.status import Status
 from jaxdro._layers.primitive import nan_unless_success
-from jaxdro._layers.support import Curved, Description, farthest
+from jaxdro._layers.support import Curved, Description, farthest, unit_ball
 from jaxdro._layers.transport.norms import Each, Moves, Open, length
 from jaxdro._numerics.convex.optimality import accuracy
 from jaxdro._numerics.derivatives import safe_divide, with_slope_of
 from jaxdro._numerics.scalar_root import Probe, find_root
 
 
-class Room(eqx.Module):
+class MoveSet(eqx.Module):
     """`places` hold what differs between the points, and a method gets one point's as `place`."""
 
     order: float = eqx.field(static=True)
@@ -41,11 +41,11 @@ class Room(eqx.Module):
         return length(moves, self.norm) ** int(self.order)
 
     @abc.abstractmethod
-    def respond(self, place: PyTree, pull: Vector, stiffness: Scalar, price: Scalar) -> Vector:
+    def prox(self, place: PyTree, linear: Vector, prox_weight: Scalar, price: Scalar) -> Vector:
         """The best move."""
 
     @abc.abstractmethod
-    def retreat(self, place: PyTree, move: Vector) -> Vector:
+    def restore(self, place: PyTree, move: Vector) -> Vector:
         """An allowed move that is like this one, and no longer."""
 
     @property
@@ -72,7 +72,7 @@ def _root(residual: Callable[[Scalar], Scalar], guess: Scalar, upper: Scalar) ->
     return root.point - safe_divide(drift - lax.stop_gradient(drift), root.memo) * (root.point > 0)
 
 
-class Boxed(Room):
+class BoxedMoves(MoveSet):
     """A place is the least and the greatest move in each entry, or None if the point is free."""
 
     open_sides: Open | None = None
@@ -82,73 +82,77 @@ class Boxed(Room):
         """The sides that are infinite."""
         return self.open_sides
 
-    def retreat(self, place: PyTree, move: Vector) -> Vector:
+    def restore(self, place: PyTree, move: Vector) -> Vector:
         """The nearest one."""
         if place is None:
             return move
         return jnp.where(move < place[0], place[0], jnp.where(move > place[1], place[1], move))
 
-    def respond(self, place: PyTree, pull: Vector, stiffness: Scalar, price: Scalar) -> Vector:
+    def prox(self, place: PyTree, linear: Vector, prox_weight: Scalar, price: Scalar) -> Vector:
         """Each norm leaves one number to find: a threshold, a factor or a cap."""
         rule = self._capped if self.norm == math.inf else self._thresholded
-        if len(pull) == 1 or (self.norm == 2 and (place is None or self.order == 2)):
+        if len(linear) == 1 or (self.norm == 2 and (place is None or self.order == 2)):
             rule = self._shrunk
         elif self.norm == 2:
             rule = self._scaled
-        return rule(place, pull, stiffness, price)
+        return rule(place, linear, prox_weight, price)
 
-    def _length_for(self, pull: Array, stiffness: Array, price: Scalar) -> Array:
+    def _length_for(self, linear: Array, prox_weight: Array, price: Scalar) -> Array:
         """The best length of a move along one line."""
         if self.order == 2:
-            return pull / (stiffness + 2 * price)
+            return linear / (prox_weight + 2 * price)
         if self.order == 1:
-            return jnp.where(pull > price, (pull - price) / stiffness, 0)
-        return jnp.where(pull < stiffness, pull / stiffness, 1)
+            return jnp.where(linear > price, (linear - price) / prox_weight, 0)
+        return jnp.where(linear < prox_weight, linear / prox_weight, 1)
 
-    def _shrunk(self, place: PyTree, pull: Vector, stiffness: Scalar, price: Scalar) -> Vector:
+    def _shrunk(self, place: PyTree, linear: Vector, prox_weight: Scalar, price: Scalar) -> Vector:
         if self.order == 2:
-            return self.retreat(place, self._length_for(pull, stiffness, price))
-        size = length(pull, 2)
-        return self.retreat(
-            place, pull * safe_divide(self._length_for(size, stiffness, price), size)
+            return self.restore(place, self._length_for(linear, prox_weight, price))
+        size = length(linear, 2)
+        return self.restore(
+            place, linear * safe_divide(self._length_for(size, prox_weight, price), size)
         )
 
-    def _scaled(self, place: PyTree, pull: Vector, stiffness: Scalar, price: Scalar) -> Vector:
-        # A side that the point lies on takes its share of the pull.
-        free = jnp.where(jnp.where(pull < 0, *place) == 0, 0, pull)
-        size, most = length(free, 2), 1 / stiffness
+    def _scaled(self, place: PyTree, linear: Vector, prox_weight: Scalar, price: Scalar) -> Vector:
+        # A side that the point lies on takes its share of the linear term.
+        free = jnp.where(jnp.where(linear < 0, *place) == 0, 0, linear)
+        size, most = length(free, 2), 1 / prox_weight
         moves = self.order == math.inf or size > price
 
         def residual(factor: Scalar) -> Scalar:
-            reach = length(self.retreat(place, factor * pull), 2)
+            reach = length(self.restore(place, factor * linear), 2)
             if self.order == math.inf:
                 return reach - 1
             pulled = jnp.where(factor > 0, safe_divide(reach, factor), size)
-            return 1 - (1 - factor * stiffness) * pulled / price
+            return 1 - (1 - factor * prox_weight) * pulled / price
 
-        unboxed = safe_divide(self._length_for(size, stiffness, price), size)
+        unboxed = safe_divide(self._length_for(size, prox_weight, price), size)
         factor = _root(residual, unboxed, most * moves)
-        return self.retreat(place, jnp.where(residual(most) < 0, most, factor * moves) * pull)
+        return self.restore(place, jnp.where(residual(most) < 0, most, factor * moves) * linear)
 
-    def _thresholded(self, place: PyTree, pull: Vector, stiffness: Scalar, price: Scalar) -> Vector:
+    def _thresholded(
+        self, place: PyTree, linear: Vector, prox_weight: Scalar, price: Scalar
+    ) -> Vector:
         def move(threshold: Scalar) -> Vector:
-            beyond = jnp.where(jnp.abs(pull) > threshold, pull - jnp.sign(pull) * threshold, 0)
-            return self.retreat(place, beyond / stiffness)
+            beyond = jnp.where(
+                jnp.abs(linear) > threshold, linear - jnp.sign(linear) * threshold, 0
+            )
+            return self.restore(place, beyond / prox_weight)
 
         def residual(threshold: Scalar) -> Scalar:
             allowed = threshold / (2 * price) if self.order == 2 else 1
             return allowed - length(move(threshold), 1)
 
-        top = jnp.max(jnp.abs(pull))
+        top = jnp.max(jnp.abs(linear))
         return move(price if self.order == 1 else _root(residual, 0 * top, top))
 
-    def _capped(self, place: PyTree, pull: Vector, stiffness: Scalar, price: Scalar) -> Vector:
-        wanted, cap = self.retreat(place, pull / stiffness), jnp.ones_like(price)
+    def _capped(self, place: PyTree, linear: Vector, prox_weight: Scalar, price: Scalar) -> Vector:
+        wanted, cap = self.restore(place, linear / prox_weight), jnp.ones_like(price)
         if self.order < math.inf:
             # The cap holds the longest moves back. Each number of them gives a bound on it.
             ranks = jnp.argsort(-jnp.abs(lax.stop_gradient(wanted)))
-            counts = jnp.arange(1, len(pull) + 1, dtype=pull.dtype)
-            caps = self._length_for(jnp.cumsum(jnp.abs(pull)[ranks]), counts * stiffness, price)
+            counts = jnp.arange(1, len(linear) + 1, dtype=linear.dtype)
+            caps = self._length_for(jnp.cumsum(jnp.abs(linear)[ranks]), counts * prox_weight, price)
             cap = jnp.max(jnp.minimum(caps, jnp.abs(wanted)[ranks]))
         return jnp.where(jnp.abs(wanted) > cap, jnp.sign(wanted) * cap, wanted)
 
@@ -159,12 +163,8 @@ def _in_cone(u: Vector) -> Vector:
     return jnp.stack([u[:-1] @ u[:-1] / jnp.where(t > 0, t, jnp.nan) - t, -t])
 
 
-def _in_ball(w: Vector) -> Vector:
-    return (w @ w - 1)[None]
-
-
-class Regional(Room):
-    """Each response is a convex program. A place is the move to the region's center."""
+class RegionMoves(MoveSet):
+    """Each proximal map is a convex program. A place is the move to the region's center."""
 
     region: Description
 
@@ -193,13 +193,13 @@ class Regional(Room):
             curved=of.curved + curved,
         )
 
-    def respond(self, place: Vector, pull: Vector, stiffness: Scalar, price: Scalar) -> Vector:
+    def prox(self, place: Vector, linear: Vector, prox_weight: Scalar, price: Scalar) -> Vector:
         """Further variables t bound the entries' sizes, or for the 2-norm the whole."""
-        size, own, dtype = len(pull), len(self.region.bounds), pull.dtype
+        size, own, dtype = len(linear), len(self.region.bounds), linear.dtype
         identity, curved = jnp.eye(size, dtype=dtype), ()
         if self.norm == 2:
             extra = int(self.order == 1)
-            rows, limit = jnp.zeros((0, size + extra), dtype), _in_cone if extra else _in_ball
+            rows, limit = jnp.zeros((0, size + extra), dtype), _in_cone if extra else unit_ball
             curved = () if self.order == 2 else (Curved(Partial(limit), own, size + extra),)  # type: ignore[assignment]
         else:
             bounding = identity if self.norm == 1 else jnp.ones((size, 1), dtype)
@@ -210,14 +210,14 @@ class Regional(Room):
         total, h = pad_last(jnp.ones(extra, dtype), 0, before=size), jnp.zeros(len(rows), dtype)
         if self.order == math.inf and extra:
             rows, h = join(rows, total[None], axis=0), jnp.append(h, 1)
-        bend = stiffness + 2 * price * (self.order == self.norm == 2)
-        quadratic = jnp.diag(bend * (1 - total)) + 2 * price * (self.order == 2) * jnp.outer(
+        curvature = prox_weight + 2 * price * (self.order == self.norm == 2)
+        quadratic = jnp.diag(curvature * (1 - total)) + 2 * price * (self.order == 2) * jnp.outer(
             total, total
         )
         lifted = self._lifted(place, extra, (rows, h), curved)
 
-        def value(pull: Vector) -> tuple[Scalar, tuple[Vector, Array]]:
-            slope = pad_last(pull, extra) - price * (self.order == 1) * total
+        def value(linear: Vector) -> tuple[Scalar, tuple[Vector, Array]]:
+            slope = pad_last(linear, extra) - price * (self.order == 1) * total
             found = farthest(
                 lifted, pad_last(slope, 0, before=own), quadratic=jnp.pad(quadratic, (own, 0))
             )
@@ -229,13 +229,13 @@ class Regional(Room):
             )
 
         tipped = self.order == 1 and self.norm == 2
-        stays = tipped and length(pull, 2) <= price
+        stays = tipped and length(linear, 2) <= price
         price = jnp.where(stays, 0, price)
         # As a gradient, the move has forward derivatives, which a `custom_vjp` has not.
-        slope, (move, found) = jax.grad(value, has_aux=True)(pull)
+        slope, (move, found) = jax.grad(value, has_aux=True)(linear)
         return jnp.where(stays, 0, nan_unless_success(with_slope_of(move, slope), found))
 
-    def retreat(self, place: Vector, move: Vector) -> Vector:
+    def restore(self, place: Vector, move: Vector) -> Vector:
         """Towards the point that lies farthest that way."""
         whole = place + self.region.axes @ farthest(self.region, move @ self.region.axes).x
         return whole * jnp.minimum(

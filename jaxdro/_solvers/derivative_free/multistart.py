@@ -23,7 +23,7 @@ _EXPLORED_SHARE = 0.45
 _CALLS_PER_ENTRY = 4
 
 
-class Campaign:
+class Multistart:
     """At any time, `best` is the run with the best design."""
 
     def __init__(self, setting: Setting, explore: bool) -> None:
