@@ -32,11 +32,12 @@ class Penalty(Ambiguity):
         self._set_parameters(strength=strength)
 
     def _relative_strength(self, sample: Sample) -> Scalar:
-        """In units of the losses' range, plus eps². Past its cap, no digit would change."""
+        """In units of the losses' range, and at least eps². Past its cap, no digit would change."""
         eps = jnp.finfo(sample.top.dtype).eps
         finite = self.strength / 2 < sample.half_unit / eps**_CAP_POWER
         relative = jnp.where(finite, self.strength, 0) / sample.half_unit / 2
-        return jnp.where(finite, relative, eps**-_CAP_POWER) + eps**2
+        relative += lax.stop_gradient(jnp.maximum(eps**2 - relative, 0))  # Keeps the slope at 0.
+        return jnp.where(finite, relative, eps**-_CAP_POWER)
 
     @abc.abstractmethod
     def _tilt(self, sample: Sample, found: Scalar) -> Scalar:
@@ -112,7 +113,10 @@ class PearsonPenalty(Penalty):
         mean, strength = _mean_shortfall(sample), self._relative_strength(sample)
 
         def evaluate(tilt: Scalar, _: None) -> Probe[None]:
-            following = self._on_support(sample, tilt)
+            # Beside a kink a step can be lost to rounding, far from the root. Every Newton step
+            # of this convex equation ends below the root, so one from past the kink is safe too.
+            beyond = tilt * (1 + jnp.sqrt(jnp.finfo(tilt.dtype).eps))
+            following = jnp.fmax(self._on_support(sample, tilt), self._on_support(sample, beyond))
             return Probe(tilt / following - 1, following, None)
 
         least = 1 / (2 * strength + mean)
@@ -121,8 +125,8 @@ class PearsonPenalty(Penalty):
         # exactly the worst for `ratio` times the strength, which costs this share of the gain.
         ratio = self._tilted(sample, (root.point, mean))[1].mass / (2 * strength * root.point)
         mismatch = jnp.abs(root.residual) + (ratio - 1) ** 2 / (2 * ratio)
-        # The eps² in the strength matters if a weight is tiny. Strength·gain rises with the
-        # strength, and the value lies within 1/t of the top: either bounds what it costs.
-        floor = jnp.finfo(mean.dtype).eps ** 2
-        gap = jnp.fmin(mean * floor / jnp.maximum(strength - floor, 0), 1 / root.point)
+        # Raising the strength to eps² matters if a weight is tiny. The value lies within both the
+        # mean shortfall and 1/t of the top, so either bounds what that costs.
+        raised = self.strength / 2 / jnp.finfo(mean.dtype).eps ** 2 < sample.half_unit
+        gap = jnp.where(raised, jnp.fmin(mean, 1 / root.point), 0)
         return Search((root.point, mean), root.steps, mismatch, mean, gap)

@@ -224,14 +224,15 @@ def test_a_radius_for_categories_holds_the_true_distribution(rng):
     assert np.mean(distances <= radius) == pytest.approx(0.9, abs=0.015)
 
 
-def test_the_pearson_penalty_is_right_or_says_so_under_a_rare_huge_loss(rng):
+def test_the_pearson_penalty_puts_all_on_a_rare_huge_loss(rng):
+    """Moving all the mass to an entry of nominal weight q costs strength·(1/q − 1)."""
     rows = 20_000
     losses = np.column_stack([rng.normal(0, 1e-6, (rows, 20)), np.ones(rows)]).astype(np.float32)
     weights = np.column_stack([np.ones((rows, 20)), 10 ** rng.uniform(-9, -5, rows)])
-    penalty = jd.PearsonPenalty(1e-13)
-    single, double = (
-        jd.worst_case(losses.astype(dtype), penalty, weights=weights, axis=1)
-        for dtype in (np.float32, np.float64)
-    )
-    assert np.any(single.success)
-    assert np.all(np.abs(single.value - double.value)[single.success] < 2e-5)
+    expected = 1 - 1e-13 * 20 / weights[:, -1]
+    for dtype, tolerance in ((np.float32, 1e-6), (np.float64, 1e-12)):
+        found = jd.worst_case(
+            losses.astype(dtype), jd.PearsonPenalty(1e-13), weights=weights, axis=1
+        )
+        assert found.success.all()
+        np.testing.assert_allclose(found.value, expected, rtol=tolerance)
