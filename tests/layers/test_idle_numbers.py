@@ -9,7 +9,7 @@ import jaxdro as jd
 
 ROWS, COLUMNS, COUNT = 4, 8, 200
 CHANGES = ("bound", "row", "column", "repeat", "units")
-PRECISIONS = [(np.float64, 16, 1e-6, 1.0), (np.float32, 9, 1e-3, 0.95)]
+PRECISIONS = [(np.float64, 16, 1e-6), (np.float32, 9, 1e-3)]
 
 
 def draw(rng, digits):
@@ -68,19 +68,18 @@ def by_two_stage(q, W, h, upper, eps):
 
 
 @pytest.mark.parametrize("solve", [by_solve_qp, by_recourse, by_barrier_solve, by_two_stage])
-@pytest.mark.parametrize(("dtype", "digits", "tolerance", "share"), PRECISIONS)
-def test_the_answer_stays(solve, dtype, digits, tolerance, share, rng):
+@pytest.mark.parametrize(("dtype", "digits", "tolerance"), PRECISIONS)
+def test_the_answer_stays(solve, dtype, digits, tolerance, rng):
     *data, optimum, size = map(
         np.array, zip(*(draw(rng, digits) for _ in range(COUNT)), strict=True)
     )
     eps = tolerance * size / 100
     found = jax.jit(jax.vmap(solve))(*(x.astype(dtype) for x in (*data, eps)))
-    solved, error = np.asarray(found.success), np.abs(np.asarray(found.value, float) - optimum)
-    assert set(found.status.tolist()) <= {jd.Status.SUCCESS, jd.Status.STALLED, jd.Status.MAX_STEPS}
-    assert solved.mean() >= share
-    assert np.all((error <= tolerance * size)[solved])
+    error = np.abs(np.asarray(found.value, float) - optimum)
+    assert found.success.all()
+    assert np.all(error <= tolerance * size)
     # The data's own rounding moves the optimum too.
-    assert np.all((error <= found.gap + 100 * np.finfo(dtype).eps * size)[solved])
+    assert np.all(error <= found.gap + 100 * np.finfo(dtype).eps * size)
 
 
 @pytest.mark.parametrize(("dtype", "limit"), [(np.float32, 1e6), (np.float64, 1e15)])

@@ -3,24 +3,35 @@
 import jax
 import numpy as np
 import pytest
+from scipy.optimize import linprog
 
 import jaxdro as jd
 from benchmarks.stress.barrier import FAMILIES
 from benchmarks.stress.trial import Fields, draw_batch, verdicts_of
+from jaxdro._core.versions import enable_x64
 from tests.support.checks import quick_jit
 
 
 @pytest.mark.parametrize(("name", "shape"), [("recourse", (3, 6, 0)), ("barrier_solve", (2, 6, 9))])
-def test_a_runaway_point_gets_no_false_status(name, shape, rng, default_precision):
+def test_runaway_points_get_the_right_answer(name, shape, rng):
+    """Float32 leaves a few unsolved, as docs/reliability.md says. Float64 must solve those too."""
     family = FAMILIES[name]
     problems = draw_batch(family, rng, shape, np.float32, 500)
-    solve = quick_jit(jax.vmap(lambda problem: family.solve(Fields(**problem))))
-    answers = jax.device_get(solve({k: v for k, v in problems.items() if k != "kind"}))
-    assert [v for v in verdicts_of(family, problems, answers, np.float32) if v[0] == "false"] == []
-    assert np.mean(answers["status"][problems["kind"] == "unbounded"] == jd.Status.UNBOUNDED) > 0.8
+
+    def outcomes(dtype):
+        data = {k: v for k, v in problems.items() if k != "kind"}
+        data = {k: v.astype(dtype) if v.dtype == np.float32 else v for k, v in data.items()}
+        with enable_x64(dtype is np.float64):
+            answers = quick_jit(jax.vmap(lambda problem: family.solve(Fields(**problem))))(data)
+        return [v.outcome for v in verdicts_of(family, problems, jax.device_get(answers), dtype)]
+
+    assert set(outcomes(np.float64)) == {"right"}
+    single = outcomes(np.float32)
+    assert "false" not in single
+    assert single.count("right") >= 495
 
 
-def test_a_value_lost_to_rounding_is_no_success_however_wide_the_gap():
+def test_no_value_is_lost_to_rounding_however_wide_the_gap():
     """The cost is flat along y[3] = y[5], so the iterates run off and their terms cancel."""
     matrix = np.array([[0, -7, 3, 0, 9, 0], [0, -2, 1, 13, 0, -13], [0, 10, 0, 0, 0, 0]]) / 8
     q, h = np.array([0, 25, 25, 130, 93, -130]) / 32, np.array([-1, -0.25, 2.5])
@@ -28,7 +39,10 @@ def test_a_value_lost_to_rounding_is_no_success_however_wide_the_gap():
     eps = np.linspace(0.01, 1, 200)
     found = jd.recourse(q / columns, rows[:, None] * matrix / columns, rows * h, eps=eps)
     exact = np.asarray(found.y, np.longdouble) @ (q / columns)
-    assert not np.any(found.success & (np.abs(np.asarray(found.value) - exact) > 1e-6))
+    excess = found.value - linprog(q, A_eq=matrix, b_eq=h).fun
+    assert found.success.all()
+    np.testing.assert_allclose(found.value, exact.astype(float), atol=1e-6)
+    assert np.all((excess > 0) & (excess <= found.gap))
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -56,27 +70,38 @@ def test_a_free_variable_split_in_two_needs_no_tikhonov_term(dtype, eps, unit):
     np.testing.assert_allclose([found / unit, slope[0]], [1, 0.5], atol=20 * eps)
 
 
-def test_a_layer_that_stops_short_has_no_finite_derivative():
-    """The value is 1, as the difference of two numbers that float32 holds only to within 8."""
+def test_what_float32_cannot_hold_has_no_derivative_and_the_advice_works():
+    """The value is h = 1, as the difference of two numbers that float32 holds only to within 8."""
 
     def solve(h):
-        q, matrix = np.array([1, -1], np.float32), np.array([[1, -1]], np.float32)
+        q, matrix = np.array([1, -1], h.dtype), np.array([[1, -1]], h.dtype)
         found = jd.recourse(q, matrix, h, eps=1e-3, bounds=(1e8, 2e8))
-        return found.value + found.y[0], found
+        return found.value + found.y.sum(), found
 
     slope, found = jax.grad(solve, has_aux=True)(np.ones(1, np.float32))
-    assert found.status in (jd.Status.STALLED, jd.Status.MAX_STEPS)
+    assert found.status == jd.Status.MAX_STEPS
     assert np.isnan(slope).all()
     assert found.gap == np.inf
     assert "cancel" in found.message
     assert "float64" in found.message
 
+    slope, found = jax.grad(solve, has_aux=True)(np.ones(1))
+    assert found.success
+    np.testing.assert_allclose([found.value, slope[0]], 1, atol=1e-6)
 
-def test_a_failure_names_its_cause_and_gives_no_advice_that_is_already_followed():
-    found = jd.barrier_solve(lambda y: y**2, 1.0, inequalities=lambda y: 0 * y, eps=0.1)
-    assert not found.success
+
+def test_a_failure_names_its_cause_and_the_advice_works():
+    def solve(idle):
+        return jd.barrier_solve(lambda y: y**2, 1.0, inequalities=lambda y: 0 * y + idle, eps=0.1)
+
+    found = solve(0.0)
+    assert found.status == jd.Status.STALLED
     assert "exactly 0" in found.message
     assert "float64" not in found.message
+
+    found = solve(-1.0)
+    assert found.success
+    assert float(found.y) == pytest.approx(0, abs=1e-6)
 
 
 def test_a_variable_that_appears_nowhere_keeps_no_multiplier_in_small_units():
@@ -86,12 +111,14 @@ def test_a_variable_that_appears_nowhere_keeps_no_multiplier_in_small_units():
     assert found.ineq_multipliers[2] < 1e-6
 
 
-def test_a_flat_cone_never_gives_a_value_below_its_optimum():
+def test_a_flat_cone_lies_eps_above_its_optimum():
     """All limits are 0, so the data say nothing of how large a residual may be."""
     q, matrix = np.array([7000, 300, -7000], np.float32), np.array([[1000, 0, -1000]], np.float32)
-    found = jd.recourse(q, matrix, np.zeros(1, np.float32), eps=np.geomspace(1e-3, 1, 100))
-    assert found.success.mean() > 0.5
-    assert np.all(found.value[found.success] > 0)
+    eps = np.geomspace(1e-3, 1, 100)
+    found = jd.recourse(q, matrix, np.zeros(1, np.float32), eps=eps)
+    assert found.success.all()
+    # Only y[1] costs anything, and the barrier holds that cost at eps.
+    np.testing.assert_allclose(found.value, eps, rtol=1e-2)
 
 
 def test_the_analytic_center_when_there_is_no_objective():

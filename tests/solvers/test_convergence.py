@@ -71,9 +71,8 @@ def _rows(x, _, q, W, h):
 
 
 @pytest.mark.parametrize("uncertainty", [CERTAIN, jd.Finite([0.0])], ids=["homotopy", "outer"])
-@pytest.mark.parametrize(("dtype", "digits", "tolerance", "share"), PRECISIONS)
-def test_idle_numbers_and_units_leave_the_answer(uncertainty, dtype, digits, tolerance, share, rng):
-    right = []
+@pytest.mark.parametrize(("dtype", "digits", "tolerance"), PRECISIONS)
+def test_idle_numbers_and_units_leave_the_answer(uncertainty, dtype, digits, tolerance, rng):
     for *data, upper, optimum, size in (draw(rng, digits) for _ in range(200)):
         solution = jd.minimize(
             _line,
@@ -83,9 +82,8 @@ def test_idle_numbers_and_units_leave_the_answer(uncertainty, dtype, digits, tol
             bounds=(0, upper.astype(dtype)),
             args=tuple(part.astype(dtype) for part in data),
         )
-        right.append(solution.success and abs(solution.value - optimum) <= tolerance * size)
-        assert right[-1] or solution.status in (jd.Status.STALLED, jd.Status.MAX_STEPS)
-    assert np.mean(right) >= share
+        assert solution.success
+        assert abs(solution.value - optimum) <= tolerance * size
 
 
 def test_guaranteed_designs_of_every_kind_in_the_stress_run():
@@ -173,7 +171,7 @@ def test_a_concave_kink_in_the_uncertainty():
     np.testing.assert_allclose([solution.x, solution.value], 0, atol=1e-7)
 
 
-def test_a_kink_that_is_not_smoothed_ends_right_or_stalled(rng):
+def test_a_kink_is_solved_as_a_maximum_and_stalls_as_a_where(rng):
     def pinball(x, xi):
         miss = xi[-1] - xi[:-1] @ x
         return jnp.where(miss > 0, 0.7 * miss, -0.3 * miss)
@@ -195,4 +193,5 @@ def test_a_kink_that_is_not_smoothed_ends_right_or_stalled(rng):
         )
         assert smoothed.success
         assert float(smoothed.value) == pytest.approx(optimum, rel=1e-7)
-        assert plain.status == jd.Status.STALLED or plain.value == pytest.approx(optimum, rel=1e-7)
+        assert plain.status == jd.Status.STALLED
+        assert optimum < plain.value < 1.1 * optimum

@@ -101,9 +101,12 @@ def test_failing_black_box(x0, failure):
 def test_failures_are_never_a_success():
     assert solve(lambda x, xi: np.nan).status == jd.Status.NONFINITE
     edge = solve(lambda x, xi: np.nan if x < 0.5 else distance(x, xi))
-    assert not edge.success and edge.x == pytest.approx(0.5, abs=1e-2)
-    assert not solve(lambda x, xi: np.nan if xi > 0.9 else distance(x, xi)).success
-    assert not solve(lambda x, xi: x + xi).success
+    assert edge.status == jd.Status.STALLED
+    assert (edge.x, edge.value) == pytest.approx((0.5, 1.5**2), abs=1e-2)
+    assert solve(lambda x, xi: np.nan if xi > 0.9 else distance(x, xi)).status == jd.Status.STALLED
+    falling = solve(lambda x, xi: x + xi)
+    assert falling.status == jd.Status.MAX_STEPS
+    assert falling.value < -1e6
 
 
 @pytest.mark.parametrize(
@@ -240,7 +243,8 @@ def test_any_units(name):
 
 def test_a_cliff_is_no_minimum():
     found = solve(lambda x, xi: 1e30 if x[0] < 1.5 else distance(x, 1) + xi, [4.0, 3.0])
-    assert not found.success and found.x[0] == pytest.approx(1.5, abs=1e-2)
+    assert found.status == jd.Status.STALLED
+    assert found.x[0] == pytest.approx(1.5, abs=1e-2)
 
 
 def test_multipliers_and_the_constraints_worst_cases():

@@ -98,10 +98,7 @@ def test_samples_reach_the_saddle_point(kind, rng):
         assert float(solution.value) == pytest.approx(_max_min(kind, size, points), abs=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore::jaxdro.ConvergenceWarning")
-def test_float32_is_accurate_and_rarely_stalls_on_the_many_kinks_of_a_spectral_risk(rng):
-    statuses = []
-
+def test_float32_is_accurate_on_the_many_kinks_of_a_spectral_risk(rng):
     def loss(x, xi):
         return (xi[:-1] @ x - xi[-1]) ** 2
 
@@ -111,10 +108,8 @@ def test_float32_is_accurate_and_rarely_stalls_on_the_many_kinks_of_a_spectral_r
         x = cp.Variable(3)
         losses = cp.square(points[:, :3] @ x - points[:, 3])
         expected = cp.Problem(cp.Minimize(cp.dotsort(losses, risk.spectrum))).solve(cp.CLARABEL)
-        statuses.append(int(solution.status))
+        assert solution.success
         assert float(solution.value) == pytest.approx(expected, rel=2e-5)
-    assert set(statuses) <= {jd.Status.SUCCESS, jd.Status.STALLED}
-    assert statuses.count(jd.Status.SUCCESS) >= 10
 
 
 def _max_min(kind, size, points):

@@ -84,15 +84,11 @@ def test_general_problems_agree_with_highs_whatever_their_status(rng):
     assert seen == {jd.Status.SUCCESS, jd.Status.INFEASIBLE, jd.Status.UNBOUNDED}
 
 
-def test_general_problems_in_float32_are_nearly_always_right_and_never_false(rng):
+def test_general_problems_in_float32_agree_with_highs(rng):
     problems, solve = [general_problem(rng) for _ in range(60)], jax.jit(jd.solve_two_stage)
     found = [solve(jax.tree.map(lambda x: x.astype(np.float32), p)) for p in problems]
-    stopped = jd.Status.STALLED, jd.Status.MAX_STEPS
-    settled = [
-        (s.value, p) for s, p in zip(found, problems, strict=True) if s.status not in stopped
-    ]
-    assert len(settled) >= 56
-    np.testing.assert_allclose([v for v, _ in settled], [highs_value(p) for _, p in settled], 1e-3)
+    assert all(solution.success for solution in found)
+    np.testing.assert_allclose([s.value for s in found], [highs_value(p) for p in problems], 1e-3)
 
 
 DEMANDS, PROBS = np.array([1.0, 2, 3.5, 5, 8, 13]), np.array([0.3, 0.25, 0.2, 0.15, 0.1, 0])
