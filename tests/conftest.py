@@ -73,9 +73,14 @@ def default_precision():
 
 @pytest.fixture(scope="module", autouse=True)
 def _release_executables():
-    """Each executable holds memory maps, of which a process may have only so many."""
+    """Each executable holds memory maps, of which Linux allows a process 65,530.
+
+    Short of that they are kept, since later files use the same compiled pieces of the solvers.
+    """
     yield
-    if JAXLIB >= (0, 7, 2):  # Before, it could corrupt the heap.
+    maps = Path("/proc/self/maps")
+    crowded = not maps.exists() or maps.read_bytes().count(b"\n") > 25_000
+    if crowded and JAXLIB >= (0, 7, 2):  # Before, it could corrupt the heap.
         jax.clear_caches()
 
 
