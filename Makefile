@@ -8,7 +8,7 @@ unexport PYTHONDONTWRITEBYTECODE
 # The newest JAX needs a newer Python than the oldest does.
 NEWER_PYTHON ?= python3.12
 
-.PHONY: test thorough quick oldest newest demo lint api notebooks packaging benchmark stress
+.PHONY: test thorough quick oldest newest demo lint docs notebooks packaging benchmark stress
 
 test: $(VENV)/installed-dev
 	$(BIN)/python -m pytest -n 2 --dist worksteal
@@ -37,8 +37,9 @@ notebooks: $(VENV)/installed-dev
 packaging: $(VENV)/installed-dev
 	$(BIN)/python -m pytest -m packaging tests/test_packaging.py
 
-api: $(VENV)/installed-dev
-	$(BIN)/python docs/build_api.py > docs/api.md
+docs: $(VENV)/installed-docs
+	$(BIN)/mkdocs build
+	@echo "Open build/site/index.html"
 
 demo: $(VENV)/installed-demo
 	$(BIN)/jaxdro demo

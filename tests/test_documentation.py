@@ -4,7 +4,6 @@ import doctest
 import importlib
 import pkgutil
 import re
-import runpy
 from pathlib import Path
 
 import jax
@@ -44,9 +43,11 @@ def test_page(page, default_precision, capsys, tmp_path, monkeypatch):
     assert [line for line in promised if line not in printed] == [], printed
 
 
-def test_the_api_reference_is_current():
-    built = runpy.run_path(str(ROOT / "docs/build_api.py"))["page"]()
-    assert (ROOT / "docs/api.md").read_text() == built + "\n", "run `make api`"
+def test_the_api_reference_lists_every_public_name():
+    listed = re.findall(r"^::: (.*)", (ROOT / "docs/api.md").read_text(), re.MULTILINE)
+    modules = jd, jd.nn, jd.plot, jd.problems
+    public = {f"{module.__name__}.{name}" for module in modules for name in module.__all__}
+    assert sorted(listed) == sorted(public - {module.__name__ for module in modules})
 
 
 def test_links_lead_somewhere():
