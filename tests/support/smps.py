@@ -1,46 +1,15 @@
-"""A small SMPS problem, and edited copies of it.
+"""The manual's SMPS problem, and edited copies of it.
 
 Stock bought at 2 is shipped at 1, and what it leaves of the demand is rushed at 6. It is best to
 buy 4, for a mean cost of 17.5. Against the worst quarter it is best to buy 8, for a cost of 24.
 """
 
+from pathlib import Path
+
 from numpy.testing import assert_array_equal
 
-FILES = {
-    "cor": """\
-* A depot that buys before it knows the demand.
-NAME          DEPOT
-ROWS
- N  COST
- L  BUDGET
- L  STOCK
- G  DEMAND
-COLUMNS
-    BUY       COST      2.0            BUDGET    1.0
-    BUY       STOCK     -1.0
-    SHIP      COST      1.0            STOCK     1.0
-    SHIP      DEMAND    1.0
-    RUSH      COST      6.0            DEMAND    1.0
-RHS
-    RHS       BUDGET    10.0           DEMAND    5.0
-ENDATA
-""",
-    "tim": """\
-TIME          DEPOT
-PERIODS
-    BUY       BUDGET                   NOW
-    SHIP      STOCK                    LATER
-ENDATA
-""",
-    "sto": """\
-STOCH         DEPOT
-INDEP         DISCRETE
-    RHS       DEMAND    2.0            LATER     0.25
-    RHS       DEMAND    4.0            LATER     0.5
-    RHS       DEMAND    8.0            LATER     0.25
-ENDATA
-""",
-}
+DEPOT = Path(__file__).parents[2] / "docs/depot/depot"
+FILES = {end: DEPOT.with_suffix(f".{end}").read_text() for end in ("cor", "tim", "sto")}
 
 
 def assert_is_depot(problem):
