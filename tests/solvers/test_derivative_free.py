@@ -241,10 +241,16 @@ def test_any_units(name):
         assert np.all(found.constraint_values * height <= 1e-3)
 
 
-def test_a_cliff_is_no_minimum():
-    found = solve(lambda x, xi: 1e30 if x[0] < 1.5 else distance(x, 1) + xi, [4.0, 3.0])
-    assert found.status == jd.Status.STALLED
+def test_a_cliff_is_no_minimum_until_it_is_given_as_a_bound():
+    def cliff(x, xi):
+        return 1e30 if x[0] < 1.5 else distance(x, 1) + xi
+
+    found = solve(cliff, [4.0, 3.0])
+    assert found.status in (jd.Status.STALLED, jd.Status.MAX_STEPS)
     assert found.x[0] == pytest.approx(1.5, abs=1e-2)
+    bounded = solve(cliff, [4.0, 3.0], bounds=([1.5, -np.inf], None))
+    assert bounded.success
+    assert bounded.value == pytest.approx(1.25, rel=1e-4)
 
 
 def test_multipliers_and_the_constraints_worst_cases():

@@ -65,7 +65,7 @@ def test_an_edit_compiles_only_the_function(case, capsys):
     assert not again
     assert 0 < len(edited) <= 6
     assert first.success & second.success
-    assert second.evaluations != first.evaluations
+    assert not np.array_equal(second.history.value, first.history.value, equal_nan=True)
     assert "(compiling)" in capsys.readouterr().err
     solve(case, objective, progress=True)
     assert "compiling" not in capsys.readouterr().err
