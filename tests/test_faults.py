@@ -71,15 +71,6 @@ def test_a_covariance_from_wrong_eigenvalues(monkeypatch):
     assert jd.worst_case_covariance(INDEFINITE, 1.0, 2.0).status == jd.Status.STALLED
 
 
-def test_a_covariance_from_eigenvectors_that_are_not_orthogonal(monkeypatch):
-    def doubled(spectrum):
-        return spectrum._replace(vectors=spectrum.vectors.at[:, 1].set(spectrum.vectors[:, 0]))
-
-    # Any unit vector is an eigenvector of I, so the value is right and only the bounds are broken.
-    spoil(monkeypatch, covariance, "decompose", doubled)
-    assert jd.worst_case_covariance(np.eye(3), 1.0, 2.0).status == jd.Status.STALLED
-
-
 def test_a_plan_whose_scenarios_cost_more_than_the_method_thought(monkeypatch):
     spoil(monkeypatch, two_stage, "_least_costs", lambda found: (found[0] + 0.01, found[1]))
     shortage = jd.TwoStage(c=[1], q=[3], W=[[1]], T=[[1]], h=[[1], [4], [2]], y_senses="G")

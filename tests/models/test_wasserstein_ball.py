@@ -200,6 +200,13 @@ def test_random_problems_agree_with_cvxpy(f, order, norm, kind, dtype, rng):
             assert all(np.max(row.violation()) < tolerance for row in inside(1, cp.Constant(xi)))
 
 
+@pytest.mark.parametrize("smoothing", [1e-1, 1e-4])
+def test_smoothing_a_hard_case_adds_no_more_than_was_asked(smoothing):
+    ball = jd.WassersteinBall(np.zeros((3, 2)), 0.3)
+    smoothed = jd.robustify(lambda x, xi: xi @ (x * xi), ball, smoothing=smoothing)
+    assert 0 < smoothed(np.array([2.0, -1.0])) - 2 * 0.3**2 <= smoothing
+
+
 def test_quadratics_that_differ_by_point_agree_with_the_dual(rng):
     hessians, weights = rng.normal(size=(12, 4, 4)), np.append(0, rng.dirichlet([2] * 11))
     hessians += hessians.mT

@@ -28,3 +28,18 @@ def test_a_python_loop_leaves_the_maximum_and_converges_quadratically():
     np.testing.assert_allclose(state.iterate.plan.multipliers, [1, 0.5])
     assert errors[-1] < 1e-7
     assert sum(1e-7 < error < 1e-2 for error in errors) <= 3
+
+
+def test_the_criticality_is_the_greatest_kkt_residual_in_the_users_units():
+    def in_the_disc(x, multipliers):
+        """min x₀ + 2x₁ with 1000·(‖x‖² − 5) ≤ 0."""
+        at = on_the_circle(x, multipliers * units)
+        return at._replace(values=at.values * units, gradients=at.gradients * units[:, None])
+
+    units, start = np.array([1, 1000]), np.array([-1.01, -2.02])
+    problem = Problem(jnp.asarray(start), None, (1, 0))
+    state = method.init(problem)
+    at = in_the_disc(*map(np.asarray, state.request[:2]))
+    state = jax.jit(method.step)(problem, strictest_goal(jnp.float64), state, at, None)
+    # The start is stationary, so all that remains is its violation.
+    np.testing.assert_allclose(state.iterate.plan.verdict.criticality, 1000 * (start @ start - 5))

@@ -91,6 +91,13 @@ def test_probabilities_near_one_are_normalised(read, middle):
     assert_allclose(problem.probs, np.array([0.25, middle, 0.25]) / (0.5 + middle))
 
 
+def test_one_warning_counts_the_other_normalised_factors(read):
+    rows = "".join(f" L R{i}\n" for i in range(3))
+    lines = [f" RHS R{i} {k} 0.333" for i in range(3) for k in range(3)]
+    with pytest.warns(UserWarning, match="So were those of 2 more"):
+        read(("COLUMNS", rows + "COLUMNS"), sto=stoch("INDEP DISCRETE", *lines))
+
+
 @pytest.mark.parametrize(("factors", "count"), [(7, "10,000,000"), (400, r"1\.0e\+400")])
 def test_too_many_to_list(read, factors, count):
     with pytest.raises(ValueError, match=f"{count} scenarios.*`samples=`"):

@@ -238,3 +238,12 @@ def test_an_equality_with_active_bounds_does_not_stall(dtype, tolerance, rng):
     found = jax.vmap(choose)(returns)
     assert np.all(found.success)
     np.testing.assert_allclose(-found.value, returns.mean(1).max(1), atol=tolerance)
+
+
+def test_the_smoothing_falls_until_it_is_slight_beside_a_tiny_value():
+    c = 1e-5
+    either = jd.Samples([-1.0, 2.0], jd.CVaR(tail=0.5))
+    found = jd.minimize(lambda x, xi: (x - c * xi) ** 2 + xi * x, 1.0, either)
+    kink = c**2 / (2 * c - 1)
+    assert found.success
+    assert found.value / ((kink + c) ** 2 - kink) == pytest.approx(1, rel=1e-6)

@@ -238,3 +238,10 @@ def test_eigenvectors_that_are_not_orthogonal_are_no_success():
     skewed = skewed._replace(vectors=skewed.vectors.at[:, 0].add(1e-6 * skewed.vectors[:, 1]))
     result = quick_jit(solve_covariance)(curvature, np.zeros(3), np.ones(3), spectrum=skewed)
     assert result.status == jd.Status.STALLED
+
+
+def test_touching_bounds_open_along_the_positive_part_of_the_curvature(rng):
+    curvature, lower, _ = problem(rng)
+    values, vectors = np.linalg.eigh(curvature)
+    slope = _slopes(curvature, lower, lower)[0][2]
+    np.testing.assert_allclose(slope, vectors * np.maximum(values, 0) @ vectors.T / 2, atol=1e-12)
