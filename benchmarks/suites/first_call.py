@@ -17,7 +17,7 @@ import optimistix
 
 import jaxdro as jd
 from benchmarks.harness import Table, Target, WrongAnswer, duration, require_close
-from tests.support.two_stage import SMPS, instance
+from benchmarks.references.instances import SMPS, core_file
 
 _START = np.array([-1.2, 1.0])
 _SETS = {
@@ -82,7 +82,7 @@ def _command(rounds: int) -> Table:
     with tempfile.TemporaryDirectory() as cache:
 
         def solve() -> None:
-            command = "-m", "jaxdro", "solve", instance("lands"), "--json"
+            command = "-m", "jaxdro", "solve", core_file("lands"), "--json"
             value = json.loads(_python(*command, XDG_CACHE_HOME=cache))["value"]
             require_close("lands", value, optimum, 1e-6 * optimum)
 

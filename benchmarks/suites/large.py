@@ -8,8 +8,8 @@ import jax
 
 import jaxdro as jd
 from benchmarks.harness import Contender, Table, Target, duration, require_close, time_checked
+from benchmarks.references.instances import SMPS, core_file
 from benchmarks.suites.two_stage import require_success
-from tests.support.two_stage import SMPS, instance
 
 # The published optimum, and how exactly it is known.
 _OPTIMA = {"gbd": (1655.628, 5e-4), "lands3": (225.62, 1e-2)}
@@ -32,7 +32,7 @@ def run(quick: bool) -> Table:
 
 def _solve(name: str, samples: int | None) -> tuple:
     jax.config.update("jax_enable_x64", True)
-    problem = jd.read_smps(instance(name), samples=samples)
+    problem = jd.read_smps(core_file(name), samples=samples)
 
     def check(solution: jd.TwoStageSolution) -> None:
         require_success(solution)

@@ -7,8 +7,8 @@ import numpy as np
 
 import jaxdro as jd
 from benchmarks.harness import Table, Target, WrongAnswer, duration
+from benchmarks.references.instances import SMPS, core_file
 from benchmarks.suites.two_stage import require_success
-from tests.support.two_stage import SMPS, instance
 
 _GBD_OPTIMUM = 1655.627847
 # Linderoth, Shapiro and Wright (2006): from the low end of their lower bound's 95% interval to the
@@ -25,7 +25,7 @@ def run(quick: bool) -> list[Table]:
 
 
 def _bounds(name: str, latin_hypercube: bool, **options: int) -> jd.SamplingBounds:
-    read = functools.partial(jd.read_smps, instance(name), latin_hypercube=latin_hypercube)
+    read = functools.partial(jd.read_smps, core_file(name), latin_hypercube=latin_hypercube)
     found = jd.sampling_bounds(lambda key, count: read(samples=count, key=key), **options)
     require_success(found)
     return found

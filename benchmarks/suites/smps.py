@@ -15,8 +15,8 @@ from benchmarks.harness import (
     time_checked,
 )
 from benchmarks.references.extensive_form import by_highs, by_piqp
+from benchmarks.references.instances import SMPS, core_file
 from benchmarks.suites.two_stage import peer, require_success
-from tests.support.two_stage import SMPS, instance
 
 
 def run(quick: bool) -> Table:
@@ -28,7 +28,7 @@ def run(quick: bool) -> Table:
     index = json.loads((SMPS / "index.json").read_text()) if SMPS.exists() else {}
     listed = [name for name, facts in index.items() if facts.get("optimum") is not None]
     for name in listed[:1] if quick else listed:
-        problem = jd.read_smps(instance(name))
+        problem = jd.read_smps(core_file(name))
         optimum = index[name]["optimum"]
 
         def check(solution: jd.TwoStageSolution, optimum: float = optimum) -> None:

@@ -5,8 +5,8 @@ import jax
 import jaxdro as jd
 from benchmarks.harness import Contender, Table, Target, WrongAnswer, duration, time_checked
 from benchmarks.references.extensive_form import by_highs, by_piqp
+from benchmarks.references.instances import SMPS, core_file
 from benchmarks.suites.two_stage import peer, require_success
-from tests.support.two_stage import SMPS, instance
 
 _HIGHS_SECONDS = 120
 
@@ -20,7 +20,7 @@ def run(quick: bool) -> Table:
         ["instance", "steps", "first call", "jaxdro", "PIQP", "speed-up", "HiGHS", "speed-up"],
     )
     for name in ("20term", "ssn", "storm") if SMPS.exists() else ():
-        table.add(name, *_cells(jd.read_smps(instance(name), samples=count)))
+        table.add(name, *_cells(jd.read_smps(core_file(name), samples=count)))
     return table
 
 

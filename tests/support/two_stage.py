@@ -1,19 +1,17 @@
 """An oracle for two-stage programs, HiGHS on the extensive form, and the public instances."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 from scipy import optimize, sparse
 
-SMPS = Path(__file__).resolve().parents[3] / "shared" / "smps"
+from benchmarks.references.instances import SMPS, core_file
 
 
 def instance(name):
     """The core file of a public instance. Skips the test where the folder is absent."""
     if not SMPS.is_dir():
         pytest.skip("the public SMPS instances are not beside the repository")
-    return SMPS / name / f"{name}.cor"
+    return core_file(name)
 
 
 def highs_value(problem):
