@@ -195,3 +195,9 @@ def test_a_kink_is_solved_as_a_maximum_and_stalls_as_a_where(rng):
         assert float(smoothed.value) == pytest.approx(optimum, rel=1e-7)
         assert plain.status == jd.Status.STALLED
         assert optimum < plain.value < 1.1 * optimum
+
+
+@pytest.mark.parametrize("uncertainty", [CERTAIN, jd.Finite([0.0])], ids=["homotopy", "outer"])
+def test_a_start_that_is_nan_ends_at_once(uncertainty):
+    found = jd.minimize(lambda x, xi: (x - xi) ** 2, np.nan, uncertainty)
+    assert (found.status, found.steps) == (jd.Status.NONFINITE, 0)

@@ -247,7 +247,7 @@ def step(problem: Problem, goal: Goal, state: State, at: Evaluation, carry: PyTr
     stuck |= failed & ~renewed & jnp.all(fresh.trial == point.x)
     solved, lost = verdict.optimal | (verdict.acceptable & stuck), opening & ~finite
     status = first_status(
-        (lost & jnp.all(here.x == old.x), Status.NONFINITE),
+        (lost & jnp.array_equal(here.x, old.x, equal_nan=True), Status.NONFINITE),
         (lost, jnp.int32(RUNNING)),
         (solved & iterate.plan.merit.restoring, Status.INFEASIBLE),
         (solved, Status.SUCCESS),
