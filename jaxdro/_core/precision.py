@@ -15,6 +15,8 @@ FEW_ROUNDINGS = 4
 """What a short formula may lose, in machine epsilons of its terms."""
 ROUNDINGS = 16
 """What a long sum, a factorisation or a user's function may lose."""
+FAR_POWER = 0.4
+"""Numbers beyond this power of the greatest float count as infinite. Their squares are finite."""
 
 
 def result_dtype(*arrays: Leaf) -> np.dtype:

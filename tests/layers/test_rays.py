@@ -1,7 +1,9 @@
 """Programs whose iterates run off along a ray, in awkward units."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from scipy.optimize import linprog
 
@@ -131,3 +133,31 @@ def test_the_analytic_center_when_there_is_no_objective():
     )
     assert found.success
     assert float(found.y) == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_function_that_is_straight_until_far_out_is_not_unbounded(dtype):
+    """The distance to a centre is a cost, or is limited, or is a cost within distant bounds."""
+
+    def solve(centre, as_cost, reach):
+        def distance(y):
+            return optax.huber_loss(y - centre)
+
+        return jd.barrier_solve(
+            lambda y: jnp.where(as_cost, distance(y), -y),
+            np.zeros((), dtype),
+            inequalities=lambda y: (
+                jnp.where(as_cost, -jnp.inf, distance(y) - 2 * centre),
+                y - reach,
+                -reach - y,
+            ),
+            eps=1e-3,
+        )
+
+    centres, each = np.geomspace(10, 1e3, 20, dtype=dtype), jax.vmap(solve, (0, None, None))
+    limited, bounded = each(centres, False, np.inf), each(centres, True, 1e4)
+    assert limited.success.all() and bounded.success.all()
+    np.testing.assert_allclose(limited.y, 3 * centres + 0.5, 1e-3)
+    np.testing.assert_allclose(bounded.y, centres, 1e-3)
+    # With no barrier and no curvature, Newton's step has no length. The manual advises the bounds.
+    assert not np.any(each(centres, True, np.inf).status == jd.Status.UNBOUNDED)

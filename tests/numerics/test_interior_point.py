@@ -65,7 +65,7 @@ def test_a_certificate_needs_both_its_equations_and_its_margin():
     def descent(q, ray):
         program = standard_form(q, [[1.0, -1]], jnp.ones(1))
         local = program.evaluate(jnp.zeros(2), jnp.zeros(1))
-        return proves_descent(program, measure(program), local, jnp.array(ray))
+        return proves_descent(program, measure(program), jnp.zeros(2), local, jnp.array(ray))
 
     assert descent([1.0, -2], [1.0, 1])
     assert not descent([1.0, -1], [1.0, 1])

@@ -50,7 +50,7 @@ def certify(
     infeasible = proves_infeasible(program, scales, point.x, local, farkas)
     status = first_status(
         (infeasible, Status.INFEASIBLE),
-        (proves_descent(program, scales, local, ray), Status.UNBOUNDED),
+        (proves_descent(program, scales, point.x, local, ray), Status.UNBOUNDED),
         otherwise=jnp.int32(RUNNING),
     )
     return status, jnp.where(infeasible, farkas, join(ray, jnp.zeros_like(on_rows)))

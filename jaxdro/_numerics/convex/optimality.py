@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
 from jaxdro._core.arrays import Scalar, join, largest
-from jaxdro._core.precision import ROUNDINGS
+from jaxdro._core.precision import FAR_POWER, ROUNDINGS
 from jaxdro._numerics.convex.program import Columns, Entries, Local, Point, Program, Rows, Sides
 from jaxdro._numerics.convex.scales import Scales
 from jaxdro._numerics.derivatives import safe_divide
@@ -31,6 +31,9 @@ _BARRIER_FLOOR = 0.02
 _REVALUED = 10
 # How many times its relative residual a certificate's relative margin must be.
 _MARGIN_RESIDUALS = 100
+# A convex function's slope only grows along a ray, so the farthest point would do. These many also
+# see a turn that overflow or cancellation hides there.
+_RAY_POINTS = 16
 
 
 class Accuracy(NamedTuple):
@@ -230,12 +233,27 @@ def proves_infeasible(
     return _convincing(on_rows @ jacobian + on_x, terms, sizes, margin, floor)
 
 
-def proves_descent(program: Program, scales: Scales, local: Local, ray: Columns) -> Bool[Array, ""]:
+def _turns_up(program: Program, x: Columns, ray: Columns) -> Bool[Array, ""]:
+    """Whether f stops falling, or a row rises, further along the ray than derivatives at x show."""
+    length, limit = largest(ray), float(jnp.finfo(ray.dtype).max) ** FAR_POWER
+    distances = length * (limit / length) ** jnp.linspace(0, 1, _RAY_POINTS, dtype=ray.dtype)
+    gradients = program.gradients_along(x, ray / length, distances)
+    if gradients is None:
+        return jnp.bool(False)
+    # The ray's own error makes some slope, but only where large terms cancel.
+    slopes = gradients @ (ray / length)
+    excused = accuracy(ray.dtype).accept * (jnp.abs(gradients) @ jnp.abs(ray / length))
+    return jnp.any(slopes[:, 0] >= excused[:, 0]) | jnp.any(slopes[:, 1:] > excused[:, 1:])
+
+
+def proves_descent(
+    program: Program, scales: Scales, x: Columns, local: Local, ray: Columns
+) -> Bool[Array, ""]:
     """Whether f falls along the ray, and no limit or curvature ends that. Not whether x exists."""
     limits, (jacobian, hessian), size = program.limits, program.matrices(local), jnp.abs(ray)
     moves = join(ray, jacobian @ ray)
     blocked = jnp.where(moves > 0, limits.upper < jnp.inf, limits.lower > -jnp.inf)
-    return _convincing(
+    return ~_turns_up(program, x, ray) & _convincing(
         join(jnp.where(blocked, moves, 0), hessian @ ray),
         join(size, abs(jacobian) @ size, abs(hessian) @ size),
         join(scales.price, limits.split(scales.size)[0]),

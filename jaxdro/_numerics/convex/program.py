@@ -197,6 +197,12 @@ class Program(eqx.Module):
         """The gradient that counts along a direction without curvature."""
         return local.gradient
 
+    def gradients_along(
+        self, x: Columns, direction: Columns, distances: Float[Array, " count"]
+    ) -> Float[Array, "count 1+k n"] | None:
+        """Those of f and the curved rows, or None if they are at most quadratic in x."""
+        return None
+
     def shorten(self, point: Point, local: Local, moved: Point) -> tuple[Point, Scalar | float]:
         """The point to go to instead of `moved`, and its share of the way."""
         return moved, 1.0

@@ -99,6 +99,18 @@ class SmoothProgram(Program):
         """As `evaluate` found them."""
         return local.derivatives.jacobian, local.derivatives.hessian
 
+    def gradients_along(
+        self, x: Vector, direction: Vector, distances: Float[Array, " count"]
+    ) -> Float[Array, "count 1+k n"]:
+        """A function may be straight for a long way and then turn, as Huber's loss does."""
+
+        def at(distance: Scalar) -> Float[Array, "1+k n"]:
+            far = x + distance * direction
+            slopes = jax.jacrev(lambda x: self.functions(x)[1])(far)
+            return join(jax.grad(lambda x: self.functions(x)[0])(far)[None], slopes, axis=0)
+
+        return jax.vmap(at)(distances)
+
     def factor(self, local: Local, primal_diag: Vector, dual_diag: Rows, careful: Care) -> Solve:
         """The whole system. Rounding must not leave a singular Hessian indefinite."""
         jacobian, hessian = self.matrices(local)

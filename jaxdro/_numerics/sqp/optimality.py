@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxdro._core.arrays import Scalar, Vector, join, largest, select
-from jaxdro._core.precision import ROUNDINGS
+from jaxdro._core.precision import FAR_POWER, ROUNDINGS
 from jaxdro._core.stepwise.marks import rarely
 from jaxdro._numerics.control import any_member, while_loop
 from jaxdro._numerics.convex.optimality import accuracy
@@ -32,8 +32,6 @@ _VIOLATION_SHARE = 0.1
 _BIAS_TOLERANCES = 5
 # A slope of so many tolerances must be matched by its curvature. Lesser ones count by their gains.
 _STEEP = 10
-# Values beyond this power of the greatest float count as infinite. Their squares are still finite.
-_FAR_POWER = 0.4
 # A solution may tend to 0 with its value and all its terms. So this share of the start's size, or
 # of 1, counts as a term. Once progress has ended, the second share counts as a rounding error.
 _VANISHED, _UNRESOLVED = 1e-7, 1e-12
@@ -346,7 +344,7 @@ def negative_curvature(
 
 def is_far(value: Scalar) -> Bool[Array, ""]:
     """Whether the objective is as good as −inf."""
-    return value < -(float(jnp.finfo(value.dtype).max) ** _FAR_POWER)
+    return value < -(float(jnp.finfo(value.dtype).max) ** FAR_POWER)
 
 
 def is_unbounded(
