@@ -61,7 +61,7 @@ class Cause(enum.IntEnum):
     ROWS, COLUMNS, CENTRALITY, VALUE, SCENARIO, VACUOUS = range(1, 7)
     DATA, START, OBJECTIVE = range(7, 10)
     SMOOTHING, LIMITS, QUADRATIC, PROBABILITIES, EMPTY, ENDLESS = range(10, 16)
-    PLAN = 16
+    PLAN, NEW_LIMIT = range(16, 18)
 
     @staticmethod
     def status_of(fault: Int32[Array, "..."]) -> Int32[Array, "..."]:
@@ -115,6 +115,10 @@ _CAUSES = {
     Cause.PLAN: (
         "The plan is infeasible in a scenario that its own sample lacked, so its cost has no "
         "bound. Draw more samples, or let the second stage pay a penalty for a shortfall."
+    ),
+    Cause.NEW_LIMIT: (
+        "A traced bound or range is finite, where the problem was built without any. Pass it to "
+        "`jd.TwoStage` itself, or build the problem with a finite one."
     ),
 }
 

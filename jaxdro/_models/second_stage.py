@@ -20,7 +20,13 @@ from jaxdro._core.tracing import entry_point
 from jaxdro._layers.primitive import nan_unless_success
 from jaxdro._layers.program_data import row_limits
 from jaxdro._layers.recourse import Recourse
-from jaxdro._models.two_stage import TwoStage, as_minimisation, fault, require_two_stage
+from jaxdro._models.two_stage import (
+    TwoStage,
+    as_minimisation,
+    fault,
+    require_two_stage,
+    with_present_limits,
+)
 from jaxdro._numerics.convex.optimality import accuracy
 
 
@@ -53,7 +59,7 @@ def scenario_costs(
     [0. 6.]
     """
     require_two_stage(problem)
-    x = real_array("x", x)
+    problem, x = with_present_limits(problem), real_array("x", x)
     if x.shape != problem.c.shape:
         raise ValueError(f"`x` has shape {x.shape}, expected {problem.c.shape}, that of `c`.")
     eps, mu = parameter("eps", eps, POSITIVE), parameter("mu", mu, FINITE_NONNEGATIVE)

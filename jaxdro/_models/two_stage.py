@@ -233,11 +233,32 @@ def as_minimisation(problem: TwoStage) -> TwoStage:
     return eqx.tree_at(lambda p: p.quadratic, problem, replace_fn=symmetric_part)
 
 
+def _limits(problem: TwoStage) -> list[tuple[Parameter, bool]]:
+    """Each array of bounds or ranges, and whether the methods reckon with it."""
+    arrays = *problem.x_bounds, problem.x_ranges, *problem.y_bounds, problem.y_ranges
+    flags = (flag for stage in problem._sides for flag in (*stage.bounds, stage.ranged))
+    return list(zip(arrays, flags, strict=True))
+
+
+def _with_sides(problem: TwoStage, first: Sides, second: Sides) -> TwoStage:
+    problem = copy.copy(problem)
+    object.__setattr__(problem, "_sides", (first, second))
+    return problem
+
+
+def with_present_limits(problem: TwoStage) -> TwoStage:
+    """The same problem, aware of bounds and ranges that were put in after it was built."""
+    flags = [
+        used or ((known := concrete(array)) is not None and not np.isinf(known).all())
+        for array, used in _limits(problem)
+    ]
+    return _with_sides(problem, *(Sides((flags[i], flags[i + 1]), flags[i + 2]) for i in (0, 3)))
+
+
 def fixable(problem: TwoStage) -> TwoStage:
     """The same problem, of a type that `with_plan` can give too, so that both compile as one."""
-    problem, (first, second) = copy.copy(problem), problem._sides
-    object.__setattr__(problem, "_sides", (first._replace(bounds=(True, True)), second))
-    return problem
+    first, second = problem._sides
+    return _with_sides(problem, first._replace(bounds=(True, True)), second)
 
 
 def with_plan(problem: TwoStage, x: Float[Array, " n"]) -> TwoStage:
@@ -266,4 +287,6 @@ def fault(problem: TwoStage) -> Int32[Array, ""]:
     )
     found = checks.data_fault(data, p.quadratic, p.x_bounds, p.y_bounds, *ranges, *rows)
     unfit = p.probs is not None and jnp.any(p.probs < 0) | ~jnp.any(p.probs != 0)
-    return jnp.where(found > 0, found, first_cause((unfit, Cause.PROBABILITIES)))
+    unseen = (jnp.any(jnp.isfinite(array)) for array, used in _limits(p) if not used)
+    later = first_cause((unfit, Cause.PROBABILITIES), *((x, Cause.NEW_LIMIT) for x in unseen))
+    return jnp.where(found > 0, found, later)

@@ -305,3 +305,40 @@ def test_many_scenarios_take_few_steps_in_tiles_that_overlap(rng):
     assert found.success
     assert float(found.value) == pytest.approx(highs_value(jd.TwoStage(**data)), rel=1e-8)
     assert found.steps <= 16
+
+
+def test_limits_that_are_put_in_later_hold_or_are_refused():
+    """Three products: one whose stock is capped, one whose shortage is, and one with a range."""
+    free = jd.TwoStage(
+        c=[1, 1, 1], A=[[0, 0, 1]], b=[9], x_senses="L",
+        q=[3, 0.1, 0.1], W=np.eye(3), T=np.eye(3), h=[[1, 1, 1], [4, 4, 4]], y_senses="G",
+    )  # fmt: skip
+
+    def limited(limits):
+        return eqx.tree_at(lambda p: (p.x_bounds[1], p.y_bounds[1], p.x_ranges), free, limits)
+
+    limits = np.array([2, np.inf, np.inf]), np.array([np.inf, 0.5, np.inf]), np.array([6.0])
+    found = jd.solve_two_stage(limited(limits))
+    assert found.success
+    np.testing.assert_allclose(found.x, [2, 3.5, 3], atol=1e-6)
+    assert np.isinf(jd.scenario_costs(limited(limits), np.zeros(3), eps=1e-6)).all()
+    traced = jax.jit(lambda limits: jd.solve_two_stage(limited(limits)))(limits)
+    assert traced.status == jd.Status.INVALID_INPUT
+    assert "built without" in traced.message
+
+
+@pytest.mark.filterwarnings("ignore::jaxdro.ConvergenceWarning")
+def test_the_nested_scheme_where_the_mean_problem_has_no_solution():
+    """Each unit earns 1 now and 2 later. Only the risk, which charges x², bounds that."""
+
+    def solve(c=-1.0, coupling=-1.0, first=1.0):
+        selling = jd.TwoStage(
+            c=[c], q=[-2], W=[[1]], T=[[coupling]], h=[[first], [2]], y_senses="L"
+        )
+        return jd.solve_two_stage(selling, risk=lambda costs, x: costs.mean() + x @ x)
+
+    found = solve()
+    assert found.success
+    np.testing.assert_allclose([found.x[0], found.value], [1.5, -5.25], 1e-5)
+    assert solve(coupling=0.0, first=-1.0).status == jd.Status.INFEASIBLE
+    assert solve(c=np.nan).status == jd.Status.NONFINITE

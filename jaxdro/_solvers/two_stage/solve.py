@@ -7,12 +7,13 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int32
 
-from jaxdro._core.arrays import Scalar
+from jaxdro._core.arrays import Scalar, select
 from jaxdro._core.calls import call_traced
 from jaxdro._core.checks import concrete
 from jaxdro._core.precision import cast_floats, working_dtype
@@ -37,7 +38,9 @@ from jaxdro._models.two_stage import (
     probabilities,
     require_two_stage,
     with_plan,
+    with_present_limits,
 )
+from jaxdro._numerics.control import while_loop
 from jaxdro._numerics.convex.scales import Scales, measure
 from jaxdro._numerics.dense_normal import times
 from jaxdro._numerics.derivatives import freeze_if, with_slope_of
@@ -144,7 +147,7 @@ def solve_two_stage(
     rare = probs is None or not probs.min() >= RARE * probs.mean()
     bar = "two-stage" if progress else None
     settings = _Settings(_algebra(problem, checked_chunk(chunk_size)), bar, rare)
-    solution = _solve(problem, risk, settings, bar)
+    solution = _solve(with_present_limits(problem), risk, settings, bar)
     warn_unless_success("solve_two_stage", solution)
     return solution
 
@@ -269,10 +272,31 @@ def _solve_jointly(
     )
 
 
+def _interior_start(mean: _Joint) -> Optimum:
+    """A central point of the mean problem. A risk may bound what the mean does not, so if that is
+    unbounded, the costs are turned to point at the variables' bounds."""
+    p = mean.problem
+    turned = tuple(
+        jnp.abs(cost) * (jnp.isfinite(lower).astype(cost.dtype) - jnp.isfinite(upper))
+        for cost, (lower, upper) in ((p.c, p.x_bounds), (p.q, p.y_bounds))
+    )
+
+    def attempt(state: tuple[Array, Optimum]) -> tuple[Array, Optimum]:
+        costs = select(state[0] == 0, (p.c, p.q), turned)
+        posed = eqx.tree_at(lambda joint: (joint.problem.c, joint.problem.q), mean, costs)
+        return state[0] + 1, central_point(posed)
+
+    def going(state: tuple[Array, Optimum]) -> Array:
+        return (state[0] == 0) | ((state[0] == 1) & (state[1].status == Status.UNBOUNDED))
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(central_point, mean))
+    return while_loop(going, attempt, (jnp.int32(0), blank))[1]
+
+
 def _solve_nested(problem: TwoStage, risk: Risk, settings: _Settings) -> TwoStageSolution:
     mean = _joint(lax.stop_gradient(problem), None, settings)
     program, eps = mean.program(mean.eps), _WELL_INSIDE * mean.mean_scales.cost
-    start = central_point(dataclasses.replace(mean, eps=eps, inside=True, main=False))
+    start = _interior_start(dataclasses.replace(mean, eps=eps, inside=True, main=False))
     x0, y0 = _decisions(program, start)
     scale = probabilities(mean.problem) @ jnp.abs(program.costs(y0)) + jnp.abs(mean.problem.c @ x0)
     (end, minimum), gap = solve_nested(
@@ -294,6 +318,7 @@ def _solve_nested(problem: TwoStage, risk: Risk, settings: _Settings) -> TwoStag
     value, worst = with_slope_of(_objective(problem, risk, costs, x), minimum.value), None
     if isinstance(risk, Ambiguity):
         worst = worst_case(costs, risk, weights=probabilities(problem)).probs
+        gap = jnp.where(status == Status.SUCCESS, gap, jnp.inf)
     else:
         gap = jnp.full_like(value, jnp.nan)
     fields = x, value, gap, costs, worst, problem.names
