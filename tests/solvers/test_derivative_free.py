@@ -390,3 +390,17 @@ def test_chi_is_that_of_the_linear_program(rng):
 def test_progress(capsys):
     jd.minimize(distance, 2.0, INTERVAL, solver=jd.DerivativeFree(max_evals=50), progress=True)
     assert "worst_seen" in capsys.readouterr().err
+
+
+def test_an_implementation_error_is_not_assumed_of_separate_constraints():
+    solver = jd.DerivativeFree(max_evals=200, implementation_error=True)
+    with pytest.warns(UserWarning, match="no values are shared"):
+        found = jd.minimize(
+            lambda x, xi: (x + xi - 3) ** 2,
+            0.0,
+            jd.Box(-0.5, 0.5),
+            constraints=lambda x, xi: x - 1,
+            solver=solver,
+        )
+    assert found.success
+    assert (found.x, found.value) == pytest.approx((1, 2.5**2), rel=1e-3)

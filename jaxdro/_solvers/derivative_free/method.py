@@ -60,6 +60,7 @@ class Run:
     def __init__(self, setting: Setting, x: Vector, scenarios: Matrix | None = None) -> None:
         self._setting, self._box = setting, setting.box
         self._searched: dict[bytes, Vector] = {}
+        self._levels: Vector = np.full(1, np.inf)
         self._start_at(x, scenarios)
 
     def _start_at(self, x: Vector, scenarios: Matrix | None) -> None:
@@ -75,6 +76,10 @@ class Run:
     def merit(self, x: Vector) -> float:
         """By the worst values seen at x."""
         return self.iterate.merit(x, self._box.worst_seen(x)[1])
+
+    def is_refuted(self) -> bool:
+        """Whether a call since the run's last search has shown x to be worse than it allowed."""
+        return bool(self._box.exceeds(self.x, self._levels).any())
 
     def run(self) -> Status:
         """Alternate until both phases agree, or nothing more can be done. A second call goes on."""
@@ -123,6 +128,7 @@ class Run:
         box, iterate, search = self._box, self.iterate, self._setting.search
         known = iterate.working.values(x).max(0)
         levels = np.append(known[0], np.maximum(known[1:], 0)) + iterate.allowances[: len(known)]
+        self._levels = levels
 
         def look() -> None:
             if (

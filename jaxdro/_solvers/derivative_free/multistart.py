@@ -66,7 +66,7 @@ class Multistart:
             explorer.spend(math.ceil(_EXPLORED_SHARE * (self._budget - used)))
             with contextlib.suppress(BudgetSpent):
                 status = self._challenge(explorer, status)
-            if status is Status.MAX_STEPS:
+            if status is Status.MAX_STEPS or (status is Status.SUCCESS and self.best.is_refuted()):
                 status = self.best.run()
         # Saved points that filled the budget may show a success without any call.
         return self.best.run() if used < 0 else status

@@ -71,7 +71,7 @@ class DerivativeFree(Solver):
         resume: The `record` of an earlier solution or exception, to resume from.
         executor: Runs independent calls. The result is the same as without it.
         implementation_error: Whether the objective depends on x + xi alone, so that each value
-            serves every x.
+            serves every x. That covers constraints only if the objective returns them too.
         explore: Whether to spend the whole budget, looking for a better basin.
 
     >>> solver = jd.DerivativeFree(max_evals=100)
@@ -201,7 +201,13 @@ class DerivativeFree(Solver):
             return unravel(statement.x0, x), xi.reshape(region.shape).copy(), *statement.args
 
         kind: Callable[..., BlackBox] = BlackBox
-        if self.implementation_error:
+        if self.implementation_error and statement.constraints not in (None, statement.objective):
+            warnings.warn(
+                "`implementation_error` says nothing of `constraints`, so no values are shared. If "
+                "they depend on x + xi alone too, return both from one function.",
+                stacklevel=4,
+            )
+        elif self.implementation_error:
             kind = functools.partial(ShiftedBlackBox, region.contains)
         log = None if self.log is None else Log(self.log, n, p)
         simulation = Simulation(statement.objective, statement.constraints)
