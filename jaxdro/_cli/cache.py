@@ -43,7 +43,7 @@ def cache_folder() -> Iterator[Path | None]:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxdro"
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         facts = folder.stat()
-        shared = os.name == "posix" and (facts.st_uid != os.getuid() or facts.st_mode & 0o002)
+        shared = os.name == "posix" and (facts.st_uid != os.getuid() or facts.st_mode & 0o022)
         sound = None if shared else _weed(folder)
     except (OSError, RuntimeError):
         sound = None

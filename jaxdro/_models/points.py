@@ -128,18 +128,17 @@ class MovingPoints(Points):
             ) from error
         if not all(isinstance(flag, bool | np.bool_) for flag in flags):
             raise TypeError(f"`moves` must hold True or False for each leaf, got {moves!r:.80}.")
-        if jax.tree.structure(moves) == jax.tree.structure(self.points):
-            # A flag of its own outranks the rule that integers are labels.
-            self.points = jax.tree.map(
-                lambda leaf, flag: checked_array(leaf) if flag else leaf,
-                self.points,
-                moves,
-            )
         floats = map(eqx.is_inexact_array, jax.tree.leaves(self.points))
         self._moving = tuple(bool(flag) and real for flag, real in zip(flags, floats, strict=True))
         if not self.size:
             raise ValueError(
-                "No entry of `points` can move. Give floats, or mark an array True in `moves`."
+                "No entry of `points` can move. Give floats that `moves` does not mark False."
+            )
+        if jax.tree.leaves(moves) == flags and tuple(flags) != self._moving:
+            warnings.warn(
+                "`moves` marks an array of integers or booleans True, but those never move. "
+                "Convert it to floats, or mark it False.",
+                stacklevel=5,
             )
 
     def _moving_leaves(self, tree: PyTree) -> list:

@@ -36,20 +36,18 @@ class Layer(eqx.Module):
         """Each function's size, and how much the uncertainty can change it."""
         return each(self.uncertainty.sensitivity, lax.stop_gradient(models))
 
-    def __call__(self, stage: Stage, models: Model) -> tuple[Each, Each, Each]:
-        """The values, their scales and their errors."""
+    def __call__(self, stage: Stage, models: Model, first: int = 0) -> tuple[Each, Each, Each]:
+        """The values, scales and errors of the functions from `first` on. The objective is 0."""
         uncertainty, t, (size, change) = self.uncertainty, stage.t, self.sensitivities(models)
         scales = jnp.maximum(change, VALUE_SHARE * size)
-        errors = t * positive_or(stage.scales[: len(scales)], positive_or(scales, 1))
+        errors = t * positive_or(stage.scales[first : first + len(scales)], positive_or(scales, 1))
         if self.relative:
             values = each(uncertainty.within, models, errors)
         else:
             values = each(lambda m: uncertainty.smoothed(m, Smoothing(t, t**2, t)), models)
         # A plain mean is not smoothed, and a constant added to the objective does no harm.
-        errors = errors.at[0].multiply(change[0] > 0) * (
-            self.relative and not uncertainty.is_smooth
-        )
-        return values, scales, errors
+        errors = errors.at[0].multiply(first > 0 or change[0] > 0)
+        return values, scales, errors * (self.relative and not uncertainty.is_smooth)
 
 
 class _Weighed(NamedTuple):
@@ -178,8 +176,7 @@ class SearchedWorstCases(SmoothedWorstCases):
         """The values, with their scales and errors."""
         flat, equalities = self._without_kinks(stage), self.flat.counts[1]
         found = [
-            self.layer(stage._replace(scales=stage.scales[first:]), models)
-            for first, models in enumerate(self._groups(flat, x))
+            self.layer(stage, models, first) for first, models in enumerate(self._groups(flat, x))
         ]
         values, scales, errors = (join(*parts) for parts in zip(*found, strict=True))
         errors = pad_last(errors, equalities)

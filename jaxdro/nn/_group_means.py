@@ -98,7 +98,8 @@ def tally(
         require_weights("weights", weights, where)
     if axis_name is not None:
         mapped_size(axis_name)
-    require_indices("groups", groups, num_groups, where)
+    counted = where if weights is None else where & (weights != 0)
+    require_indices("groups", groups, num_groups, counted)
     return _tally(losses, groups, where, weights, num_groups, axis_name)
 
 

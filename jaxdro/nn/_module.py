@@ -73,6 +73,8 @@ class Choices:
             if callable(leaf):  # The inequalities of a set.
                 return leaf
             name = path[-1].name
+            if any(getattr(key, "name", None) == "support" for key in path):
+                return Fixed(name, parameter(name, leaf))  # Its radius is not the ball's.
             setting = self.setting(name, self._schedules.get(name, leaf))
             if name in self._schedules and (shape := setting.value().shape) != leaf.shape:
                 raise ValueError(

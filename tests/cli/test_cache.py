@@ -74,14 +74,16 @@ def test_damaged_entries_are_replaced(folder, damage):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("fault", ["a file in its place", "open to all", "a folder as an entry"])
+@pytest.mark.parametrize(
+    "fault", ["a file in its place", "open to all", "open to a group", "a folder as an entry"]
+)
 def test_an_unfit_folder_is_done_without(folder, fault):
     folder.parent.mkdir()
     if fault == "a file in its place":
         folder.touch()
     else:
         (folder / "entry-cache" if fault == "a folder as an entry" else folder).mkdir(parents=True)
-        folder.chmod(0o777 if fault == "open to all" else 0o700)
+        folder.chmod({"open to all": 0o707, "open to a group": 0o770}.get(fault, 0o700))
     assert [_run(), _run()] == [([2, 4], 0)] * 2
 
 

@@ -298,11 +298,17 @@ def test_each_entry_of_an_array_has_its_own_worst_case_in_any_units():
     assert robust.worst_case(1e-12).points.shape == (3, 12, 4)
 
 
-@pytest.mark.parametrize(("moves", "value"), [(None, 1.5), ((True, True), 2.0)])
-def test_integers_move_only_if_they_are_marked(moves, value):
-    points = np.array([1, 2]), np.array([0.0, 0.0])
-    ball = jd.WassersteinBall(points, 0.5, order=INF, norm=INF, moves=moves)
-    assert jd.robustify(lambda x, row: x * row[0], ball)(1.0) == pytest.approx(value)
+@pytest.mark.filterwarnings("error")
+def test_integers_stay_put_and_marking_them_gives_a_warning():
+    def ball(moves):
+        points = np.array([1, 2]), np.array([0.0, 0.0])
+        return jd.WassersteinBall(points, 0.5, order=INF, norm=INF, moves=moves)
+
+    with pytest.warns(UserWarning, match="Convert it to floats") as caught:
+        marked = ball((True, True))
+    assert caught[0].filename == __file__
+    for same in marked, ball(None), ball(True), ball((False, True)):
+        assert jd.robustify(lambda x, row: x * row[0] + row[1], same)(1.0) == pytest.approx(2.0)
 
 
 @pytest.mark.parametrize(
@@ -312,7 +318,7 @@ def test_integers_move_only_if_they_are_marked(moves, value):
         (lambda: jd.WassersteinBall(X, 1, order=3), ValueError, "`order` must be 1, 2 or inf"),
         (lambda: jd.WassersteinBall(X, 1, norm="l2"), ValueError, "`norm`"),
         (lambda: jd.WassersteinBall((X, SIGNS[1:]), 1), ValueError, "leading axis"),
-        (lambda: jd.WassersteinBall((X, SIGNS), 1, moves=(False, False)), ValueError, "can move"),
+        (lambda: jd.WassersteinBall((X, SIGNS), 1, moves=(False, True)), ValueError, "can move"),
         (lambda: jd.WassersteinBall((X, SIGNS), 1, moves=(True,)), ValueError, "`moves`"),
         (lambda: jd.WassersteinBall(X, 1, weights=[1, 2]), ValueError, "`weights`"),
         (lambda: jd.WassersteinBall(X, 1, support=jd.Box(0, INF)), ValueError, "outside"),

@@ -181,3 +181,8 @@ def test_the_slope_in_a_weight_of_zero_is_its_limit():
         return jd.nn.group_means([3.0, 4.0, 6.0], [0, 0, 0], 1, weights=weights)[0][0]
 
     np.testing.assert_allclose(jax.grad(mean)(jnp.array([0.0, 1, 1])), [-1, -0.5, 0.5])
+
+
+def test_a_weight_of_0_masks_a_stray_label():
+    means, counts = jd.nn.group_means([1.0, 2.0], [0, -1], 1, weights=[1, 0])
+    assert (means.tolist(), counts.tolist()) == ([1], [1])

@@ -164,3 +164,9 @@ def test_bad_settings_are_named(ambiguity, options, error, message):
 def test_a_bad_step_is_named(step, error):
     with pytest.raises(error, match="`step`"):
         jd.nn.at_step(jd.nn.RobustLoss(jd.KL(0.1)), step)
+
+
+def test_a_balls_schedule_leaves_the_radius_of_its_support():
+    ball = jd.WassersteinBall(np.zeros((1, 2)), 1.0, support=jd.Ellipsoid([0.0, 0.0], 5.0))
+    now = jd.nn.InputRobustLoss(lambda _, x: x @ x, ball, radius=RAMP).uncertainty
+    assert (now.radius, now.support.radius) == (0.25, 5)

@@ -32,7 +32,7 @@ def without_outliers(problem: Reweighting, share: Scalar) -> Reweighting:
         lax.stop_gradient(weights * left),
     )
     spent = (border <= _ROUNDINGS * jnp.finfo(mass.dtype).eps * mass) & (threshold > sample.bottom)
-    dropped = (sample.losses > threshold) | ((sample.losses == threshold) & spent & (mass > 0))
+    dropped = ((sample.losses > threshold) | ((sample.losses == threshold) & spent)) & (mass > 0)
     # Data that is unfit is left as it is, for the layer to name the fault.
     fit = sample.status == 0
     given = jnp.ones((), mass.dtype) if problem.weights is None else problem.weights

@@ -81,6 +81,11 @@ def _tail_objective(threshold: Scalar, data: tuple[Vector, Vector, Scalar]) -> S
     return threshold + sizes @ jax.nn.softplus(scores - threshold) / share
 
 
+def _exact_mean(ambiguity: Ambiguity, losses: Vector, weights: Vector) -> Scalar:
+    found = reweight(Reweighting(losses, weights, None, ambiguity))
+    return nan_unless_success(found.value, found.success)
+
+
 @functools.singledispatch
 def smoothed_mean(ambiguity: Ambiguity, losses: Vector, weights: Vector, error: Scalar) -> Scalar:
     """The smoothed worst-case mean, for weights that sum to 1."""
@@ -120,7 +125,7 @@ def _divergence(
         stored(jnp.append(losses, losses + error)),
         jnp.append((1 - rare) * weights, rare * weights),
     )
-    return reweight(Reweighting(*both, None, capped)).value
+    return _exact_mean(capped, *both)
 
 
 @smoothed_mean.register
@@ -131,7 +136,7 @@ def _euclidean(ambiguity: L2, losses: Vector, weights: Vector, error: Scalar) ->
     centred = losses - lax.stop_gradient(jnp.max(losses))
     change = project_simplex(weights + reach * centred) - weights
     charged = weights @ losses + change @ centred + (radius**2 - change @ change) / (2 * reach)
-    exact = reweight(Reweighting(losses, weights, None, ambiguity)).value
+    exact = _exact_mean(ambiguity, losses, weights)
     return jnp.where(change @ change < radius**2, charged, exact)
 
 
@@ -141,7 +146,7 @@ def _penalised(ambiguity: Penalty, losses: Vector, weights: Vector, error: Scala
     greatest = jnp.maximum(ambiguity.ball(0.0).farthest(weights), 1)
     added = jnp.where(ambiguity.strength < error / greatest, error / greatest, 0)
     stronger = eqx.tree_at(lambda s: s.strength, ambiguity, ambiguity.strength + added)
-    return reweight(Reweighting(losses, weights, None, stronger)).value + added * greatest
+    return _exact_mean(stronger, losses, weights) + added * greatest
 
 
 @smoothed_mean.register

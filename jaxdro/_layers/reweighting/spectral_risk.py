@@ -9,6 +9,7 @@ from typing import ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int32
 
 from jaxdro._core.checks import (
@@ -25,13 +26,17 @@ from jaxdro._layers.reweighting.interface import Ambiguity, Sample, Search, norm
 from jaxdro._numerics.derivatives import clip_rounding
 
 _POWER = Range("finite and at least 1", lambda x: (x >= 1) & (x < np.inf))
-# What float32 may do to a spectrum: to its sum, and to neighbours, absolutely and beside the last.
+# What float32 may do to a spectrum: to its sum, and to its order, absolutely and beside the last.
 _SUM_ERROR, _FALL, _RELATIVE_FALL = 1e-4, 1e-6, 1e-3
 
 
 def _faults(spectrum: Parameter) -> dict[str, Parameter]:
     """What is wrong, beyond the rounding of a spectrum that was worked out in float32."""
-    fall = spectrum[..., :-1] - spectrum[..., 1:]
+    # From the greatest entry so far, since a long spectrum falls little between neighbours.
+    if isinstance(spectrum, np.ndarray):
+        fall = np.maximum.accumulate(spectrum, -1) - spectrum
+    else:
+        fall = lax.cummax(spectrum, spectrum.ndim - 1) - spectrum
     return {
         "have no negative entry": ~(spectrum >= 0).all(),
         "sum to 1": ~(abs(spectrum.sum(-1) - 1) <= _SUM_ERROR).all(),
@@ -121,7 +126,7 @@ class Spectral(Ambiguity):
 
     def is_valid(self) -> Bool[Array, ""]:
         """Whether the spectrum is one."""
-        return ~jnp.any(jnp.array(list(_faults(self.spectrum).values())))
+        return ~jnp.any(jnp.array(list(_faults(lax.stop_gradient(self.spectrum)).values())))
 
     def require_size(self, size: int, *, masked: bool = False) -> None:
         """Under a mask, the spectrum may be as short as the entries that are left."""

@@ -66,7 +66,7 @@ class SinkhornBall(MovingPoints):
         key: For the draws.
         draws: How many for each point.
         weights: The points' probabilities, up to a factor.
-        moves: True or False for each leaf of `points`. By default only floats move.
+        moves: True or False for each leaf of `points`. Integer and boolean leaves never move.
 
     >>> ball = jd.SinkhornBall([0.0, 2.0], 0.02, bandwidth=1.0, key=jax.random.key(0), draws=10**5)
     >>> print(f"{jd.robustify(jnp.multiply, ball)(1.0):.1f}")

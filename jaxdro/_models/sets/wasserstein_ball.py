@@ -64,7 +64,7 @@ class WassersteinBall(MovingPoints):
         support: A region that holds the points' moving entries, before and after. A `Box` may have
             infinite sides, or be one interval for all entries.
         weights: The points' probabilities, up to a factor.
-        moves: True or False for each leaf of `points`. By default only floats move.
+        moves: True or False for each leaf of `points`. Integer and boolean leaves never move.
 
     >>> ball = jd.WassersteinBall([[1.0, 0.0], [0.0, 1.0]], 0.1)
     >>> print(f"{jd.robustify(jnp.dot, ball)(jnp.array([3.0, 4.0])):.4f}")

@@ -236,3 +236,13 @@ def test_the_pearson_penalty_puts_all_on_a_rare_huge_loss(rng):
         )
         assert found.success.all()
         np.testing.assert_allclose(found.value, expected, rtol=tolerance)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_long_spectrum_that_falls_gently_is_refused(dtype):
+    rising = np.asarray(jd.Spectral.exponential(10_000, 1.0).spectrum, dtype)
+    with pytest.raises(ValueError, match="not decrease"):
+        jd.Spectral(rising[::-1])
+    is_valid = jax.jit(lambda spectrum: jd.Spectral(spectrum).is_valid())
+    assert is_valid(rising)
+    assert not is_valid(rising[::-1])

@@ -32,3 +32,9 @@ def test_faults_are_not_dropped():
     found = jax.jit(lambda share: jd.worst_case(losses, jd.KL(1.0), axis=1, outliers=share))
     names = [jd.Status(int(code)).name for code in found(np.array([0.5, 0.5, 1, 0])).status]
     assert names == ["NONFINITE", "NONFINITE", "INVALID_INPUT", "SUCCESS"]
+
+
+def test_a_share_of_0_in_a_batch_keeps_an_entry_of_weight_0():
+    losses, shares = np.tile([1.0, 2.0, 10.0], (2, 1)), np.array([0.0, 0.5])
+    found = jd.robust_mean(losses, jd.L1(0.2), weights=[1, 1, 0], axis=1, outliers=shares)
+    np.testing.assert_allclose(found, [0.4 * 1 + 0.5 * 2 + 0.1 * 10, 1])
