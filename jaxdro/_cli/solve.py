@@ -43,7 +43,7 @@ def register(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]") 
     parser.add_argument("--time", metavar="FILE", help="the time file, if its name differs")
     parser.add_argument("--stoch", metavar="FILE", help="the stoch file, if its name differs")
     parser.add_argument("--risk", type=options.risk, help=f"{options.RISK_FORMS} (default: mean)")
-    # Scripts may abbreviate --risk so, which --replications would make ambiguous.
+    # --r abbreviates --risk, although --replications begins the same way.
     parser.add_argument("--r", dest="risk", type=options.risk, help=argparse.SUPPRESS)
     parser.add_argument(
         "--samples", type=options.count, metavar="N", help="draw N scenarios (default: list all)"

@@ -66,7 +66,10 @@ class Tolerances(NamedTuple):
 
 
 def tolerances(dtype: DTypeLike) -> Tolerances:
-    """The tolerances of the direct layers, relative to the scale of their data."""
+    """The tolerances of the direct layers, relative to the scale of their data.
+
+    `target` is a few to a hundred roundings. `accept` leaves room for sums of a million terms.
+    """
     eps = float(jnp.finfo(dtype).eps)
     if np.dtype(dtype) == np.float64:
         return Tolerances(eps, target=2e-14, noise=1e-11, accept=1e-9)

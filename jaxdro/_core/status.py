@@ -5,6 +5,9 @@ import enum
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Int32
 
+RUNNING = -1
+"""What a loop holds in place of a status until it ends."""
+
 
 class Status(enum.IntEnum):
     """How a solve ended. A result's `status` array compares with these members.
@@ -60,7 +63,7 @@ class Cause(enum.IntEnum):
 
     ROWS, COLUMNS, CENTRALITY, VALUE, SCENARIO, VACUOUS = range(1, 7)
     DATA, START, OBJECTIVE = range(7, 10)
-    SMOOTHING, LIMITS, QUADRATIC, PROBABILITIES, EMPTY, ENDLESS = range(10, 16)
+    SMOOTHING, LIMITS, QUADRATIC, PROBABILITIES, EMPTY, UNBOUNDED_REGION = range(10, 16)
     PLAN, NEW_LIMIT = range(16, 18)
 
     @staticmethod
@@ -111,7 +114,9 @@ _CAUSES = {
     Cause.QUADRATIC: "`quadratic` has a negative eigenvalue. Pass a positive semidefinite one.",
     Cause.PROBABILITIES: "`probs` or a number in the risk is out of range. Mend it.",
     Cause.EMPTY: "The region is empty. Relax its constraints.",
-    Cause.ENDLESS: "The region is unbounded along this direction. Add constraints that bound it.",
+    Cause.UNBOUNDED_REGION: (
+        "The region is unbounded along this direction. Add constraints that bound it."
+    ),
     Cause.PLAN: (
         "The plan is infeasible in a scenario that its own sample lacked, so its cost has no "
         "bound. Draw more samples, or let the second stage pay a penalty for a shortfall."

@@ -16,6 +16,7 @@ from jaxdro._core.platforms import by_platform, core_count, has_one_cpu, is_cpu
 from jaxdro._core.versions import JAXLIB
 
 CAN_HANG = (0, 10, 0) <= JAXLIB <= (0, 11, 0)
+# More than the LAPACK calls that any layer starts at once.
 _ENOUGH_THREADS = 8
 
 

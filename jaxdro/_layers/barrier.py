@@ -56,9 +56,9 @@ class _Smooth(ConvexProblem):
         functions = Partial(_Smooth.functions, self, ridge)
         return smooth_program(functions, self.present, self.matrix, self.b, self.y0)
 
-    def shortfall(self, outcome: Outcome) -> Int32[Array, ""]:
+    def stop_cause(self, outcome: Outcome) -> Int32[Array, ""]:
         vacuous = (self.inequalities(self.y0) == 0) & (self.inequalities(outcome.point.x) == 0)
-        return jnp.where(jnp.any(vacuous), jnp.int32(Cause.VACUOUS), super().shortfall(outcome))
+        return jnp.where(jnp.any(vacuous), jnp.int32(Cause.VACUOUS), super().stop_cause(outcome))
 
     def fault(self) -> Int32[Array, ""]:
         return first_cause(

@@ -40,6 +40,10 @@ Unknowns = tuple[Columns, Entries, Sides]
 # The power of the machine epsilon by which polishing shrinks the vanishing one of slack and dual. A
 # greater one would cost the factors more digits than refinement wins back.
 _POLISH_POWER = 0.3
+# A derivative's solve, and the refinements that remove the proximal terms' bias from it.
+_ROUNDS = {"float64": 2, "float32": 3}
+# Further ones where the factors are rougher: with fixed variables, and on a polished active set.
+_ACTIVE_SET_ROUNDS = 2
 
 
 class _Findings(NamedTuple):
@@ -93,7 +97,7 @@ class ConvexProblem(eqx.Module):
         """Further arguments of `solve_program`."""
         return {}
 
-    def shortfall(self, outcome: Outcome) -> Int32[Array, ""]:
+    def stop_cause(self, outcome: Outcome) -> Int32[Array, ""]:
         """The `Cause` of a solve that stopped short."""
         return jnp.int32(Cause.ROWS + jnp.argmax(outcome.verdict.errors))
 
@@ -184,7 +188,7 @@ def _newton(
         )
 
     may_fix = limits.above[0] < min(limits.above[1], limits.columns)
-    rounds = 2 + (flat.dtype != jnp.float64) + 2 * (may_fix or problem.polishes)
+    rounds = _ROUNDS[flat.dtype.name] + _ACTIVE_SET_ROUNDS * (may_fix or problem.polishes)
 
     def product(problem: ConvexProblem, step: Array) -> Array:
         return push(lambda at: conditions(problem, at), flat, step)
@@ -260,7 +264,7 @@ def _solve(problem: ConvexProblem) -> tuple[Optimum, _Path]:
     fault = jnp.where((fault == 0) & undefined, Cause.OBJECTIVE, fault).astype(jnp.int32)
     status = first_status((fault > 0, Cause.status_of(fault)), otherwise=outcome.status)
     stopped = (status == Status.STALLED) | (status == Status.MAX_STEPS)
-    cause = jnp.where(stopped, problem.shortfall(outcome), fault)
+    cause = jnp.where(stopped, problem.stop_cause(outcome), fault)
     result = Optimum(
         status,
         outcome.steps,

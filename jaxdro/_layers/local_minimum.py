@@ -18,7 +18,7 @@ from jaxdro._core.arrays import Scalar, Vector, largest, positive_or
 from jaxdro._core.result import Result
 from jaxdro._core.status import Status, first_status
 from jaxdro._layers.primitive import Primitive, Tangents
-from jaxdro._numerics.derivatives import push, push_by_gradient, with_slope_of
+from jaxdro._numerics.derivatives import linearise, push, push_by_gradient, with_slope_of
 from jaxdro._numerics.saddle_system import factor_saddle
 
 # Beyond this only unconstrained problems are solved, and their Hessian is never formed.
@@ -83,8 +83,8 @@ def _active_set(problem: SolvedProblem) -> _Active:
     rows, free = jnp.zeros(0, bool), jnp.zeros_like(x, bool)
     if problem.bounds is None and not len(multipliers):
         return _Active(rows, free, free)
-    values, pullback = jax.vjp(lambda x: _evaluate(problem.functions, x), x)
-    slopes = jax.vmap(pullback)(jnp.eye(len(values), dtype=x.dtype))[0] * typical_x
+    values, slopes = linearise(lambda x: _evaluate(problem.functions, x), x)
+    slopes *= typical_x
     size, eps = problem.scale + largest(slopes[0]), float(jnp.finfo(x.dtype).eps)
 
     def binds(slack: Array, multiplier: Array) -> Array:
@@ -151,7 +151,7 @@ def _newton(problem: SolvedProblem, active: _Active, unknowns: Array, rhs: Array
         return (columns @ step[:size]).at[:size].add(step[size:] @ columns[size:])
 
     def once(rhs: Array) -> Array:
-        return jnp.concatenate(factors.solve(*jnp.split(rhs, [size, len(rhs)]), refine=False))
+        return jnp.concatenate(factors.solve(*jnp.split(rhs, [size, len(rhs)])))
 
     def solve(product: Callable[[Array], Array], rhs: Array) -> Array:
         step = once(rhs)

@@ -165,7 +165,7 @@ def support_of(described: Description, direction: Vector) -> Support:
     found = farthest(described, direction @ described.axes)
     cause = first_cause(
         (found.status == Status.INFEASIBLE, Cause.EMPTY),
-        (found.status == Status.UNBOUNDED, Cause.ENDLESS),
+        (found.status == Status.UNBOUNDED, Cause.UNBOUNDED_REGION),
     )
     status = first_status((cause > 0, Status.INVALID_INPUT), otherwise=found.status)
     value = nan_unless_success(direction @ described.center.ravel() - found.value, cause == 0)

@@ -30,6 +30,8 @@ _SHORTEST_SIFTED, _LEAST_BATCH = 8 * GROUP, 64
 # The step on the log is taken while the sum is this many times too great, and so many entries are
 # free that their tail is smooth.
 _FAR_RATIO, _MANY_FREE = 1.5, 64
+# One round finds τ to a float, and one the remainder. The last is spare.
+_MOST_ROUNDS = 3
 
 
 class BoundedSimplex(eqx.Module):
@@ -142,7 +144,7 @@ def search_threshold(problem: BoundedSimplex, least_guess: Scalar | float = -np.
 
     def unresolved(found: _Round) -> Bool[Array, ""]:
         level = jnp.where(found.rounds < 2, tolerance.target, tolerance.noise)
-        return (jnp.abs(found.residual) > level) & (found.rounds < 3)
+        return (jnp.abs(found.residual) > level) & (found.rounds < _MOST_ROUNDS)
 
     zero = jnp.zeros_like(total)
     start = _Round(zero, zero, zero + jnp.inf, jnp.int32(0), jnp.int32(0))

@@ -24,12 +24,9 @@ from jaxdro._models.curvature import (
 )
 from jaxdro._models.region import Region
 from jaxdro._models.robustify import AtDecision, checked_decision
-from jaxdro._models.uncertainty import Uncertainty, each, require_kind
+from jaxdro._models.uncertainty import VALUE_SHARE, Uncertainty, each, require_kind
 from jaxdro._numerics.derivatives import linearise
 
-# A function's size is what the set changes it by, plus its value over this, in case that is
-# nothing.
-_VALUE_DIVISOR = 100
 # The barrier weight, in such sizes: just below the error that the convex method aims for.
 _BARRIER_WEIGHTS = {"float64": 1e-11, "float32": 1e-6}
 
@@ -52,7 +49,7 @@ def _concave(at: AtDecision, chart: Chart, curvature: Callable[[int], Array]) ->
             return at(chart.point(w))[index] + bound * chart.bump(w)
 
         slope = largest(jax.grad(raised)(origin)) + bound * chart.bump(origin)
-        size = lax.stop_gradient(positive_or(slope + jnp.abs(nominal[index]) / _VALUE_DIVISOR, 1))
+        size = lax.stop_gradient(positive_or(slope + VALUE_SHARE * jnp.abs(nominal[index]), 1))
         eps = size * _BARRIER_WEIGHTS[size.dtype.name]
         found = barrier_solve(lambda w: -raised(w), origin, inequalities=chart.limits, eps=eps)
         # The dual bound, with Danskin's derivative.

@@ -35,7 +35,7 @@ class Chart(eqx.Module):
     center: Array
     axes: Float[Array, "p r"]
     projects: ClassVar[bool] = False
-    """Whether `pull_in` finds the nearest point, and `farthest` has a closed form."""
+    """Whether `retract` finds the nearest point, and `farthest` has a closed form."""
 
     def point(self, w: Coordinates) -> Array:
         """xi."""
@@ -54,7 +54,7 @@ class Chart(eqx.Module):
         """The middle and the half-widths of the least box around xi − center."""
 
     @abc.abstractmethod
-    def pull_in(self, w: Coordinates) -> Coordinates:
+    def retract(self, w: Coordinates) -> Coordinates:
         """A point of the set near w, which is w itself if that is inside."""
 
     def bump(self, w: Coordinates) -> Scalar:
@@ -89,7 +89,7 @@ class Chart(eqx.Module):
         return self._scatter(far, jnp.where(jnp.arange(count)[:, None] % 2 == 0, 1, depth))
 
     def _scatter(self, far: Array, depth: Array) -> Array:
-        return jax.vmap(self.pull_in)(far) * depth
+        return jax.vmap(self.retract)(far) * depth
 
 
 class _Described(Chart):
@@ -115,7 +115,7 @@ class _Described(Chart):
     def box(self) -> tuple[Vector, Vector]:
         return (self.sides[1] + self.sides[0]) / 2, (self.sides[1] - self.sides[0]) / 2
 
-    def pull_in(self, w: Coordinates) -> Coordinates:
+    def retract(self, w: Coordinates) -> Coordinates:
         """The last point of the set on the way from 0 to w."""
         # A limit that is tight all over the set holds only to rounding, even at 0.
         start, room = self.limits(0 * w), float(jnp.finfo(w.dtype).eps) ** _ROUNDING_POWER

@@ -28,7 +28,7 @@ from jaxdro._layers.reweighting.functions import require_weights
 from jaxdro._models.sparsity import Sparsity
 
 
-class Sides(NamedTuple):
+class FiniteLimits(NamedTuple):
     """Whether a stage may have a finite lower and upper bound, and a finite range."""
 
     bounds: tuple[bool, bool]
@@ -54,7 +54,7 @@ def _stage(
     senses: Sequence[str] | None,
     ranges: Numbers | None,
     bounds: Bounds | None,
-) -> tuple[str, Leaf, tuple[Leaf, Leaf], Sides]:
+) -> tuple[str, Leaf, tuple[Leaf, Leaf], FiniteLimits]:
     """One stage's senses, ranges and bounds, checked and spelled out."""
     letters = checks.checked_senses(f"{name}_senses", senses, rows)
     widths = checks.checked_ranges(f"{name}_ranges", ranges, rows)
@@ -67,7 +67,7 @@ def _stage(
         letters,
         widths,
         (lower, upper),
-        Sides((given[0] is not None, given[1] is not None), ranged),
+        FiniteLimits((given[0] is not None, given[1] is not None), ranged),
     )
 
 
@@ -116,7 +116,7 @@ class TwoStage(Readable):
     y_senses: str = eqx.field(static=True)
     maximize: bool = eqx.field(static=True)
     names: tuple[str, ...] | None = eqx.field(static=True)
-    _sides: tuple[Sides, Sides] = eqx.field(static=True)
+    _sides: tuple[FiniteLimits, FiniteLimits] = eqx.field(static=True)
     _sparsity: Sparsity = eqx.field(static=True)
 
     def __init__(
@@ -240,7 +240,7 @@ def _limits(problem: TwoStage) -> list[tuple[Parameter, bool]]:
     return list(zip(arrays, flags, strict=True))
 
 
-def _with_sides(problem: TwoStage, first: Sides, second: Sides) -> TwoStage:
+def _with_sides(problem: TwoStage, first: FiniteLimits, second: FiniteLimits) -> TwoStage:
     problem = copy.copy(problem)
     object.__setattr__(problem, "_sides", (first, second))
     return problem
@@ -252,7 +252,9 @@ def with_present_limits(problem: TwoStage) -> TwoStage:
         used or ((known := concrete(array)) is not None and not np.isinf(known).all())
         for array, used in _limits(problem)
     ]
-    return _with_sides(problem, *(Sides((flags[i], flags[i + 1]), flags[i + 2]) for i in (0, 3)))
+    return _with_sides(
+        problem, *(FiniteLimits((flags[i], flags[i + 1]), flags[i + 2]) for i in (0, 3))
+    )
 
 
 def fixable(problem: TwoStage) -> TwoStage:

@@ -28,6 +28,11 @@ Model = Any
 """One function of xi, reduced to the arrays that its worst case over a set depends on."""
 Output = TypeVar("Output")
 
+VALUE_SHARE = 0.01
+"""A function's scale is how much the uncertainty changes it, but at least this share of it."""
+ROUNDED_BOUNDARY = 1e-5
+"""The slack of `contains` for a user's point, which may have been rounded to float32."""
+
 
 class Adversary(Readable):
     """The worst case of one function. Fields that its set has no use for are None.

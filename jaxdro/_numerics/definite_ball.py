@@ -21,6 +21,8 @@ from jaxdro._numerics.spectral import Matrix, Vector
 
 # Enough for the multiplier's first digits, and far cheaper than one factor.
 _LANCZOS_STEPS = 24
+# A condition number below eps to minus this power leaves the step two thirds of its digits.
+_MARGIN_POWER = 1 / 3
 # Beyond so many, the eigendecomposition is cheaper.
 _MOST_FACTORS = 6
 # A change of the step leaves a residual of its square's order, so it must be below the root of the
@@ -76,7 +78,7 @@ def attempt_definite(hessian: Matrix, gradient: Vector, radius: Scalar) -> Attem
     hessian, gradient = hessian / unit, gradient / unit / radius
     estimate, size = _krylov_estimates(hessian, gradient)
     # That the first factor exists, this far below the multiplier, bounds the condition number.
-    margin = eps ** (1 / 3) * (size + estimate)
+    margin = eps**_MARGIN_POWER * (size + estimate)
     first = estimate - margin
 
     def improve(now: _Iterate) -> _Iterate:

@@ -5,11 +5,11 @@ import functools
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from jaxdro._core.platforms import by_platform
+from jaxdro._numerics.batched_cholesky import invert_across
 from jaxdro._numerics.normal_equations import (
     Care,
     Factors,
@@ -24,29 +24,6 @@ from jaxdro._numerics.normal_equations import (
 def times(matrix: Array, vectors: Float[Array, "batch n"]) -> Float[Array, "batch m"]:
     """Each program's matrix, which may be shared, times its vector."""
     return vectors @ matrix.T if matrix.ndim == 2 else jnp.einsum("smn,sn->sm", matrix, vectors)
-
-
-@jax.jit
-def _invert_across(lower: Float[Array, "m m batch"]) -> Float[Array, "m m batch"]:
-    """Substitution, one diagonal at a time, in which all terms have one shape and so are fused."""
-    size = len(lower)
-    starts = np.cumsum([0, *range(size, 0, -1)])
-    depth = np.repeat(np.arange(size), np.arange(size, 0, -1))
-    column = np.arange(starts[-1]) - starts[depth]
-    diagonals = [1 / jnp.diagonal(lower).T]
-    scaled = lax.optimization_barrier(-lower[column + depth, column] * diagonals[0][column + depth])
-    for d in range(1, size):
-        terms = (
-            lax.mul(
-                lax.slice_in_dim(scaled, starts[d - k] + k, starts[d - k + 1]),
-                lax.slice_in_dim(earlier, 0, size - d),
-            )
-            for k, earlier in enumerate(diagonals)
-        )
-        diagonals.append(functools.reduce(lax.add, terms))
-    below = np.arange(size)[:, None] - np.arange(size)
-    packed = jnp.concatenate([*diagonals, 0 * diagonals[-1]])
-    return packed[np.where(below >= 0, starts[below] + np.arange(size), starts[-1])]
 
 
 class Triangles(eqx.Module):
@@ -111,7 +88,7 @@ def factor_dense(
     # it would not be with the inverse of L·Lᵀ.
     root = factors.root
     inverse = by_platform(
-        cpu=lambda: jnp.moveaxis(_invert_across(jnp.moveaxis(root, 0, -1)), -1, 0),
+        cpu=lambda: jnp.moveaxis(invert_across(jnp.moveaxis(root, 0, -1)), -1, 0),
         default=lambda: Triangles(root).solve_matrix(jnp.eye(root.shape[-1], dtype=root.dtype)),
     )
     return DenseFactors(factors.curvature, Triangles(inverse, inverted=True))

@@ -146,3 +146,8 @@ def push_by_gradient(function: Callable[[Primal], Array], primal: Primal, tangen
     """`push` for a scalar function, in reverse mode, so that it may call `custom_vjp` functions."""
     gradient = jax.grad(lambda part: function(eqx.combine(part, primal)))(_moving(primal, tangent))
     return functools.reduce(jnp.add, jax.tree.leaves(jax.tree.map(jnp.vdot, gradient, tangent)))
+
+
+def variation(x: Array) -> Array:
+    """Zero, with the derivatives of x."""
+    return x - lax.stop_gradient(x)

@@ -18,9 +18,9 @@ from jaxdro._core.arrays import Scalar, Vector, join
 from jaxdro._core.functions import Traced
 from jaxdro._core.matrices import safe_sqrt
 from jaxdro._numerics.convex.optimality import accuracy
+from jaxdro._numerics.equations import SIGNS, bind, pieces_of
 from jaxdro._numerics.forms import MOVES, PRODUCTS, SUMS
 from jaxdro._numerics.interpreter import flat_trace, rerun
-from jaxdro._numerics.kinks import SIGNS, bind, pieces_of
 
 # What keeps a function convex in t, if it grows with t. A kink under a logarithm, say, is a guard.
 _CONVEX = MOVES | SUMS | {"exp", "integer_pow", "neg", "pow", "select_n", "square", "sub", *SIGNS}

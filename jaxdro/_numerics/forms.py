@@ -15,8 +15,8 @@ from jaxdro._core.affine import STEPPED
 from jaxdro._core.arrays import Scalar, Vector
 from jaxdro._core.functions import Traced
 from jaxdro._core.precision import FEW_ROUNDINGS
+from jaxdro._numerics.equations import SIGNS, bind, pieces_of
 from jaxdro._numerics.interpreter import rerun
-from jaxdro._numerics.kinks import SIGNS, bind, pieces_of
 
 MOVES = {"broadcast_in_dim", "concatenate", "convert_element_type", "copy", "dynamic_slice"}
 MOVES |= {"gather", "pad", "reshape", "rev", "slice", "split", "squeeze", "stack", "transpose"}

@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree
 
 from jaxdro._core.functions import Traced, trace
 from jaxdro._core.versions import jaxpr_of
-from jaxdro._numerics.kinks import bind, body_of
+from jaxdro._numerics.equations import bind, body_of
 
 Visit = Callable[[int, JaxprEqn, list], Sequence[Any] | None]
 """(place, equation, inputs) -> outputs in place of its own, or None."""

@@ -18,10 +18,9 @@ from jaxtyping import Array, PyTree
 from jaxdro._core.affine import STEPPED
 from jaxdro._core.arrays import positive_or
 from jaxdro._core.functions import Traced
-from jaxdro._core.versions import jaxpr_of, scan_layout
+from jaxdro._core.versions import scan_layout
+from jaxdro._numerics.equations import SIGNS, bind, body_of, may_have_kinks, pieces_of
 
-SIGNS = {"abs": 1, "max": 1, "min": -1, "reduce_max": 1, "reduce_min": -1}
-_RECTIFIERS = {"relu", "relu6"}
 # A piece that stays put gets this share of the width of the others, so that none is 0.
 _STILL_SHARE = 1e-3
 # The least width, as a power of the least float, so that dividing by it twice stays finite.
@@ -44,41 +43,6 @@ class _Value(NamedTuple):
 def _aval(var: Any) -> Any:
     """The shape and the dtype."""
     return var.aval
-
-
-def body_of(eqn: JaxprEqn) -> tuple[Jaxpr, Sequence[Any]] | None:
-    """What the equation calls, if that may be opened and holds a kink."""
-    name = eqn.primitive.name
-    inner = eqn.params.get("jaxpr") if name in ("jit", "remat2", "scan") else None
-    if name in ("closed_call", "eval_jaxpr"):
-        inner = eqn.params["call_jaxpr"]
-    if name == "custom_jvp_call":
-        called = eqn.params["call_jaxpr"]
-        names = {e.params.get("name", e.primitive.name) for e in called.eqns}
-        inner = called if names <= _RECTIFIERS else None
-    if inner is None:
-        return None
-    jaxpr, constants = getattr(inner, "jaxpr", inner), getattr(inner, "consts", ())
-    return (jaxpr, constants) if _may_have_kinks(jaxpr) else None
-
-
-def _may_have_kinks(jaxpr: Jaxpr) -> bool:
-    return any(e.primitive.name in (*SIGNS, "sqrt") or body_of(e) for e in jaxpr.eqns)
-
-
-def bind(jaxpr: Jaxpr, eqn: JaxprEqn, inputs: Sequence[Any]) -> list:
-    """Evaluate one equation."""
-    named = {v: x for v, x in zip(eqn.invars, inputs, strict=True) if not isinstance(v, Literal)}
-    alone = jaxpr_of(jaxpr, list(named), [eqn], eqn.outvars)
-    return jax.core.eval_jaxpr(alone, [], *named.values())
-
-
-def pieces_of(eqn: JaxprEqn, inputs: Sequence[Array]) -> tuple[Array, tuple[int, ...]]:
-    """The numbers of which a kink takes the greatest or the least, and their axes."""
-    if eqn.primitive.name.startswith("reduce"):
-        return inputs[0], eqn.params["axes"]
-    pair = inputs if len(inputs) == 2 else (inputs[0], -inputs[0])
-    return jnp.stack(jnp.broadcast_arrays(*pair)), (0,)
 
 
 def _soften(eqn: JaxprEqn, inputs: Sequence[Array], width: Array) -> Array:
@@ -174,7 +138,7 @@ class Smoothed(eqx.Module):
 
 def has_kinks(function: Traced, mixed: bool) -> bool:
     """Whether smoothing would change the function."""
-    if not _may_have_kinks(function.jaxpr):
+    if not may_have_kinks(function.jaxpr):
         return False
 
     def smooth(*arguments: Array) -> Array | None:

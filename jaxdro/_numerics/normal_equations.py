@@ -1,7 +1,6 @@
-"""Factor and solve W·diag(d)·Wᵀ + diag(shift), fast also for a large batch of small matrices.
+"""Factor and solve W·diag(d)·Wᵀ + diag(shift).
 
-LAPACK takes a batch one matrix at a time, and at 20 × 20 its overhead exceeds the arithmetic. Under
-`vmap` on a CPU these functions put the batch on the last axis and vectorise across it instead.
+Under `vmap` on a CPU, a large batch of small matrices goes to `batched_cholesky`.
 """
 
 import functools
@@ -19,7 +18,8 @@ from jaxdro._core.platforms import by_platform
 from jaxdro._core.precision import FEW_ROUNDINGS
 from jaxdro._core.threads import queued
 from jaxdro._core.tracing import own_arithmetic
-from jaxdro._numerics.control import cond, fori_loop
+from jaxdro._numerics.batched_cholesky import cholesky_across, substitute_across
+from jaxdro._numerics.control import cond
 
 Quadratic = Float[Array, " n"] | Float[Array, "n n"] | None
 """Q: a diagonal, a symmetric matrix, or nothing."""
@@ -109,33 +109,13 @@ def _roots_across(batched: list[bool], careful: Array, *data: Array) -> Float[Ar
     def by_cholesky() -> Array:
         if batched[1]:
             packed = jnp.einsum("bik,bjk->ijb", matrix * weights[:, None], matrix)[first, second]
-            return _cholesky_across(raised * packed + diagonal @ dual_diag.T, rows)
+            return cholesky_across(raised * packed + diagonal @ dual_diag.T, rows)
         # All the matrices as one product.
         packed = (raised * matrix[first] * matrix[second]) @ weights.T
-        return _cholesky_across(packed.at[np.flatnonzero(first == second)].add(dual_diag.T), rows)
+        return cholesky_across(packed.at[np.flatnonzero(first == second)].add(dual_diag.T), rows)
 
     by_qr = jax.vmap(_root_by_qr, _axes(batched))
     return cond(jnp.any(careful), lambda: by_qr(careful, *data).T, by_cholesky).T
-
-
-@functools.partial(jax.jit, static_argnums=1)
-def _cholesky_across(
-    packed: Float[Array, "triangle batch"], rows: int
-) -> Float[Array, "m m batch"]:
-    """The columns of L, from the columns of the lower triangle laid end to end."""
-    starts = np.cumsum([0, *range(rows, 1, -1)])
-    columns: list[Array] = []
-    inverses: list[Array] = []
-    for j, start in enumerate(starts):
-        column = lax.slice_in_dim(packed, start, start + rows - j)
-        for k, (earlier, inverse) in enumerate(zip(columns, inverses, strict=True)):
-            share = lax.mul(lax.index_in_dim(earlier, j - k), inverse)
-            column = lax.sub(column, lax.mul(lax.slice_in_dim(earlier, j - k, rows - k), share))
-        columns.append(column)
-        inverses.append(1 / column[:1])
-    packed, below = jnp.concatenate(columns), np.arange(rows) - np.arange(rows)[:, None]
-    scaled = packed[starts[:, None] + np.maximum(below, 0)] * lax.rsqrt(packed[starts])[:, None]
-    return jnp.where((below >= 0)[..., None], scaled, 0)
 
 
 @_solve_gram_in_loop.def_vmap
@@ -147,32 +127,9 @@ def _solve_grams(batch: int, batched: list[bool], root: Array, rhs: Array) -> tu
 
     def across() -> Array:
         # A product with a transposed factor would take a slow kernel.
-        return lax.optimization_barrier(_substitute_across(root.T, rhs.T).T)
+        return lax.optimization_barrier(substitute_across(root.T, rhs.T).T)
 
     return by_platform(cpu=across, default=each), True
-
-
-_line = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
-
-
-@jax.jit
-def _substitute_across(
-    columns: Float[Array, "m m batch"], rhs: Float[Array, "m batch"]
-) -> Float[Array, "m batch"]:
-    # XLA lifts this out of a loop of solves, and with it the transposition that came before.
-    rows, inverse = len(rhs), 1 / jnp.diagonal(columns).T
-    unit = jnp.where(np.tri(rows, k=-1, dtype=bool).T[..., None], columns * inverse[:, None], 0)
-
-    def sweep(x: Array, axis: int, first: int, way: int) -> Array:
-        def eliminate(count: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            # The solved row is kept apart, so that x can be updated in place.
-            row = first + way * count
-            x = state[0] - _line(unit, row, axis) * state[1]
-            return x, _line(x, row + way, 0)
-
-        return fori_loop(0, rows - 1, eliminate, (x, x[first]))[0]
-
-    return sweep(sweep(rhs, 0, 0, 1) * inverse**2, 1, rows - 1, -1)
 
 
 def solve_curvature(curvature: Array, rhs: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The symmetric indefinite systems of constrained optimization, scaled, regularised and refined.
+"""The symmetric indefinite systems of constrained optimization, scaled and regularised.
 
 [ H   Eᵀ   Jᵀ ]
 [ E  −e    0  ]        with diagonal e ≥ 0 and d > 0
@@ -25,30 +25,15 @@ _RUIZ_SWEEPS = 4
 
 
 class SaddleFactors(NamedTuple):
-    """The system's blocks, and the LU factors of its equilibrated form."""
+    """The inequalities' blocks, and the LU factors of the equilibrated system."""
 
-    hessian: Float[Array, "n n"]
-    equalities: Float[Array, "l n"]
-    e: Float[Array, " l"]
     inequalities: Float[Array, "m n"]
     d: Float[Array, " m"]
     scale: Float[Array, " size"]
     lu: tuple[Float[Array, "size size"], Int32[Array, " size"]]
 
-    def solve(self, *rhs: Array, refine: bool) -> tuple[Array, ...]:
-        """Solve for the three blocks of `rhs`."""
-        first = self._solve_once(*rhs)
-        if not refine:
-            return first
-        y, eq, z = first
-        more = self._solve_once(
-            rhs[0] - self.hessian @ y - eq @ self.equalities - z @ self.inequalities,
-            rhs[1] - self.equalities @ y + self.e * eq,
-            rhs[2] - self.inequalities @ y + self.d * z,
-        )
-        return tuple(a + b for a, b in zip(first, more, strict=True))
-
-    def _solve_once(self, top: Array, middle: Array, bottom: Array) -> tuple[Array, ...]:
+    def solve(self, top: Array, middle: Array, bottom: Array) -> tuple[Array, ...]:
+        """Solve for the three blocks of a right-hand side."""
         kept = len(self.scale) > len(top) + len(middle)
         blocks = (
             [top, middle, bottom] if kept else [top + (bottom / self.d) @ self.inequalities, middle]
@@ -85,4 +70,4 @@ def factor_saddle(
     lu, pivots = lu_factor(matrix * scale[:, None] * scale - jnp.diag(shift))
     # An exactly singular system gets a very long step instead of NaN.
     lu += jnp.diag(jnp.where(jnp.diag(lu) == 0, jnp.finfo(lu.dtype).eps, 0))
-    return SaddleFactors(hessian, equalities, e, inequalities, d, scale, (lu, pivots))
+    return SaddleFactors(inequalities, d, scale, (lu, pivots))

@@ -86,7 +86,7 @@ def find_root(
 
     The search takes the proposals of `evaluate` while they stay in the bracket, and bisects when
     they leave it or make slow progress. It ends at a residual that is negligible or has reached its
-    rounding level, or when no float is left to try; that takes at most 14 steps and two per bit.
+    rounding level, or when no float is left to try; that takes a few steps, and two per bit.
     With `skip`, nothing is evaluated.
     """
     chex.assert_rank([guess, lower, upper], 0)

@@ -24,6 +24,8 @@ Indices = Int[np.ndarray, "..."]
 _MOST_LEVELS, _LEAST_PIVOTS, _LEAST_ROWS = 6, 4, 33
 # How many operations of a dense product take as long as one with indices.
 _DENSE_SPEED = 100
+# A row that is linked to more than this share of the others is cheaper in the dense core.
+_MOST_NEIGHBOURS = 1 / 3
 
 
 class _Level(NamedTuple):
@@ -75,9 +77,9 @@ def _pairs_within(groups: Indices) -> Int[np.ndarray, "2 pairs"]:
 
 
 def _independent_rows(linked: np.ndarray, left: np.ndarray, kept: np.ndarray) -> Indices:
-    """Greedily, by least degree. A row with many neighbours is cheaper in the dense core."""
+    """Greedily, by least degree."""
     degrees = np.sum(linked & left, 1)
-    free, chosen = left & ~kept & (3 * degrees <= left.sum()), []
+    free, chosen = left & ~kept & (degrees <= _MOST_NEIGHBOURS * left.sum()), []
     for row in np.argsort(degrees, kind="stable"):
         if free[row]:
             chosen.append(row)

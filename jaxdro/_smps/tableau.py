@@ -11,7 +11,7 @@ from jaxdro._smps.scenarios import SAMPLING_ADVICE
 from jaxdro._smps.stoch_file import Factor
 from jaxdro._smps.time_file import Stages
 
-MAX_BYTES = 2**31
+MAX_BYTES, _FLOAT_BYTES = 2**31, 8
 
 
 class _Block:
@@ -74,10 +74,10 @@ def dense_arrays(
     varying = {entry: None for table in tables for entry in table}
     lead = {name: (count,) if block.select(varying) else () for name, block in blocks.items()}
     numbers = count + sum(math.prod(lead[name]) * block.size for name, block in blocks.items())
-    if 8 * numbers > MAX_BYTES:
+    if (needed := _FLOAT_BYTES * numbers) > MAX_BYTES:
         raise ValueError(
             f"{factors[0].start.path}: with {count:,} scenarios the dense arrays would take "
-            f"{8 * numbers / 2**30:,.2f} GiB, and the limit is {MAX_BYTES / 2**30:g} GiB. "
+            f"{needed / 2**30:,.2f} GiB, and the limit is {MAX_BYTES / 2**30:g} GiB. "
             f"Draw fewer {SAMPLING_ADVICE}."
         )
 

@@ -22,7 +22,7 @@ from jaxdro._models.region import Region
 from jaxdro._models.uncertainty import Adversary, Uncertainty
 from jaxdro._numerics.sqp.optimality import strictest_goal
 from jaxdro._solvers.outer_approximation.minimax import capacity_for, solve_minimax
-from jaxdro._solvers.outer_approximation.search import Domain
+from jaxdro._solvers.outer_approximation.search import SearchSpace
 from jaxdro._solvers.solution import Solution, assemble_solution
 from jaxdro._solvers.solver import Solver, require_dense_size
 from jaxdro._solvers.stages import Outcome
@@ -110,7 +110,7 @@ def minimise_bound(
     tolerance = lax.stop_gradient(jnp.asarray(solver.tolerance, dtype))
     end, found, worst, _ = solve_minimax(
         flat,
-        Domain(chart, None),
+        SearchSpace(chart, None),
         strictest_goal(dtype)._replace(gap=tolerance),
         solver.max_steps,
         valid,

@@ -64,7 +64,7 @@ It is a pytree that holds all that may be differentiated.
 """
 
 
-class Run(NamedTuple):
+class Solved(NamedTuple):
     """How the stages ended, and that point with the derivatives of the checked minimum."""
 
     end: stages.Outcome
@@ -132,7 +132,7 @@ class Homotopy(Solver):
         """Minimise the worst case of the set's model."""
         return _solve_robust(self, statement, uncertainty, "homotopy" if progress else None)
 
-    def _run(
+    def run_stages(
         self,
         flat: FlatProblem,
         smoothed: Smoothed,
@@ -144,7 +144,7 @@ class Homotopy(Solver):
         costly: bool = False,
         valid: Array | bool = True,
         carry: PyTree = None,
-    ) -> Run:
+    ) -> Solved:
         size, dtype = len(flat.x0), flat.x0.dtype
         fixed, constant, solver = lax.stop_gradient((flat, smoothed, self))
 
@@ -177,7 +177,8 @@ class Homotopy(Solver):
             require_dense_size(size)
         end = stages.run_stages(*prepare(exact), kinked=kinked, progress=progress)
 
-        (x, multipliers, carry), stage, values, *_, step, units, _ = end.checked
+        (x, multipliers, carry), stage, values, *_ = end.checked
+        step, units = end.checked.step, end.checked.units
         # Beside a kink, the last tiny step still changes the curvature.
         x += jnp.where(largest(step / units.typical_x) < stage.t, step, 0)
         last = SolvedProblem(
@@ -193,7 +194,7 @@ class Homotopy(Solver):
         x, multipliers = with_slope_of(
             (end.shown.point.x, multipliers[1:]), (minimum.x, minimum.multipliers)
         )
-        return Run(end, dataclasses.replace(minimum, x=x, multipliers=multipliers))
+        return Solved(end, dataclasses.replace(minimum, x=x, multipliers=multipliers))
 
 
 def _values(smoothed: Smoothed, stage: Stage, carry: PyTree, x: Vector) -> ByFunction:
@@ -211,7 +212,7 @@ def _checked_schedule(schedule: Numbers) -> Parameter:
 def _solution(
     statement: Statement,
     flat: FlatProblem,
-    run: Run,
+    run: Solved,
     values: Array,
     adversaries: Adversaries,
     valid: Array,
@@ -237,7 +238,7 @@ def minimise_model(
     valid, flat = uncertainty.is_valid(), statement.flatten(uncertainty.example())
     kind = SearchedWorstCases if uncertainty.searches else SmoothedWorstCases
     robust = kind(flat, Layer(uncertainty, solver.schedule is None))
-    run = solver._run(
+    run = solver.run_stages(
         flat,
         robust,
         progress,
@@ -262,7 +263,7 @@ def _as_stated(flat: FlatProblem, stage: Stage, _: None, x: Vector) -> tuple:
 def _solve_smoothed(solver: Homotopy, statement: Statement, progress: str | None) -> Solution:
     zero = jnp.zeros((), working_dtype(statement.dtype))
     flat = statement.flatten(zero, "t")
-    run = solver._run(flat, Partial(_as_stated, flat), progress)
+    run = solver.run_stages(flat, Partial(_as_stated, flat), progress)
     shown = run.end.shown
     limit = lax.stop_gradient(flat).functions(shown.point.x, zero)
     values = jnp.where(jnp.isfinite(limit), limit, shown.values[: len(limit)])

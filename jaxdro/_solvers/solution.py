@@ -13,7 +13,7 @@ from jaxdro._core.result import Readable, Result
 from jaxdro._core.status import Status, first_status
 from jaxdro._layers.primitive import nan_unless_success
 from jaxdro._models.uncertainty import Adversary
-from jaxdro._solvers.derivative_free.log import Evaluations
+from jaxdro._solvers.derivative_free.evaluations import Evaluations
 from jaxdro._solvers.statement import FlatProblem, Statement
 
 Adversaries = Adversary | tuple[Adversary, Adversary | None] | None

@@ -20,8 +20,6 @@ from jaxdro._core.threads import queued
 from jaxdro._numerics.kinks import has_kinks, smooth_kinks
 from jaxdro._numerics.sqp.problem import Problem
 
-VALUE_SHARE = 0.01
-"""A function's scale is how much the uncertainty changes it, but at least this share of it."""
 EXAMPLES = 4
 """At how many points the width of a kink is measured."""
 # How far these lie from the stage's center, in sizes: near enough to be in the functions' domain.

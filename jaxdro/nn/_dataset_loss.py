@@ -84,7 +84,7 @@ class DatasetRobustLoss(Module):
     def __init__(self, ambiguity: Ambiguity, num_examples: int, **schedules: Schedule) -> None:
         require_ambiguity("ambiguity", ambiguity)
         self._num_examples = checked_count("num_examples", num_examples)
-        if 2 in ambiguity.tables.values():
+        if ambiguity.relates_entries:
             raise TypeError(
                 f"`ambiguity` must treat all examples alike, and {type(ambiguity).__name__} does "
                 "not. Use jd.robust_mean on all the losses."

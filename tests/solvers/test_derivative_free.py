@@ -11,7 +11,7 @@ import pytest
 from scipy import linalg, optimize
 
 import jaxdro as jd
-from jaxdro._solvers.derivative_free import algebra
+from jaxdro._solvers.derivative_free.subproblem import solve_subproblem
 from tests.support.black_boxes import CASES, SQUARE
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxdro.ConvergenceWarning")
@@ -381,7 +381,7 @@ def test_growing_sets_do_not_recompile(caplog):
 def test_chi_is_that_of_the_linear_program(rng):
     gaps, gradients = np.append([0, 0], rng.uniform(size=30)), rng.normal(size=(32, 2)) + 3
     penalised, room = np.arange(32) % 2 == 1, np.array([[0.3, 1.0], [1.0, 1.0]])
-    chi = algebra.solve_subproblem(gaps, gradients, penalised, np.zeros((2, 2)), room)[2]
+    chi = solve_subproblem(gaps, gradients, penalised, np.zeros((2, 2)), room)[2]
     rows = np.column_stack([gradients, -1.0 * penalised, -1.0 * ~penalised])
     limits = [(-0.3, 1), (-1, 1), (None, None), (None, None)]
     assert chi == pytest.approx(-optimize.linprog([0, 0, 1, 1], rows, gaps, bounds=limits).fun)

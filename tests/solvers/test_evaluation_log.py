@@ -1,9 +1,11 @@
+import pickle
 import re
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+from jaxdro._solvers.derivative_free.evaluations import Evaluations
 from jaxdro._solvers.derivative_free.log import Log
 
 VERSION_1 = (Path(__file__).parent.parent / "support" / "evaluations_v1.csv").read_text()
@@ -96,3 +98,10 @@ def test_other_files_are_left_alone(tmp_path, old, new, message):
     with pytest.raises(ValueError, match=message):
         Log(path, 1, 1)
     assert path.read_text() == text
+
+
+def test_a_pickled_record_finds_its_class_by_the_module_that_older_ones_name():
+    record = Evaluations(np.zeros((1, 1)), np.ones((1, 1)), np.array([4.0]))
+    stored = pickle.dumps(record, 0).replace(b"free.evaluations", b"free.log")
+    assert b"free.log" in stored
+    assert pickle.loads(stored).value.tolist() == [4]

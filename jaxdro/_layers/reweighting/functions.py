@@ -54,8 +54,8 @@ def worst_case(
             broadcasts to the shape of the result gives each member of a batch its own.
         weights: The nominal probabilities, up to a factor; uniform by default. They broadcast to
             `losses`, except that a vector runs along a single `axis`, as in `jnp.average`.
-        where: A mask of booleans, or of zeros and ones, that meets `axis` as `weights` do. An entry
-            that is False does not exist, whatever it holds.
+        where: A mask of booleans, or of zeros and ones, that meets `axis` as `weights` do, unless
+            it fits the last axis too. An entry that is False does not exist, whatever it holds.
         axis: The axes that make up one sample; all of them by default.
         axis_name: A mapped axis of `shard_map`, `pmap` or `vmap` that the sample also runs along.
         keepdims: Whether the sample's axes stay in the result, with length 1.

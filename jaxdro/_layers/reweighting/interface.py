@@ -193,7 +193,8 @@ class Ambiguity(Readable):
     """A set of distributions on the entries of a sample.
 
     `solve` finds the few numbers that fix the worst case, and `probs` turns them into weights that
-    maximise the set's Lagrangian. The layer then checks feasibility and the duality gap.
+    maximise the set's Lagrangian. The layer checks that they sum to 1, and adds the errors that the
+    search reports.
     """
 
     reaches_zero_weight: ClassVar[bool] = False
@@ -220,6 +221,11 @@ class Ambiguity(Readable):
     def ranks(self) -> dict[str, int]:
         """The rank of each leaf in a single set, by name and in order."""
         return {field.name: self.tables.get(field.name, 0) for field in dataclasses.fields(self)}
+
+    @property
+    def relates_entries(self) -> bool:
+        """Whether it holds a number for each pair of entries, so that their order matters."""
+        return 2 in self.tables.values()
 
     def require_single(self) -> None:
         """Raise `ValueError` if the parameters hold a batch."""

@@ -19,7 +19,7 @@ from jaxdro._core.arrays import Scalar, positive_or
 from jaxdro._core.precision import ROUNDINGS, tolerances
 from jaxdro._layers.transport.attack import ATTACK_STEP, attack
 from jaxdro._layers.transport.norms import Each, Moves, length
-from jaxdro._layers.transport.problem import WIDE, Accuracy, Transport
+from jaxdro._layers.transport.problem import WIDE, Regularisation, Transport
 from jaxdro._layers.transport.proximal import BoxedMoves
 from jaxdro._numerics import forms
 from jaxdro._numerics.control import while_loop
@@ -28,9 +28,13 @@ from jaxdro._numerics.scalar_root import Probe, find_root
 
 # In wide problems, so many steps follow the attack, unless the loss is a polynomial or may be
 # concave.
-_REFINEMENTS, _FAR_BACK = 1, 1e3
+_REFINEMENTS = 1
+# So many radii against its slope, a loss with a floor has left its tangent.
+_FAR_BACK = 1e3
 # The limit on steps, and on those in a row that improve neither the value nor the residual.
 _MAX_STEPS, _PATIENCE = 500, 30
+# The price is searched for up to this power of 1/eps in widths, where no atom moves any more.
+_PRICE_POWER = 3
 # The most by which one Newton step may change the price.
 _PRICE_FACTOR = 1e3
 # An atom without mass goes on while so many of its last rises would earn it some.
@@ -151,7 +155,7 @@ def _solve_models(
 
     if problem.move_set.order == math.inf:
         return *spend(guess)[1], linears, guess
-    most = terms.width * jnp.finfo(guess.dtype).eps ** -3
+    most = terms.width * jnp.finfo(guess.dtype).eps ** -_PRICE_POWER
     root = find_root(probe, guess, terms.width, most, (atoms.moves, atoms.values))
     return *root.memo, linears, root.point
 
@@ -216,7 +220,7 @@ def _advance(
 
 
 def _start(
-    problem: Transport, terms: Terms, accuracy: Accuracy, affine: bool, given: Moves | None
+    problem: Transport, terms: Terms, accuracy: Regularisation, affine: bool, given: Moves | None
 ) -> _State:
     """From where the points are and, unless the pieces are `affine`, from further starts."""
     exact, wide = accuracy.error is None, problem.size > WIDE and not affine
@@ -265,7 +269,7 @@ def _kept(better: Bool[Array, "#n"], new: Plan, old: Plan) -> Plan:
 def ascend(
     problem: Transport,
     terms: Terms,
-    accuracy: Accuracy,
+    accuracy: Regularisation,
     affine: bool,
     skip: Bool[Array, ""],
     starts: Moves | None = None,

@@ -9,16 +9,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int32, PyTree
 
 from jaxdro._core.arrays import Scalar, Vector, select
 from jaxdro._layers.reweighting.smoothed import smoothed_max
-from jaxdro._layers.transport.norms import Each, Moves, gain_rate, length, steepest, usable
-from jaxdro._layers.transport.problem import Accuracy, Transport
+from jaxdro._layers.transport.norms import Each, Moves, dual_norm, length, steepest, usable
+from jaxdro._layers.transport.problem import Regularisation, Transport
 from jaxdro._numerics.control import any_member, fori_loop, only_if, while_loop
 from jaxdro._numerics.convex import optimality
-from jaxdro._numerics.derivatives import safe_divide
+from jaxdro._numerics.derivatives import safe_divide, variation
 
 # Rounds of a power iteration for the best ray. A turn that lowers the rate is tried again shorter.
 _ROUNDS, _SHORTER = 16, 0.25
@@ -107,7 +106,7 @@ def _last_rates(
     return last, earlier
 
 
-def find_rays(problem: Transport, accuracy: Accuracy, affine: bool) -> Rays:
+def find_rays(problem: Transport, accuracy: Regularisation, affine: bool) -> Rays:
     """Along each atom's slope and, unless its piece is `affine`, against it."""
     move_set, limits = problem.move_set, jnp.finfo(problem.weights.dtype)
     slopes = problem.tangents(problem.still)[1]
@@ -140,12 +139,12 @@ def find_rays(problem: Transport, accuracy: Accuracy, affine: bool) -> Rays:
 
     start = jnp.where(edged, reach * _FIRST_SHARE, far / _FURTHER), headings, jnp.ones_like(counted)
     distances, slopes, _ = while_loop(lambda state: jnp.any(state[2]), go_further, start)
-    tangent = gain_rate(slopes, move_set.norm, None, move_set.ways)
+    tangent = dual_norm(slopes, move_set.norm, None, move_set.ways)
     aligned = counted & jnp.isfinite(tangent) & (jnp.abs(rates - tangent) <= 2 * slight * tangent)
     return Rays(headings, distances, rates * jnp.isfinite(tangent), aligned, unbounded)
 
 
-def escape_rate(problem: Transport, rays: Rays, accuracy: Accuracy) -> Scalar:
+def escape_rate(problem: Transport, rays: Rays, accuracy: Regularisation) -> Scalar:
     """The greatest rate, with its derivatives."""
     move_set, error = problem.move_set, None if accuracy.error is None else accuracy.width
     used = rays.aligned | (rays.rates > 0)
@@ -153,15 +152,19 @@ def escape_rate(problem: Transport, rays: Rays, accuracy: Accuracy) -> Scalar:
     slopes = _far_slopes(problem, headings, rays.distances)
     # A ray that is not the steepest has the derivatives of the slope along it.
     along = jnp.sum(slopes * headings, -1)
-    along = jnp.where(used, rays.rates + (along - lax.stop_gradient(along)), 0)
+    along = jnp.where(used, rays.rates + variation(along), 0)
     rates = jnp.where(
-        rays.aligned, gain_rate(slopes, move_set.norm, error, move_set.ways), along
+        rays.aligned, dual_norm(slopes, move_set.norm, error, move_set.ways), along
     ).ravel()
     return jnp.max(rates) if error is None else smoothed_max(rates, error)
 
 
 def escaping_atom(
-    problem: Transport, rays: Rays, budget: Scalar, losses: Float[Array, " n"], accuracy: Accuracy
+    problem: Transport,
+    rays: Rays,
+    budget: Scalar,
+    losses: Float[Array, " n"],
+    accuracy: Regularisation,
 ) -> tuple[Int32[Array, ""], Vector, Scalar]:
     """The point, move and mass that spend `budget`: no further than it takes to near the rate.
 

@@ -45,7 +45,7 @@ def usable(slopes: Moves, ways: Open | None) -> Moves:
     return slopes if ways is None else jnp.where(jnp.where(slopes < 0, *ways), slopes, 0)
 
 
-def gain_rate(slopes: Moves, norm: float, error: Scalar | None, ways: Open | None = None) -> Each:
+def dual_norm(slopes: Moves, norm: float, error: Scalar | None, ways: Open | None = None) -> Each:
     """The dual norm of the usable slopes. With `error`, a smooth bound at most that far above."""
     dual, size = DUAL[norm], slopes.shape[-1]
     if error is None:

@@ -18,7 +18,7 @@ from jaxdro._core.threads import in_turn
 from jaxdro._layers.transport.ascent import Plan, Terms, expected, prox
 from jaxdro._layers.transport.norms import Each, Moves
 from jaxdro._layers.transport.problem import Transport
-from jaxdro._numerics.derivatives import at_minimiser, safe_divide, with_slope_of
+from jaxdro._numerics.derivatives import at_minimiser, safe_divide, variation, with_slope_of
 
 
 class _Unknowns(NamedTuple):
@@ -37,11 +37,6 @@ class _Data(NamedTuple):
     terms: Terms
     plan: Plan
     centers: Moves
-
-
-def _change(x: Array) -> Array:
-    """Zero, with the derivatives of x."""
-    return x - lax.stop_gradient(x)
 
 
 def _gains(data: _Data, values: Each, moves: Moves, price: Scalar) -> Each:
@@ -93,12 +88,15 @@ def _followed(data: _Data, at: _Unknowns) -> _Unknowns:
 
     moves = with_slope_of(plan.moves, prox(problem, plan.linears, plan.prox_weight, at.price))
     values, slopes = problem.tangents(moves)
-    drift, gains = _change(slopes + assumed * moves), _change(_gains(data, values, moves, at.price))
+    drift, gains = (
+        variation(slopes + assumed * moves),
+        variation(_gains(data, values, moves, at.price)),
+    )
     costs = problem.move_set.cost(moves)
 
     def moved(shift: Scalar) -> tuple[Scalar, _Unknowns]:
         """What is spent if the excess is higher by `shift`."""
-        rise = _change(terms.rate) + shift
+        rise = variation(terms.rate) + shift
         linears = jnp.sum(solve * (drift + rise * feedback[..., -1])[..., None, :], -1)
         lifts = (gains - rise * lax.stop_gradient(costs)) / terms.width
         log_shares = plan.log_shares + lifts - expected(plan.log_shares, lifts)[:, None]
@@ -110,7 +108,7 @@ def _followed(data: _Data, at: _Unknowns) -> _Unknowns:
     shift = jnp.zeros_like(at.price)
     if move_set.order < math.inf:
         spent, slope = jax.value_and_grad(lambda shift: moved(shift)[0])(shift)
-        shift = -_change(spent) * lax.stop_gradient(safe_divide(1, slope))
+        shift = -variation(spent) * lax.stop_gradient(safe_divide(1, slope))
     return moved(shift)[1]
 
 

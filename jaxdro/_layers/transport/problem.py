@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int32, PyTree
 
 from jaxdro._core.arrays import Scalar, Vector, positive_or
 from jaxdro._core.functions import Traced
-from jaxdro._layers.transport.norms import Each, Moves, gain_rate, length, steepest
+from jaxdro._layers.transport.norms import Each, Moves, dual_norm, length, steepest
 from jaxdro._layers.transport.proximal import MoveSet
 from jaxdro._numerics.forms import Pieces
 from jaxdro._numerics.interpreter import flat_trace
@@ -106,7 +106,7 @@ def sensitivity(problem: Transport) -> tuple[Scalar, Scalar]:
     """The nominal mean's size, and roughly what a move of one radius changes."""
     problem = lax.stop_gradient(problem)
     values, slopes = problem.tangents(problem.still)
-    change = gain_rate(slopes, problem.move_set.norm, None)
+    change = dual_norm(slopes, problem.move_set.norm, None)
     if problem.size <= WIDE:
         change = jnp.where(
             change > 0, change, jnp.abs(problem.values(problem.headings(slopes)) - values)
@@ -115,7 +115,7 @@ def sensitivity(problem: Transport) -> tuple[Scalar, Scalar]:
     return jnp.abs(problem.mean(jnp.max(values, 1))), length(jnp.sqrt(problem.weights) * change, 2)
 
 
-class Accuracy(NamedTuple):
+class Regularisation(NamedTuple):
     """How far the problem is regularised.
 
     Attributes:
@@ -133,10 +133,10 @@ class Accuracy(NamedTuple):
         return least if self.error is None else self.error / SMOOTHINGS
 
 
-def accuracy_for(problem: Transport, error: Scalar | None) -> Accuracy:
+def regularisation_for(problem: Transport, error: Scalar | None) -> Regularisation:
     """At the problem's own scale."""
     size, change = sensitivity(problem)
-    return Accuracy(positive_or(change, positive_or(size, 1)), error)
+    return Regularisation(positive_or(change, positive_or(size, 1)), error)
 
 
 class Worst(NamedTuple):

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from jaxdro._core.arrays import Scalar
 from jaxdro._core.matrices import symmetric_part
 from jaxdro._core.threads import in_turn
-from jaxdro._layers.transport.problem import Accuracy, Transport, Worst
+from jaxdro._layers.transport.problem import Regularisation, Transport, Worst
 from jaxdro._numerics.derivatives import safe_divide, with_slope_of
 from jaxdro._numerics.secular import minimise_on_ball
 
@@ -27,7 +27,7 @@ def _times(matrices: Hessians, vectors: Slopes) -> Slopes:
 
 
 def _rise(
-    weights: Float[Array, " n"], slopes: Slopes, hessians: Hessians, accuracy: Accuracy
+    weights: Float[Array, " n"], slopes: Slopes, hessians: Hessians, accuracy: Regularisation
 ) -> tuple[Scalar, Slopes]:
     """The greatest mean of gᵀw + wᵀHw/2, and its moves."""
     size, (scale, error) = slopes.shape[1], accuracy
@@ -65,7 +65,7 @@ def _rise(
     return scale * (with_slope_of(exact, value) if error is None else value), moves
 
 
-def worst_quadratic(problem: Transport, accuracy: Accuracy) -> Worst:
+def worst_quadratic(problem: Transport, accuracy: Regularisation) -> Worst:
     """At order inf, each point has a trust region of its own."""
     values, slopes = (part[:, 0] for part in problem.tangents(problem.still))
     weights = problem.weights

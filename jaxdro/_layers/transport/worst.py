@@ -15,12 +15,18 @@ from jaxdro._core.precision import tolerances
 from jaxdro._layers.primitive import without_slope_if
 from jaxdro._layers.transport import problem as statement
 from jaxdro._layers.transport.ascent import Plan, Terms, ascend, expected
+from jaxdro._layers.transport.concave_kinks import softened, tighten
 from jaxdro._layers.transport.escape import Rays, escape_rate, escaping_atom, find_rays
-from jaxdro._layers.transport.norms import gain_rate, length, steepest
+from jaxdro._layers.transport.norms import dual_norm, length, steepest
 from jaxdro._layers.transport.plan import plan_value
-from jaxdro._layers.transport.problem import WIDE, Accuracy, Transport, Worst, accuracy_for
+from jaxdro._layers.transport.problem import (
+    WIDE,
+    Regularisation,
+    Transport,
+    Worst,
+    regularisation_for,
+)
 from jaxdro._layers.transport.quadratic import worst_quadratic
-from jaxdro._layers.transport.ridges import softened, tighten
 from jaxdro._numerics import forms
 from jaxdro._numerics.derivatives import with_slope_of
 
@@ -34,6 +40,8 @@ _NEGLIGIBLE = 1 / 16
 # For the exact value the ridge only shortens the steps, so this power of the machine epsilon can be
 # well above rounding.
 _RIDGE_POWER = 0.4
+# The ridge biases the plan, so a proof allows a residual of this, lower, power.
+_PROOF_POWER = 1 / 3
 
 
 def _on_a_line(
@@ -55,7 +63,7 @@ def _on_a_line(
     def measured(error: Scalar | None) -> tuple[PyTree, Array, Array]:
         def of_row(row: PyTree) -> tuple[Scalar, Scalar]:
             level, slope = index(row)
-            return level, gain_rate(slope, norm, error)
+            return level, dual_norm(slope, norm, error)
 
         return problem.rows, *jax.vmap(of_row)(problem.rows)
 
@@ -87,7 +95,7 @@ def _in_pieces(problem: Transport) -> tuple[Transport, bool]:
 
 
 def _distribution(
-    given: Transport, problem: Transport, plan: Plan, rays: Rays | None, accuracy: Accuracy
+    given: Transport, problem: Transport, plan: Plan, rays: Rays | None, accuracy: Regularisation
 ) -> Worst:
     """The plan brought within the budget, and with an atom that escapes on what is left of it."""
     move_set, (count, atoms) = problem.move_set, plan.values.shape
@@ -124,14 +132,14 @@ def _is_proven(
     convex = problem.pieces == 1 or jnp.all(
         problem.over_atoms(lambda row, atom, w: pieces.is_minorant(atom, row, w), problem.still)
     )
-    rounding = jnp.finfo(dtype).eps ** (1 / 3) * scale
+    rounding = jnp.finfo(dtype).eps ** _PROOF_POWER * scale
     noise = tolerances(dtype).noise * (jnp.abs(attained) + scale * problem.origin_distance)
     return convex & (residual <= rounding) & (dual - attained <= rounding + noise)
 
 
-def _by_ascent(given: Transport, accuracy: Accuracy) -> Worst:
-    ridges = forms.concave_kinks(given.function)
-    problem, affine = _in_pieces(softened(given, ridges) if ridges else given)
+def _by_ascent(given: Transport, accuracy: Regularisation) -> Worst:
+    kinks = forms.concave_kinks(given.function)
+    problem, affine = _in_pieces(softened(given, kinks) if kinks else given)
     given = lax.stop_gradient(given)
     move_set, fixed, exact = problem.move_set, lax.stop_gradient(problem), accuracy.error is None
     constant, rays, rate = lax.stop_gradient(accuracy), None, 0 * accuracy.scale
@@ -146,7 +154,7 @@ def _by_ascent(given: Transport, accuracy: Accuracy) -> Worst:
     def search(problem: Transport, starts: Array | None = None) -> tuple[Plan, Scalar]:
         return ascend(problem, lax.stop_gradient(terms), constant, affine, unbounded, starts)
 
-    if ridges:
+    if kinks:
         rows, (plan, residual) = tighten(given, fixed, search, constant.scale)
         problem = dataclasses.replace(problem, rows=rows._replace(given=problem.rows.given))
     else:
@@ -173,7 +181,7 @@ def worst_transport(problem: Transport, error: Scalar | None) -> Worst:
         found = worst_transport(line[0], error)
         directions: Float[Array, "n d"] = lax.stop_gradient(line[1]())
         return found._replace(moves=found.moves * directions[found.origins])
-    accuracy = accuracy_for(_in_pieces(problem)[0], error)
+    accuracy = regularisation_for(_in_pieces(problem)[0], error)
     function, move_set, size = problem.function, problem.move_set, problem.size
     round_ball = (
         move_set.places is None and move_set.order > 1 and (move_set.norm == 2 or size == 1)

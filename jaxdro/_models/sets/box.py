@@ -39,7 +39,7 @@ class _Cube(Chart):
         """A vertex."""
         return jnp.sign(slope)
 
-    def pull_in(self, w: Coordinates) -> Coordinates:
+    def retract(self, w: Coordinates) -> Coordinates:
         """The nearest point."""
         return jnp.clip(w, -1, 1)
 

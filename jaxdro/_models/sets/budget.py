@@ -52,7 +52,7 @@ class _Shares(Chart):
     def farthest(self, slope: Coordinates) -> Coordinates:
         return _spent(slope, self.budget) * (slope > 0) - self.inset
 
-    def pull_in(self, w: Coordinates) -> Coordinates:
+    def retract(self, w: Coordinates) -> Coordinates:
         shares = w + self.inset
         clipped = jnp.clip(shares, 0, 1)
         capped = project_simplex(shares, upper=1.0, total=jnp.minimum(self.budget, len(w)))
@@ -103,7 +103,7 @@ class Budget(ClosedForm):
         return join(rises, -rises), jnp.where(small, 1, jnp.minimum(self.budget, most))
 
     def chart(self, *, measured: bool = True) -> Chart:
-        """The shares, measured from a point inside."""
+        """The shares, measured from the point that spends half the budget evenly over all 2p."""
         axes, budget = self._axes()
         return _Shares(self.nominal(), axes, budget, lax.stop_gradient(budget) / (4 * len(axes)))
 

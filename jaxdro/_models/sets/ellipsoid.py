@@ -54,7 +54,7 @@ class _Ball(Chart):
         """Its direction."""
         return safe_divide(slope, _safe_norm(slope))
 
-    def pull_in(self, w: Coordinates) -> Coordinates:
+    def retract(self, w: Coordinates) -> Coordinates:
         """The nearest point."""
         return w / jnp.maximum(_safe_norm(w), 1)
 

@@ -22,16 +22,14 @@ from jaxdro._core.checks import (
 )
 from jaxdro._layers.spectral.smoothing import Smoothing
 from jaxdro._layers.transport.problem import Transport
-from jaxdro._layers.transport.proximal import BoxedMoves, MoveSet, RegionMoves
+from jaxdro._layers.transport.proximal import BoxedMoves, MoveSet
+from jaxdro._layers.transport.region_moves import RegionMoves
 from jaxdro._layers.transport.worst import sensitivity, worst_transport
 from jaxdro._models.points import MovingPoints, are_weights, probabilities, take
 from jaxdro._models.region import Region
 from jaxdro._models.sets.box import Box
-from jaxdro._models.uncertainty import Adversary, Functions
+from jaxdro._models.uncertainty import ROUNDED_BOUNDARY, Adversary, Functions
 from jaxdro._numerics.interpreter import flat_trace
-
-# Data on a boundary may have been rounded to float32 on the way.
-_SLACK = 1e-5
 
 
 class _Entry(eqx.Module):
@@ -105,7 +103,7 @@ class WassersteinBall(MovingPoints):
     def _inside(self, support: Region) -> Bool[Array, " count"]:
         """A point that is not finite is left for the function to pass on."""
         positions = self.positions(self.points)
-        inside = jax.vmap(lambda xi: support.contains(xi, _SLACK))(positions)
+        inside = jax.vmap(lambda xi: support.contains(xi, ROUNDED_BOUNDARY))(positions)
         return inside | ~jnp.all(jnp.isfinite(positions), 1)
 
     def is_valid(self) -> Bool[Array, ""]:

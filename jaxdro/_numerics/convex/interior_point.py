@@ -10,26 +10,30 @@ from jaxtyping import Array, Bool, Int32
 
 from jaxdro._core.arrays import Scalar, join, largest, select
 from jaxdro._core.progress import report_progress
-from jaxdro._core.status import Status, first_status
+from jaxdro._core.status import RUNNING, Status, first_status
 from jaxdro._core.stepwise.marks import interruptible
 from jaxdro._numerics.control import any_member, cond, while_loop
-from jaxdro._numerics.convex.divergence import DIVERGED, RUNNING, certify, growth, ray_sides
+from jaxdro._numerics.convex.certificates import DIVERGED, certify, growth, ray_sides
 from jaxdro._numerics.convex.newton import barrier_level
 from jaxdro._numerics.convex.optimality import Report, Residuals, Verdict, accuracy, examine, sloped
 from jaxdro._numerics.convex.program import Entries, Local, Point, Program
 from jaxdro._numerics.convex.scales import START_SIZES, Scales, measure
-from jaxdro._numerics.convex.step import FULL_LENGTH, Iterate, Plan, take_step
+from jaxdro._numerics.convex.step import FULL_LENGTH, Iterate, StepKind, take_step
 from jaxdro._numerics.derivatives import safe_divide
 
 # Steps without progress before a run gives up; the step length and the fall in error that count.
 _PATIENCE, _USEFUL_LENGTH, _USEFUL_FALL = 8, 0.02, 0.7
+# Once a point will do, so many steps without progress end the run.
+_SHORT_PATIENCE = 2
+# Several times what a hard program takes, so that only a failing run reaches it.
+_MAX_STEPS = 100
 # The products start at least the first factor above eps. Within the second, they are centred.
 _ABOVE_EPS, _NEAR_EPS = 100, 3
 # The careful run moves the products by this factor a step, and turns back up to eps once its
 # residuals are within so many tolerances. Its perturbation uses this share of the tolerance.
 _CAREFUL_FACTOR, _TURNING_POINT, _KEPT_SHARE = 30, 10, 0.7
 # A side whose slack is this many times its perturbation needs none.
-_ROOMY = 1e3
+_INACTIVE_RATIO = 1e3
 # Without an interior the pivots are near rounding, and refinement converges slowly.
 _CAREFUL_REFINEMENTS = 3
 # After a step shorter than this, the direct run pays for the solve that moves τ.
@@ -141,7 +145,7 @@ def _perturbed(
     share = safe_divide(kept, error)
     share = jnp.clip(most, risen * share, share)
     room = share * initial.side
-    room /= 1 + safe_divide(slack, _ROOMY * room) ** 2
+    room /= 1 + safe_divide(slack, _INACTIVE_RATIO * room) ** 2
     parts = zip(seen.residuals, (tilt, share * initial.equality, room), strict=True)
     return Residuals(*(now - left for now, left in parts))
 
@@ -160,7 +164,7 @@ def _review(
         progress | (~acceptable & (now.length > _USEFUL_LENGTH)),
     )
     idle = jnp.where(progress, 0, idle + 1)
-    stuck = (idle >= jnp.where(acceptable, 2, _PATIENCE)) | (residual == jnp.inf)
+    stuck = (idle >= jnp.where(acceptable, _SHORT_PATIENCE, _PATIENCE)) | (residual == jnp.inf)
     ending = stuck | (best.steps >= run.max_steps) | (verdict.error <= target)
     nothing, diverged = (
         (jnp.int32(RUNNING), best.certificate, now.active & False),
@@ -228,7 +232,7 @@ def _iterate(run: _Run, progress: str | None, state: _State) -> _State:
     homogeneous = going & ~held & (careful | (grown & unsolved) | (now.length < _BLOCKED_LENGTH))
     refined = program.refines or any_member(state.lagging & going)
     refinements = jnp.where(careful, _CAREFUL_REFINEMENTS, jnp.int32(refined))
-    plan = Plan(
+    step_kind = StepKind(
         goal,
         held,
         homogeneous,
@@ -242,7 +246,7 @@ def _iterate(run: _Run, progress: str | None, state: _State) -> _State:
 
     def step() -> Iterate:
         aimed = seen._replace(residuals=residuals)
-        return select(going, take_step(program, scales, now, local, aimed, plan), now)
+        return select(going, take_step(program, scales, now, local, aimed, step_kind), now)
 
     moved = cond(any_member(going), step, lambda: now)
     return state._replace(now=moved, centring=centring, initial=initial)
@@ -254,7 +258,7 @@ def solve_program(
     *,
     scales: Scales | None = None,
     warm: Point | None = None,
-    max_steps: int = 100,
+    max_steps: int = _MAX_STEPS,
     progress: str | None = None,
     main: bool = False,
 ) -> Outcome:

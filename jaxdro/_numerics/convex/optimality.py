@@ -53,7 +53,10 @@ class Accuracy(NamedTuple):
 
 
 def accuracy(dtype: DTypeLike) -> Accuracy:
-    """The tolerances for a working dtype."""
+    """The tolerances for a working dtype.
+
+    The Newton system loses about half the digits near an optimum, so `accept` is near √eps.
+    """
     if np.dtype(dtype) == np.float64:
         return Accuracy(target=1e-10, accept=5e-8, floor=1e-3, certificate=1e-9)
     return Accuracy(target=4e-6, accept=1e-4, floor=1e-2, certificate=1e-5)

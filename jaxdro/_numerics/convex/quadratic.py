@@ -16,8 +16,8 @@ from jaxdro._numerics.saddle_system import factor_saddle
 
 Bounds = tuple[Vector | None, Vector | None]
 
-# From this many unknowns, a factorisation costs as much as several more solves.
-_CORRECTED_SIZE = 50
+# From this many unknowns, a factorisation costs as much as so many of Gondzio's correctors.
+_CORRECTED_SIZE, _CORRECTORS = 50, 3
 
 
 class _Dense(eqx.Module):
@@ -71,7 +71,7 @@ def factor_whole(
     factors = factor_saddle(hessian + jnp.diag(primal_diag), lower, e, upper, d, guard)
 
     def solve(dual_rhs: Vector, rhs: Rows) -> tuple[Vector, Rows]:
-        dx, d_eq, dz = factors.solve(dual_rhs, rhs[inequalities:], rhs[:inequalities], refine=False)
+        dx, d_eq, dz = factors.solve(dual_rhs, rhs[inequalities:], rhs[:inequalities])
         return dx, -join(dz, d_eq)
 
     return solve
@@ -97,8 +97,9 @@ class QuadraticProgram(Program):
 
     @property
     def correctors(self) -> int:
-        """None for the normal equations, whose solves cost as much as their factors."""
-        return 3 * (self.inequalities is not None and sum(self.matrix.shape) >= _CORRECTED_SIZE)
+        """0 for the normal equations, whose solves cost as much as their factors."""
+        large = sum(self.matrix.shape) >= _CORRECTED_SIZE
+        return _CORRECTORS * (self.inequalities is not None and large)
 
     @property
     def refines(self) -> bool:

@@ -79,7 +79,7 @@ def _pairing(step: Point, residuals: Residuals) -> Scalar:
     return jnp.sum(join(step.x, -step.eq, step.dual) * join(*residuals))
 
 
-class Plan(NamedTuple):
+class StepKind(NamedTuple):
     """What kind of step to take.
 
     Attributes:
@@ -118,7 +118,7 @@ def _lengths(program: Program, trial: _Trial, share: Scalar | float = 1.0) -> Fl
 
 
 def _mehrotra(
-    program: Program, now: Iterate, report: Report, plan: Plan, gap: Scalar, predictor: _Trial
+    program: Program, now: Iterate, report: Report, kind: StepKind, gap: Scalar, predictor: _Trial
 ) -> _Aim:
     """The corrector's aim: a goal from how far the predictor got, less its second-order term."""
     (point, kappa, *_), weights, reach = now, program.side_weights, _lengths(program, predictor)
@@ -135,14 +135,14 @@ def _mehrotra(
         kept = jnp.maximum(sigma, jnp.minimum(report.verdict.residual, _CURVED_SIGMA))
         lag = jnp.minimum(_LEAST_GAP_SHARE * report.verdict.gap / gap, 1 - _CURVED_SIGMA)
         sigma = jnp.maximum(kept, lag)
-    goal = jnp.where(plan.centring, plan.eps, jnp.maximum(sigma * level, plan.eps))
+    goal = jnp.where(kind.centring, kind.eps, jnp.maximum(sigma * level, kind.eps))
     # The second-order term misleads if the predictor is blocked at once, or if it rivals the goal.
     slight = jnp.all(jnp.abs(d_slack * d_dual) <= goal * weights / 2)
-    trust = jnp.where(plan.centring, slight, jnp.minimum(jnp.min(reach) / _SHORT_LENGTH, 1) ** 2)
+    trust = jnp.where(kind.centring, slight, jnp.minimum(jnp.min(reach) / _SHORT_LENGTH, 1) ** 2)
     return _Aim(
         goal * weights - point.slack * point.dual - trust * d_slack * d_dual,
         goal - kappa - trust * predictor.d_tau * predictor.d_kappa,
-        jnp.where(plan.centring, 1, 1 - jnp.maximum(kept, plan.eps / level)),
+        jnp.where(kind.centring, 1, 1 - jnp.maximum(kept, kind.eps / level)),
         goal,
     )
 
@@ -159,17 +159,17 @@ def _gondzio(program: Program, point: Point, last: _Trial) -> _Aim:
 
 
 def _advance(
-    program: Program, now: Iterate, local: Local, plan: Plan, trial: _Trial, level: Scalar
+    program: Program, now: Iterate, local: Local, kind: StepKind, trial: _Trial, level: Scalar
 ) -> tuple[Point, Scalar, Scalar]:
     """The new point and κ, and the length that was taken."""
     point, kappa, *_ = now
-    margin = jnp.where(plan.centring, _CENTRING_MARGIN, jnp.clip(trial.aim.goal / level, *_MARGINS))
-    clear = plan.centring & (jnp.max(trial.blocking) < FULL_LENGTH)
+    margin = jnp.where(kind.centring, _CENTRING_MARGIN, jnp.clip(trial.aim.goal / level, *_MARGINS))
+    clear = kind.centring & (jnp.max(trial.blocking) < FULL_LENGTH)
     reach = jnp.where(clear, 1, _lengths(program, trial, 1 - margin))
     primal, dual = reach / (1 + reach * trial.d_tau)
     if program.has_curved_rows:
         # Growing multipliers raise the curvature, so with the factor 1/τ x would overshoot.
-        primal = jnp.where(plan.dual_growth > _GROWN, jnp.minimum(primal, reach[0]), primal)
+        primal = jnp.where(kind.dual_growth > _GROWN, jnp.minimum(primal, reach[0]), primal)
     steps = zip(point, trial.step, (primal, dual, primal, dual), strict=True)
     moved, share = program.shorten(point, local, Point(*(x + a * dx for x, dx, a in steps)))
     kappa += share * dual * (trial.d_kappa - kappa * trial.d_tau)
@@ -177,10 +177,10 @@ def _advance(
 
 
 def take_step(
-    program: Program, scales: Scales, now: Iterate, local: Local, report: Report, plan: Plan
+    program: Program, scales: Scales, now: Iterate, local: Local, report: Report, kind: StepKind
 ) -> Iterate:
     """Step towards the central path."""
-    (point, kappa, *_), weights, zero = now, program.side_weights, 0 * plan.eps
+    (point, kappa, *_), weights, zero = now, program.side_weights, 0 * kind.eps
     products, rounding = point.slack * point.dual, jnp.finfo(zero.dtype).eps
     gap = jnp.sum(products) + kappa
     level = gap / (jnp.sum(weights) + 1)
@@ -188,17 +188,17 @@ def take_step(
         *(jnp.where(jnp.abs(r) > rounding * t, r, 0) for r, t in zip(*report[:2], strict=True))
     )
     direction = newton_system(
-        program, scales, point, local, report.terms, level, plan.careful, plan.damped
+        program, scales, point, local, report.terms, level, kind.careful, kind.damped
     )
 
     def next_aim(count: Array, last: _Trial) -> _Aim:
-        goal = jnp.where(plan.centring & (count == _PREDICTOR), plan.eps, 0)
-        factor = jnp.where(count == _RAY, plan.on_ray, jnp.where(count == _TAU, -2, -1))
+        goal = jnp.where(kind.centring & (count == _PREDICTOR), kind.eps, 0)
+        factor = jnp.where(count == _RAY, kind.on_ray, jnp.where(count == _TAU, -2, -1))
         aims = [
             lambda: _Aim(
                 goal * weights + factor * products, goal - kappa, zero + (count > _RAY), goal
             ),
-            lambda: _mehrotra(program, now, report, plan, gap, last),
+            lambda: _mehrotra(program, now, report, kind, gap, last),
             lambda: _gondzio(program, point, last),
         ]
         later = (
@@ -209,17 +209,17 @@ def take_step(
     def solve(aim: _Aim, along_tau: Point, pivot: Scalar, homogeneous: Array) -> _Trial:
         share, wanted = aim.share, aim.products
         if program.has_curved_rows:
-            share, wanted = (jnp.where(plan.balancing, 0, part) for part in (share, wanted))
+            share, wanted = (jnp.where(kind.balancing, 0, part) for part in (share, wanted))
         scaled = Residuals(aim.share * residuals[0], share * residuals[1], share * residuals[2])
-        step = direction(scaled, wanted, plan.refinements)
+        step = direction(scaled, wanted, kind.refinements)
 
         def with_tau() -> tuple[Point, Scalar]:
             d_tau = _pairing(step, residuals) + jnp.sum(wanted) + aim.tau_kappa + share * gap
-            d_tau = jnp.where(plan.homogeneous, d_tau / pivot, 0)
+            d_tau = jnp.where(kind.homogeneous, d_tau / pivot, 0)
             return jax.tree.map(lambda own, other: own + d_tau * other, step, along_tau), d_tau
 
         step, d_tau = cond(homogeneous, with_tau, lambda: (step, zero))
-        d_kappa = jnp.where(plan.balancing, 0, aim.tau_kappa - kappa * d_tau)
+        d_kappa = jnp.where(kind.balancing, 0, aim.tau_kappa - kappa * d_tau)
         falls = -step.slack / point.slack, -safe_divide(step.dual, point.dual)
         primal, dual = (jnp.max(fall, initial=0) - d_tau for fall in falls)
         blocking = jnp.stack([primal, jnp.maximum(dual, -d_kappa / kappa)])
@@ -243,11 +243,11 @@ def take_step(
             trial = select(better, trial, best)
         return count + 1, trial, cond(count < _PREDICTOR, note, lambda: found), more
 
-    homogeneous, still = any_member(plan.homogeneous), jax.tree.map(jnp.zeros_like, point)
-    first = jnp.where(any_member(plan.on_ray), _RAY, jnp.where(homogeneous, _TAU, _PREDICTOR))
+    homogeneous, still = any_member(kind.homogeneous), jax.tree.map(jnp.zeros_like, point)
+    first = jnp.where(any_member(kind.on_ray), _RAY, jnp.where(homogeneous, _TAU, _PREDICTOR))
     blank = _Trial(_Aim(products, zero, zero, zero), still, zero, zero, jnp.full(2, zero))
     start = first.astype(jnp.int32), blank, (still.x, still, gap), jnp.bool(True)
     _, trial, (ray, *_), _ = while_loop(lambda state: state[-1], improve, start)
     # Tapia's indicator: of slack and dual, the step takes the vanishing one nearer to 0.
     active = trial.step.slack * point.dual < trial.step.dual * point.slack
-    return Iterate(*_advance(program, now, local, plan, trial, level), active, ray)
+    return Iterate(*_advance(program, now, local, kind, trial, level), active, ray)

@@ -13,14 +13,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int32, PyTree
 
 from jaxdro._core.arrays import Scalar, Vector, select
-from jaxdro._core.status import Status, first_status
+from jaxdro._core.status import RUNNING, Status, first_status
 from jaxdro._numerics.control import choose, while_loop
-from jaxdro._numerics.convex.divergence import RUNNING
 from jaxdro._numerics.sqp import quasi_newton
 from jaxdro._numerics.sqp.merit import Merit
 from jaxdro._numerics.sqp.model import Units
 from jaxdro._numerics.sqp.optimality import Goal, Verdict
-from jaxdro._numerics.sqp.plan import Plan, Site, plan_along, plan_step
+from jaxdro._numerics.sqp.plan import Proposal, Site, plan_along, plan_step
 from jaxdro._numerics.sqp.problem import Evaluation, Problem, Rows
 
 _OPENING, _TRIAL, _WATCHDOG, _NULL_STEP = range(4)
@@ -57,7 +56,7 @@ class Iterate(NamedTuple):
 
     point: Request
     at: Evaluation
-    plan: Plan
+    plan: Proposal
 
 
 class State(NamedTuple):
@@ -102,7 +101,7 @@ def init(problem: Problem, carry: PyTree = None, *, partly_known: bool = False) 
         Verdict(no, no, jnp.zeros(2, bool), no, zero, zero, zero),
         Request(x, first, carry),
     )
-    plan = Plan(x, zero, first, merit, zero, zero, (zero, zero), verdict)
+    plan = Proposal(x, zero, first, merit, zero, zero, zero, zero, verdict)
     return State(
         request=request,
         iterate=Iterate(request, at, plan),
@@ -171,7 +170,7 @@ def _review(problem: Problem, state: State, at: Evaluation) -> _Review:
     confirmed = trial & (
         jnp.abs(at.lagrangian_slope @ moved - plan.end_slope) <= _CONFIRMING * plan.predicted_fall
     )
-    noise = plan.noise[0] + confirmed * plan.noise[1]
+    noise = plan.noise + confirmed * plan.hidden_noise
     ratio = (noise - rise) / (noise + plan.predicted_fall)
     ratio = jnp.where(rise == 0, confirmed | (noise >= plan.predicted_fall), ratio)
     accepted = finite & ((phase == _OPENING) | (phase == _NULL_STEP) | (ratio >= _RATIOS[0]))
@@ -238,7 +237,7 @@ def step(problem: Problem, goal: Goal, state: State, at: Evaluation, carry: PyTr
     verdict, stepped = iterate.plan.verdict, seen.accepted & ~opening & (state.phase != _NULL_STEP)
     fallen = state.fallen - jnp.where(stepped, seen.rise, 0)
     progress = seen.accepted & (opening | (verdict.gap < state.least_gap / 2))
-    progress |= fallen > jnp.maximum(2 * plan.noise[0], goal.residual * verdict.size / _PATIENCE)
+    progress |= fallen > jnp.maximum(2 * plan.noise, goal.residual * verdict.size / _PATIENCE)
     progress |= seen.new_cuts & ~verdict.acceptable
     idle = jnp.where(progress, 0, state.idle + 1)
     short = _SHORT_PATIENCE if problem.exact else _SECANT_PATIENCE

@@ -22,6 +22,8 @@ from jaxdro._numerics.sqp.problem import Evaluation, Problem, Rows
 
 # Once progress has ended, a user's function is taken to be good to this power of the epsilon.
 _RESOLUTION_POWER = 0.7
+# The decrease is of second order in the error of x, so its goal is this power of the residual's.
+_DECREASE_POWER = 1.5
 # A point is as good as the floats this many roundings away.
 _NEIGHBOURS = 2
 # Under a quasi-Newton model, a slope must be below this power of the epsilon, too.
@@ -62,7 +64,7 @@ class Goal(NamedTuple):
 def strictest_goal(dtype: jnp.dtype) -> Goal:
     """What rounding allows."""
     target, accept = accuracy(dtype)[:2]
-    return Goal(*jnp.array([target**1.5, target, accept, 0, 0], dtype))
+    return Goal(*jnp.array([target**_DECREASE_POWER, target, accept, 0, 0], dtype))
 
 
 class Verdict(NamedTuple):
@@ -129,7 +131,7 @@ class Findings(NamedTuple):
         slopes: Those along the face's directions, less their rounding errors.
         gains: What each of these directions offers.
         direction_terms: The size of the terms of each one's curvature.
-        slackness: What the held rows and bounds offer, or their violations have gained.
+        complementarity: What the held rows and bounds offer, or their violations have gained.
         imbalance: What the part of the gradient across the face offers.
         terms: The size of the terms of the Lagrangian's value.
         curvature: The diagonal of the Hessian, in magnitude.
@@ -141,7 +143,7 @@ class Findings(NamedTuple):
     slopes: Vector
     gains: Vector
     direction_terms: Vector
-    slackness: Scalar
+    complementarity: Scalar
     imbalance: Scalar
     terms: Scalar
     curvature: Vector
@@ -151,7 +153,7 @@ class Findings(NamedTuple):
     @property
     def gap(self) -> Scalar:
         """All of it."""
-        return jnp.sum(self.gains) + self.slackness + self.imbalance
+        return jnp.sum(self.gains) + self.complementarity + self.imbalance
 
 
 def examine(model: Model, face: Face, multipliers: Rows) -> Findings:
@@ -234,7 +236,7 @@ def _verdict(
     steep = found.slopes > _STEEP * (residual * size)[:, None]
     met = (jnp.sum(gains * steep, 1) <= decrease * size) & (jnp.sum(gains, 1) <= residual * size)
     met &= (
-        found.slackness + found.imbalance
+        found.complementarity + found.imbalance
         <= residual * size + rounding * terms + spacing * curvature_terms
     )
     if not problem.exact:

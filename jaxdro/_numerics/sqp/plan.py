@@ -34,14 +34,15 @@ class Site(NamedTuple):
     memory: PyTree
 
 
-class Plan(NamedTuple):
+class Proposal(NamedTuple):
     """The way on from a point.
 
     Attributes:
         trial: Where the step leads. `length` is in typical sizes.
         predicted_fall: The fall of the merit function that the model predicts.
         end_slope: The slope of the Lagrangian along the step that it predicts at the trial point.
-        noise: The rounding error of the merit function; and that if its terms cancel unseen.
+        noise: The rounding error of the merit function.
+        hidden_noise: That error, if its terms cancel unseen.
     """
 
     trial: Vector
@@ -50,7 +51,8 @@ class Plan(NamedTuple):
     merit: Merit
     predicted_fall: Scalar
     end_slope: Scalar
-    noise: tuple[Scalar, Scalar]
+    noise: Scalar
+    hidden_noise: Scalar
     verdict: check.Verdict
 
 
@@ -66,7 +68,7 @@ def _units(
     return Units(typical_x, kept.at[0].set(functions[0]))
 
 
-def _predict_somehow(
+def _predict_or_restore(
     problem: Problem, models: tuple[Model, Model], radius: Scalar, nearly: Array, far: Array
 ) -> tuple[Prediction, Model, Array]:
     """If the linearised constraints cannot be met, keep slight violations and restore from others.
@@ -85,7 +87,7 @@ def _predict_somehow(
         found = choose(wanted, subproblem.predict(model, radius, problem.counts[1], wanted), found)
         return found, failed | (wanted & (count > 0)), count + 1
 
-    start = subproblem.standstill(normal), jnp.bool(False), jnp.int32(0)
+    start = subproblem.zero_step(normal), jnp.bool(False), jnp.int32(0)
     found, failed, _ = while_loop(
         lambda state: any_member(~state[0].solved) & (state[2] < tries), attempt, start
     )
@@ -102,7 +104,7 @@ def _better_step(
 ) -> tuple[Vector, Scalar]:
     """Of the predictor, and its place on the face with a change. Also the length."""
     predictor, base, change = steps
-    share = subproblem.feasible_share(model, face.active.lead, base, change)
+    share = subproblem.ratio_test(model, face.active.lead, base, change)
     step = jnp.clip(base + share * change, model.lower, model.upper)
     faster = predicted_fall(step) >= _ACCELERATED_SHARE * predicted_fall(predictor) - noise
     faster &= largest(base) <= 2 * radius
@@ -113,7 +115,7 @@ def _better_step(
 @apart
 def plan_step(
     problem: Problem, goal: check.Goal, site: Site, last: Merit, radius: Scalar, growth: Array
-) -> Plan:
+) -> Proposal:
     """Solve the subproblem within the radius, and put its face and multipliers to the check.
 
     The typical sizes may be `growth` times the last ones.
@@ -131,10 +133,10 @@ def plan_step(
     objective = jnp.max(at.values[: problem.pieces])
     if problem.is_constrained:
         given = (normal, restoration), radius, feasible[1], check.is_far(objective)
-        found, model, inconsistent = _predict_somehow(problem, *given)
-        face, base, multipliers = subproblem.settle(model, found, radius)
+        found, model, inconsistent = _predict_or_restore(problem, *given)
+        face, base, multipliers = subproblem.refine_active_set(model, found, radius)
     else:
-        found, model, inconsistent = subproblem.standstill(normal), normal, jnp.bool(False)
+        found, model, inconsistent = subproblem.zero_step(normal), normal, jnp.bool(False)
         face, base, multipliers = face_of(model, found.active), found.step, found.multipliers
 
     restoring = inconsistent & ~feasible[1]
@@ -183,21 +185,22 @@ def plan_step(
     unbounded = (
         feasible[1] & ~restoring & check.is_unbounded(problem, model, x, typical_x, objective)
     )
-    return Plan(
+    return Proposal(
         trial=trial,
         length=length,
         multipliers=both[0],
         merit=merit,
         predicted_fall=jnp.maximum(predicted_fall(step), 0),
         end_slope=both[0] @ at.gradients @ (trial - x) + curvature(step),
-        noise=(noise, ROUNDINGS * (noise + hidden)),
+        noise=noise,
+        hidden_noise=ROUNDINGS * (noise + hidden),
         verdict=verdict._replace(unbounded=unbounded),
     )
 
 
 def plan_along(
     problem: Problem, goal: check.Goal, site: Site, last: Merit, radius: Scalar
-) -> tuple[Plan, PyTree]:
+) -> tuple[Proposal, PyTree]:
     """The same with limited memory, where the model is known along one direction only."""
     x, at, one, memory = site
     units = _units(problem, site, one, 0 * x, last.units, radius + jnp.inf)
@@ -206,14 +209,15 @@ def plan_along(
     fall, step = -newton @ at.lagrangian_slope, newton / units.typical_x
     share, noise = jnp.minimum(radius / largest(step), 1), units.functions[0] * model.noise()[0]
     verdict = check.judge_along(problem, goal, model, step, units)
-    return Plan(
+    return Proposal(
         trial=x + share * newton,
         length=share * largest(step),
         multipliers=one,
         merit=last._replace(units=units),
         predicted_fall=fall * share * (1 - share / 2),
         end_slope=fall * share * (share - 1),
-        noise=(noise, ROUNDINGS * noise),
+        noise=noise,
+        hidden_noise=ROUNDINGS * noise,
         verdict=verdict._replace(
             unbounded=check.is_unbounded(problem, model, x, units.typical_x, at.values[0])
         ),

@@ -46,7 +46,7 @@ class Evaluation(NamedTuple):
 
 
 class Problem(eqx.Module):
-    """All but the functions. `counts` are the entries of c and h, and `exact` the Hessian's."""
+    """All but the functions. `counts` are the sizes of c and h. `exact` speaks of the Hessian."""
 
     x0: Vector
     bounds: tuple[Vector, Vector] | None

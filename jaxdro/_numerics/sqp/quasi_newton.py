@@ -10,6 +10,7 @@ from jaxdro._numerics.sqp.problem import Matrix, Problem
 
 MOST_MATRIX = 200
 """Above this size a problem without constraints keeps gradient pairs instead of a matrix."""
+# The upper end of the usual 3 to 20 pairs, since evaluations cost far more than they do.
 _PAIRS = optax.scale_by_lbfgs(memory_size=20)
 # Powell's damping keeps at least this share of the curvature along a step.
 _KEPT_CURVATURE = 0.2

@@ -37,7 +37,7 @@ class Prediction(NamedTuple):
     solved: Bool[Array, ""]
 
 
-def standstill(model: Model) -> Prediction:
+def zero_step(model: Model) -> Prediction:
     """No step, and nothing held."""
     lead = jnp.argmax(jnp.where(model.pieces, model.values, -jnp.inf))
     first, still = jnp.arange(len(model.values)) == lead, jnp.zeros_like(model.lower)
@@ -59,7 +59,7 @@ def _convex_part(hessian: Matrix) -> Matrix:
 def predict(model: Model, radius: Scalar, equalities: int, wanted: Array) -> Prediction:
     """The unknowns are the step in radii, and how far the greatest piece ends above the top one."""
     assert model.hessian is not None
-    none, size, dtype = standstill(model), len(model.lower), radius.dtype
+    none, size, dtype = zero_step(model), len(model.lower), radius.dtype
     top, hessian = none.active.lead, radius * _convex_part(model.hessian)
     offsets, normals = model.against(top)
     reach = radius * jnp.sum(jnp.abs(normals), 1)
@@ -107,7 +107,9 @@ def predict(model: Model, radius: Scalar, equalities: int, wanted: Array) -> Pre
     return cond(any_member(may_be_feasible), solve, lambda: none)
 
 
-def _modest(model: Model, face: Face, multipliers: Rows, slope_change: Vector) -> Rows:
+def _least_norm_multipliers(
+    model: Model, face: Face, multipliers: Rows, slope_change: Vector
+) -> Rows:
     """Dependent normals leave multipliers open, even unbounded. Move them towards the least."""
     alone = (jnp.arange(len(multipliers)) == face.active.lead).astype(multipliers.dtype)
     least = face.balance(model, alone, alone @ model.slopes + slope_change)
@@ -121,7 +123,9 @@ def _modest(model: Model, face: Face, multipliers: Rows, slope_change: Vector) -
     return least + share * (multipliers - least)
 
 
-def settle(model: Model, predicted: Prediction, radius: Scalar) -> tuple[Face, Vector, Rows]:
+def refine_active_set(
+    model: Model, predicted: Prediction, radius: Scalar
+) -> tuple[Face, Vector, Rows]:
     """The face of what is truly active, the predictor put exactly on it, and its multipliers."""
     assert model.hessian is not None
     hessian, (offsets, normals) = model.hessian, model.against(predicted.active.lead)
@@ -136,7 +140,7 @@ def settle(model: Model, predicted: Prediction, radius: Scalar) -> tuple[Face, V
         newton = safe_divide(slopes, jnp.maximum(face.curvatures, jnp.abs(slopes) / radius))
         slope_change = hessian @ (step - face.directions @ newton)
         multipliers = face.balance(model, multipliers, multipliers @ model.slopes + slope_change)
-        multipliers = _modest(model, face, multipliers, slope_change)
+        multipliers = _least_norm_multipliers(model, face, multipliers, slope_change)
         pressed = sides * (multipliers @ model.slopes + slope_change) <= 0
         kept = active._replace(
             rows=active.rows & (model.equalities | (multipliers >= 0)),
@@ -178,7 +182,7 @@ def accelerate(model: Model, face: Face, base: Vector, multipliers: Rows, radius
     return face.directions @ found.direction * jnp.where(found.scaled, radius, 1)
 
 
-def feasible_share(model: Model, lead: Array, base: Vector, change: Vector) -> Scalar:
+def ratio_test(model: Model, lead: Array, base: Vector, change: Vector) -> Scalar:
     """The ratio test: how much of the change keeps the rows and bounds, up to rounding."""
     (offsets, normals), eps = model.against(lead), float(jnp.finfo(base.dtype).eps)
     slack = join(-offsets - normals @ base, base - model.lower, model.upper - base)

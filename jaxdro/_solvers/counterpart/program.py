@@ -25,8 +25,8 @@ from jaxdro._numerics.convex.quadratic import Curvature, factor_whole
 from jaxdro._numerics.convex.scales import equilibrate
 from jaxdro._numerics.normal_equations import Care, Factors, factor_normal
 
-# From this many variables, a factorisation costs as much as several more solves.
-_CORRECTED_SIZE = 300
+# From this many variables, a factorisation costs as much as so many of Gondzio's correctors.
+_CORRECTED_SIZE, _CORRECTORS = 300, 2
 
 
 class Bilinear(NamedTuple):
@@ -107,7 +107,7 @@ class CounterpartProgram(Program):
     @property
     def correctors(self) -> int:
         """Solves are cheap beside the Schur complement, once that is large."""
-        return 2 * (self.jacobian.outer.shape[1] >= _CORRECTED_SIZE)
+        return _CORRECTORS * (self.jacobian.outer.shape[1] >= _CORRECTED_SIZE)
 
     def origin(self) -> tuple[Vector, Rows]:
         """Zeros."""

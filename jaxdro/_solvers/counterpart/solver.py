@@ -88,7 +88,7 @@ def _solve(statement: Statement, region: Region, progress: str | None) -> Soluti
         solution, end = minimise_model(Homotopy(hessian="exact"), statement, region, progress)
     else:  # Smoothing these takes a barrier, which float32 cannot follow far enough.
         solution, end = minimise_bound(SequentialBilevel(curvature=0), statement, region, progress)
-    gap = lax.stop_gradient(jnp.where(solution.success, end.checked.gap[1], jnp.inf))
+    gap = lax.stop_gradient(jnp.where(solution.success, end.checked.total_gap, jnp.inf))
     return dataclasses.replace(
         solution, gap=gap.astype(statement.dtype), tight=None, curvature_exceeded=None
     )

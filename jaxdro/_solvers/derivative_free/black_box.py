@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxdro._solvers.derivative_free.log import Evaluations, Log, Matrix, Vector, as_evaluations
+from jaxdro._solvers.derivative_free.evaluations import Evaluations, Matrix, Vector, as_evaluations
+from jaxdro._solvers.derivative_free.log import Log
 from jaxdro._solvers.derivative_free.simulation import Simulation
 
 Pair = tuple[Vector, Vector]

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from jaxdro._solvers.derivative_free.evaluations import Vector
 from jaxdro._solvers.derivative_free.iterate import Iterate
-from jaxdro._solvers.derivative_free.log import Vector
 from jaxdro._solvers.derivative_free.models import Scenario
 
 # Differences count if their spacing is within these factors of the one that the scaling asks for.

@@ -5,8 +5,8 @@ import enum
 import numpy as np
 
 from jaxdro._solvers.derivative_free.calibration import Calibration
+from jaxdro._solvers.derivative_free.evaluations import Vector
 from jaxdro._solvers.derivative_free.iterate import Iterate
-from jaxdro._solvers.derivative_free.log import Vector
 from jaxdro._solvers.derivative_free.saddle import least_curvature
 
 # In units. Below the first, differences are rounding. The second only keeps squares finite.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxdro._solvers.derivative_free.log import SAVED_DIGITS, Vector
+from jaxdro._solvers.derivative_free.evaluations import SAVED_DIGITS, Vector
 
 # A smaller share of the value than this cannot be measured by differences in float64.
 _LEAST_SHARE = 1e-7

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jaxdro._solvers.derivative_free.black_box import key_of
 from jaxdro._solvers.derivative_free.domain import Domain
-from jaxdro._solvers.derivative_free.log import Matrix, Vector
+from jaxdro._solvers.derivative_free.evaluations import Matrix, Vector
 from jaxdro._solvers.derivative_free.simulation import real_entries
 
 # In units: about the fourth root of the rounding error, which suits second differences.

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from jaxdro._solvers.derivative_free.evaluations import Matrix, Vector
 from jaxdro._solvers.derivative_free.gaussian_process import GaussianProcess
-from jaxdro._solvers.derivative_free.log import Matrix, Vector
-from jaxdro._solvers.derivative_free.method import Run, Setting
+from jaxdro._solvers.derivative_free.method import Context, LocalSolve
 from jaxdro._solvers.derivative_free.search import first_apart
 
 # The designs and the xi that each call is chosen from, and the newest points that the surrogate
@@ -13,6 +13,8 @@ from jaxdro._solvers.derivative_free.search import first_apart
 _CANDIDATES, _SCENARIOS, _MOST_POINTS = 96, 48, 250
 # Each design minimises a lower confidence bound, so many deviations below the mean, in turn.
 _CONFIDENCE_WIDTHS = (8.0, 3.0, 1.0, 0.0)
+# Its xi maximises an upper bound, at the usual two deviations.
+_UPPER_WIDTH = 2
 # The metric is fitted again when the points have grown by this factor.
 _GROWTH = 1.2
 # At first, values are taken to be related over a few units.
@@ -30,11 +32,11 @@ _QUANTILES = 0.1, 0.5
 class Explorer:
     """StableOpt: x minimises a lower confidence bound, and xi maximises an upper one."""
 
-    def __init__(self, setting: Setting, run: Run) -> None:
-        self._setting, self._merit, self._origin = setting, run.iterate.merit, run.x
-        self._unit = np.where(setting.domain.free, setting.domain.unit, 1)
-        self._xi = setting.region.spread(setting.rng, _SCENARIOS)
-        self._w = setting.region.coordinates(self._xi)
+    def __init__(self, context: Context, run: LocalSolve) -> None:
+        self._context, self._merit, self._origin = context, run.iterate.merit, run.x
+        self._unit = np.where(context.domain.free, context.domain.unit, 1)
+        self._xi = context.region.spread(context.rng, _SCENARIOS)
+        self._w = context.region.coordinates(self._xi)
         self._metric = _FIRST_METRIC * np.eye(len(run.x) + self._w.shape[1])
         self._fitted, self._turn = 0, 0
         self._leader = np.zeros(len(run.x))
@@ -42,7 +44,7 @@ class Explorer:
 
     def spend(self, calls: int) -> None:
         """Evaluate so many points, unless it keeps meeting known ones."""
-        box, end = self._setting.box, self._setting.box.used + calls
+        box, end = self._context.box, self._context.box.used + calls
         for _ in range(calls * len(_CONFIDENCE_WIDTHS)):
             if box.used < end:
                 self._sample()
@@ -56,8 +58,8 @@ class Explorer:
         lower_bounds = means - width * self._process.deviation(np.column_stack([steps, worst]))
         step = steps[lower_bounds.argmin()]
         pairs = self._pairs(step[None])
-        upper_bounds = self._process.mean(pairs) + 2 * self._process.deviation(pairs)
-        self._setting.box.over(self._design(step), self._xi[[upper_bounds.argmax()]])
+        upper_bounds = self._process.mean(pairs) + _UPPER_WIDTH * self._process.deviation(pairs)
+        self._context.box.over(self._design(step), self._xi[[upper_bounds.argmax()]])
         self._update()
 
     def best(self) -> Vector:
@@ -73,10 +75,10 @@ class Explorer:
         gaps = cdist(self._w, self._w)
         rivals = (gaps < gaps.max() * _PEAK_WIDTH) & (means > means[:, None])
         peaks = [i for i in np.argsort(-means) if not rivals[i].any()]
-        return self._xi[peaks[: len(x) + 2]]
+        return self._xi[peaks[: len(x) + 2]]  # At most n + 1 can be active, and one is spare.
 
     def _design(self, step: Vector) -> Vector:
-        domain = self._setting.domain
+        domain = self._context.domain
         return np.clip(self._origin + step * self._unit, domain.lower, domain.upper)
 
     def _pairs(self, steps: Matrix) -> Matrix:
@@ -88,7 +90,7 @@ class Explorer:
 
     def _candidates(self, wide: bool) -> Matrix:
         """Around the leader at every scale and, if `wide`, well beyond the better designs."""
-        rng, n = self._setting.rng, len(self._leader)
+        rng, n = self._context.rng, len(self._leader)
         lengths = np.geomspace(_NEAREST, _FARTHEST, _CANDIDATES)[:, None]
         steps = self._leader + lengths * rng.normal(size=(_CANDIDATES, n)) / np.sqrt(n)
         if wide:
@@ -100,7 +102,7 @@ class Explorer:
         return (self._design(steps) - self._origin) / self._unit
 
     def _update(self) -> None:
-        box, region = self._setting.box, self._setting.region
+        box, region = self._context.box, self._context.region
         x, xi, values = box.table()
         merits = np.array([self._merit(*row) for row in zip(x, values, strict=True)])
         finite = merits[merits < np.inf]

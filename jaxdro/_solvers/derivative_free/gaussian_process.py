@@ -4,7 +4,7 @@ import numpy as np
 from scipy import linalg, optimize
 from scipy.spatial.distance import cdist
 
-from jaxdro._solvers.derivative_free.log import Matrix, Vector
+from jaxdro._solvers.derivative_free.evaluations import Matrix, Vector
 
 # As a share of the variance. It keeps the kernel matrix definite where points cluster.
 _NUGGET = 1e-7

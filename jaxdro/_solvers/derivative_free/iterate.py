@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxdro._solvers.derivative_free.black_box import BlackBox
 from jaxdro._solvers.derivative_free.domain import Domain, Scaling
-from jaxdro._solvers.derivative_free.log import Vector
+from jaxdro._solvers.derivative_free.evaluations import Vector
 from jaxdro._solvers.derivative_free.merit import Merit, Pieces, Proposal
 from jaxdro._solvers.derivative_free.models import Modeller, Scenario
 from jaxdro._solvers.derivative_free.working_set import WorkingSet

@@ -1,4 +1,4 @@
-"""Evaluations as a value, and as the text file that docs/evaluation-log.md describes."""
+"""Evaluations as the text file that docs/evaluation-log.md describes."""
 
 import csv
 import io
@@ -9,52 +9,18 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
-from jaxdro._core.result import Readable
 from jaxdro._solvers.derivative_free import spreadsheet
-
-Vector = Float[np.ndarray, " n"]
-Matrix = Float[np.ndarray, "count n"]
-
-SAVED_DIGITS = 1e-5
-"""How far a saved number may be off: six digits, as a spreadsheet shows a small one."""
+from jaxdro._solvers.derivative_free.evaluations import (
+    Evaluations,  # noqa: F401  Pickled records may name this module.
+    Vector,
+)
 
 # Version 2 adds the constraints' columns. A log without them is written as version 1.
 _VERSION = 2
 _SIGNATURE = re.compile(r"\W*jaxdro\s+evaluations\s+version\s+(\d+)\W*", re.IGNORECASE)
 _OWN_NAME = re.compile(r"(x|xi|constraint)\d+|value|outcome")
 _OUTCOMES = ("ok", "failed")
-
-
-class Evaluations(Readable):
-    """Calls of a black box, one to a row, with x and xi flattened. A failed value is not finite.
-
-    `constraints` is NaN in a row that was evaluated without them, and None if all were.
-    """
-
-    x: Float[np.ndarray, "count n"]
-    xi: Float[np.ndarray, "count p"]
-    value: Float[np.ndarray, " count"]
-    constraints: Float[np.ndarray, "count m"] | None = None
-
-
-def as_evaluations(rows: Sequence[Vector], n: int, p: int) -> Evaluations:
-    """Split rows that hold x, xi, the value and any constraints."""
-    table = np.full((len(rows), max(map(len, rows), default=n + p + 1)), np.nan)
-    for full, row in zip(table, rows, strict=True):
-        full[: len(row)] = row
-    x, xi, value, constraints = np.split(table, [n, n + p, n + p + 1], 1)
-    return Evaluations(x, xi, value[:, 0], constraints if constraints.shape[1] else None)
-
-
-def as_rows(evaluations: Evaluations) -> list[Vector]:
-    """The way back."""
-    rows = list(np.column_stack([evaluations.x, evaluations.xi, evaluations.value]))
-    if evaluations.constraints is None:
-        return rows
-    both = zip(rows, evaluations.constraints, strict=True)
-    return [row if np.isnan(more).any() else np.append(row, more) for row, more in both]
 
 
 class _Entry(NamedTuple):

@@ -6,10 +6,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxdro._core.arrays import ceil_div
-from jaxdro._solvers.derivative_free.algebra import padded, solve_subproblem
+from jaxdro._solvers.derivative_free.algebra import padded
 from jaxdro._solvers.derivative_free.domain import Domain
 from jaxdro._solvers.derivative_free.equalities import Equalities
-from jaxdro._solvers.derivative_free.log import Matrix, Vector
+from jaxdro._solvers.derivative_free.evaluations import Matrix, Vector
+from jaxdro._solvers.derivative_free.subproblem import solve_subproblem
 
 # Second-order corrections of a step. They cost a quadratic program each, and no call.
 _CORRECTIONS = 3

@@ -1,4 +1,7 @@
-"""The outer loop, which alternates the two phases and keeps the best design."""
+"""The outer loop, which alternates two phases and keeps the best design.
+
+Phase 1 minimises the maximum over a working set of xi. Phase 2 searches for a worse xi.
+"""
 
 import contextlib
 from collections.abc import Callable
@@ -11,8 +14,8 @@ from jaxdro._solvers.derivative_free.black_box import BlackBox, BudgetSpent, Off
 from jaxdro._solvers.derivative_free.descent import Descent, Ending
 from jaxdro._solvers.derivative_free.domain import Domain
 from jaxdro._solvers.derivative_free.equalities import Equalities
+from jaxdro._solvers.derivative_free.evaluations import Matrix, Vector
 from jaxdro._solvers.derivative_free.iterate import Iterate
-from jaxdro._solvers.derivative_free.log import Matrix, Vector
 from jaxdro._solvers.derivative_free.merit import Merit
 from jaxdro._solvers.derivative_free.search import Search
 from jaxdro._solvers.derivative_free.sets import HostPoints, HostRegion
@@ -36,7 +39,7 @@ class Round(NamedTuple):
     evaluations: int
 
 
-class Setting(NamedTuple):
+class Context(NamedTuple):
     """What every run of one solve shares."""
 
     box: BlackBox
@@ -54,19 +57,19 @@ class Setting(NamedTuple):
         return self.box.simulation.constraints is not None or self.equalities.count > 0
 
 
-class Run:
+class LocalSolve:
     """One local solve, from x and any scenarios that matter there. `x` is its best design."""
 
-    def __init__(self, setting: Setting, x: Vector, scenarios: Matrix | None = None) -> None:
-        self._setting, self._box = setting, setting.box
+    def __init__(self, context: Context, x: Vector, scenarios: Matrix | None = None) -> None:
+        self._context, self._box = context, context.box
         self._searched: dict[bytes, Vector] = {}
         self._levels: Vector = np.full(1, np.inf)
         self._start_at(x, scenarios)
 
     def _start_at(self, x: Vector, scenarios: Matrix | None) -> None:
-        setting, box = self._setting, self._box
-        merit = Merit(setting.domain, setting.equalities, box.width - 1)
-        self.x, self.iterate = x, Iterate(box, setting.domain, merit, x, setting.tolerance)
+        context, box = self._context, self._box
+        merit = Merit(context.domain, context.equalities, box.width - 1)
+        self.x, self.iterate = x, Iterate(box, context.domain, merit, x, context.tolerance)
         self.descent = Descent(self.iterate)
         if scenarios is not None:
             self.iterate.working.admit(scenarios[box.over(x, scenarios)[:, 0] < np.inf])
@@ -91,15 +94,15 @@ class Run:
 
     def _start(self) -> bool:
         """Find a point with a value: at x0, or else ever farther from it."""
-        setting, box, x = self._setting, self._box, self.x
-        if box.over(x, [setting.region.center])[0, 0] == np.inf:
-            setting.search.look(x, np.full(box.width, np.inf), False)
+        context, box, x = self._context, self._box, self.x
+        if box.over(x, [context.region.center])[0, 0] == np.inf:
+            context.search.look(x, np.full(box.width, np.inf), False)
         for length in np.geomspace(*_RESTART_DISTANCES, _RESTARTS * (len(x) + 1)):
             if not np.isnan((worst := box.worst_seen(x))[1][0]):
                 self._start_at(x, worst[0])
                 return True
-            x = setting.domain.move(self.x, length * setting.rng.uniform(-1, 1, len(x)))
-            box.over(x, [setting.region.center])
+            x = context.domain.move(self.x, length * context.rng.uniform(-1, 1, len(x)))
+            box.over(x, [context.region.center])
         return False
 
     def _alternate(self) -> Status:
@@ -114,7 +117,7 @@ class Run:
                 whole = np.all(self._box.seen_at(x)[1] < np.inf)
                 return _STATUSES.get(ending, Status.STALLED) if whole else Status.STALLED
             self._searched[key_of(x)] = x
-            moved = np.abs(self._setting.domain.steps(self.x, x)).max()
+            moved = np.abs(self._context.domain.steps(self.x, x)).max()
             self._choose_best(x)
             self._record()
             # The trust region shrank onto the old working set's solution, which has now moved.
@@ -125,7 +128,7 @@ class Run:
 
     def _look(self, x: Vector, final: bool) -> float | None:
         """Phase 2. Returns by how much it beat the working set, or None if within the tolerance."""
-        box, iterate, search = self._box, self.iterate, self._setting.search
+        box, iterate, search = self._box, self.iterate, self._context.search
         known = iterate.working.values(x).max(0)
         levels = np.append(known[0], np.maximum(known[1:], 0)) + iterate.allowances[: len(known)]
         self._levels = levels
@@ -159,7 +162,7 @@ class Run:
     def _neighbour(self, x: Vector) -> Vector | None:
         """A better searched design so near that worst points differ by less than the tolerance."""
         box, designs = self._box, np.array(self._box.designs())
-        near = np.abs(self._setting.domain.steps(x, designs)).max(1) <= self.descent.spacing
+        near = np.abs(self._context.domain.steps(x, designs)).max(1) <= self.descent.spacing
         neighbour = max(designs[near], key=box.asked_at)
         return neighbour if box.asked_at(neighbour) > box.asked_at(x) else None
 
@@ -183,4 +186,4 @@ class Run:
 
     def _record(self) -> None:
         chi = self.iterate.chi if key_of(self.x) == key_of(self.iterate.x) else np.nan
-        self._setting.report(Round(self.x, self._box.worst_seen(self.x)[1][0], chi, self._box.used))
+        self._context.report(Round(self.x, self._box.worst_seen(self.x)[1][0], chi, self._box.used))

@@ -10,7 +10,7 @@ from jaxdro._core.precision import ROUNDINGS
 from jaxdro._solvers.derivative_free.algebra import fit_models, padded
 from jaxdro._solvers.derivative_free.black_box import BlackBox
 from jaxdro._solvers.derivative_free.domain import Domain
-from jaxdro._solvers.derivative_free.log import Matrix, Vector
+from jaxdro._solvers.derivative_free.evaluations import Matrix, Vector
 
 # In trust radii: how near and how far a point may be to vouch for a gradient, and where new ones
 # go.
@@ -56,7 +56,7 @@ class Scenario:
         return cls(xi, np.zeros((functions, n)), np.zeros((functions, n, n)), np.zeros(functions))
 
 
-def _first_great(sizes: Vector) -> int:
+def _first_near_max(sizes: Vector) -> int:
     """Not the greatest, since rounding would then decide a tie."""
     return int(np.argmax(sizes >= _TIED * sizes.max()))
 
@@ -68,9 +68,9 @@ def missing_axes(steps: Matrix, free: np.ndarray) -> list[int]:
     for _ in range(np.count_nonzero(free)):
         pivots = np.linalg.norm(rest, axis=1)
         if pivots.max(initial=0) >= _LEAST_PIVOT:
-            direction = rest[best := _first_great(pivots)] / pivots[best]
+            direction = rest[best := _first_near_max(pivots)] / pivots[best]
         else:
-            axes.append(_first_great(np.diag(uncovered)))
+            axes.append(_first_near_max(np.diag(uncovered)))
             direction = uncovered[axes[-1]] / np.linalg.norm(uncovered[axes[-1]])
         rest = rest - np.outer(rest @ direction, direction)
         uncovered -= np.outer(direction, direction)
@@ -171,7 +171,9 @@ class Modeller:
         distances[axes] = np.maximum(np.abs(a), np.abs(b))
         return distances
 
-    def couple(self, scenario: Scenario, x: Vector, spacing: float, axes: np.ndarray) -> None:
+    def measure_mixed(
+        self, scenario: Scenario, x: Vector, spacing: float, axes: np.ndarray
+    ) -> None:
         """Measure the mixed second derivatives among these axes, for a call each."""
         inward = np.diag(np.where(self._domain.room(x)[1] >= spacing, spacing, -spacing))
         pairs = list(itertools.combinations(axes, 2))

@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxdro._core.status import Status
 from jaxdro._solvers.derivative_free.black_box import BudgetSpent, OffTrack
-from jaxdro._solvers.derivative_free.log import SAVED_DIGITS
-from jaxdro._solvers.derivative_free.method import Run, Setting
+from jaxdro._solvers.derivative_free.evaluations import SAVED_DIGITS
+from jaxdro._solvers.derivative_free.method import Context, LocalSolve
 from jaxdro._solvers.derivative_free.resumption import best_searched
 
 if TYPE_CHECKING:
@@ -26,41 +26,41 @@ _CALLS_PER_ENTRY = 4
 class Multistart:
     """At any time, `best` is the run with the best design."""
 
-    def __init__(self, setting: Setting, explore: bool) -> None:
-        self._setting, self._box, self._explore = setting, setting.box, explore
-        self._budget, start = setting.box.limit, setting.domain.start
-        self.best = Run(setting, setting.box.recall(start, SAVED_DIGITS * np.abs(start)))
+    def __init__(self, context: Context, explore: bool) -> None:
+        self._context, self._box, self._explore = context, context.box, explore
+        self._budget, start = context.box.limit, context.domain.start
+        self.best = LocalSolve(context, context.box.recall(start, SAVED_DIGITS * np.abs(start)))
 
     def run(self) -> Status:
         """Retrace the saved points if that works, and else go on from the best of them."""
-        setting, box = self._setting, self._box
+        context, box = self._context, self._box
         with contextlib.suppress(OffTrack):
             status = self._solve()
         if not box.hidden:
             return status
         box.reveal()
         if np.isfinite(value := abs(box.worst_seen(first := box.designs()[0])[1][0])):
-            setting.domain.note_start(max(value, box.spreads(first)[0]), value)
-        found = best_searched(box, setting.equalities, setting.search.least, setting.tolerance)
-        self.best = Run(setting, *(found or [setting.domain.start]))
+            context.domain.note_start(max(value, box.spreads(first)[0]), value)
+        found = best_searched(box, context.equalities, context.search.least, context.tolerance)
+        self.best = LocalSolve(context, *(found or [context.domain.start]))
         return self._solve()
 
     def _solve(self) -> Status:
         box, sizes = (
             self._box,
-            _CALLS_PER_ENTRY * len(self.best.x) + self._setting.region.center.size,
+            _CALLS_PER_ENTRY * len(self.best.x) + self._context.region.center.size,
         )
         if not self._explore:
             return self.best.run()
         # Imported here, since its parts of SciPy take a third of a second.
         from jaxdro._solvers.derivative_free.exploration import Explorer
 
-        share = _FIRST_SHARE_CONSTRAINED if self._setting.constrained else _FIRST_SHARE
+        share = _FIRST_SHARE_CONSTRAINED if self._context.constrained else _FIRST_SHARE
         box.limit = min(max(int(share * self._budget), 2 * sizes), self._budget)
         status, box.limit = self.best.run(), self._budget
         if status is Status.NONFINITE and (status := self.best.run()) is Status.NONFINITE:
             return status
-        explorer, used = Explorer(self._setting, self.best), -1
+        explorer, used = Explorer(self._context, self.best), -1
         while used < box.used < self._budget:
             used = box.used
             explorer.spend(math.ceil(_EXPLORED_SHARE * (self._budget - used)))
@@ -74,14 +74,14 @@ class Multistart:
     def _challenge(self, explorer: "Explorer", status: Status) -> Status:
         """Descend from the explorer's design if that is elsewhere and better. The best's status."""
         box, old, x = self._box, self.best, explorer.best()
-        if status is Status.SUCCESS and np.abs(self._setting.domain.steps(old.x, x)).max() < 1:
+        if status is Status.SUCCESS and np.abs(self._context.domain.steps(old.x, x)).max() < 1:
             return status
         box.over(x, scenarios := explorer.peaks(x))
         if status is Status.MAX_STEPS:
             box.over(old.x, explorer.peaks(old.x))
         if not old.merit(x) < old.merit(old.x):
             return status
-        ending = (new := Run(self._setting, x, scenarios)).run()
+        ending = (new := LocalSolve(self._context, x, scenarios)).run()
         if not old.merit(new.x) < old.merit(old.x):
             return status
         self.best = new

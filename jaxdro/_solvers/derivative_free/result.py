@@ -11,8 +11,8 @@ from jaxtyping import Array, PyTree
 
 from jaxdro._core.status import Status
 from jaxdro._models.uncertainty import Adversary
-from jaxdro._solvers.derivative_free.log import Vector
-from jaxdro._solvers.derivative_free.method import Round, Run
+from jaxdro._solvers.derivative_free.evaluations import Vector
+from jaxdro._solvers.derivative_free.method import LocalSolve, Round
 from jaxdro._solvers.solution import History, Solution
 from jaxdro._solvers.statement import Statement
 
@@ -32,7 +32,7 @@ def unravel(like: PyTree, x: Vector) -> PyTree:
 
 def assemble(
     statement: Statement,
-    run: Run,
+    run: LocalSolve,
     rounds: list[Round],
     shape: tuple[int, ...],
     status: Status,

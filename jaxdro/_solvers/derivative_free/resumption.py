@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxdro._solvers.derivative_free.black_box import BlackBox, key_of
 from jaxdro._solvers.derivative_free.equalities import Equalities
-from jaxdro._solvers.derivative_free.log import Matrix, Vector
+from jaxdro._solvers.derivative_free.evaluations import Matrix, Vector
 
 # A rival must lead by this power of the tolerance: less than a run leaves, and more than rounding.
 _LEAD_POWER = 1.5
@@ -45,10 +45,6 @@ def _better(
     near = np.all(offered[1:] <= held[1:] + tolerance**0.5 * margins[1:])
     if rival is later and near and gain > held_spread + tolerance**0.5 * abs(held[0]):
         return rival
-    margins *= np.append(tolerance**_LEAD_POWER, np.full(len(held) - 1, tolerance**0.5))
-    gains = offered < held - margins
-    return (
-        rival
-        if met and gains.any() and np.all(offered[1:] <= held[1:] + tolerance**0.5 * margins[1:])
-        else holder
-    )
+    leads = margins * np.append(tolerance**_LEAD_POWER, np.full(len(held) - 1, tolerance**0.5))
+    as_feasible = np.all(offered[1:] <= held[1:] + tolerance * margins[1:])
+    return rival if met and np.any(offered < held - leads) and as_feasible else holder

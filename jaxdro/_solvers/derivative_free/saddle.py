@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from jaxdro._solvers.derivative_free.evaluations import Vector
 from jaxdro._solvers.derivative_free.iterate import Iterate
-from jaxdro._solvers.derivative_free.log import Vector
 from jaxdro._solvers.derivative_free.working_set import ACTIVE_WEIGHT
 
 
@@ -23,7 +23,7 @@ def least_curvature(iterate: Iterate, spacing: float) -> tuple[float, Vector]:
     # Symmetry can hold entries at their start, and no step has then shown their couplings.
     unmoved = np.flatnonzero(loose & (np.abs(domain.steps(domain.start, x)) <= tolerance))
     for scenario in iterate.working.active:
-        iterate.modeller.couple(scenario, x, spacing, unmoved)
+        iterate.modeller.measure_mixed(scenario, x, spacing, unmoved)
     hessian = iterate.pieces()[0].curvature(multipliers, domain.unit)[loose][:, loose]
     eigenvalues, vectors = np.linalg.eigh(basis.T @ hessian @ basis)
     direction[loose] = basis @ vectors[:, 0]

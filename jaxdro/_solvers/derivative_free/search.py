@@ -6,28 +6,34 @@ from typing import Any
 
 import numpy as np
 
-from jaxdro._solvers.derivative_free.algebra import climb_surrogate, padded
+from jaxdro._models.uncertainty import ROUNDED_BOUNDARY
+from jaxdro._solvers.derivative_free.algebra import padded
 from jaxdro._solvers.derivative_free.black_box import BlackBox
-from jaxdro._solvers.derivative_free.log import Matrix, Vector
+from jaxdro._solvers.derivative_free.evaluations import Matrix, Vector
 from jaxdro._solvers.derivative_free.models import missing_axes
+from jaxdro._solvers.derivative_free.rbf import maximise_surrogate
 from jaxdro._solvers.derivative_free.sets import HostPoints, HostRegion
 
-# Distances in w: of a difference, of two points that count as two, of two tops, and of a gap on the
-# boundary that is worth a call.
-_PROBE, _DISTINCT, _APART, _GAP = 1e-2, 1e-3, 0.1, 0.4
+# Distances in w, where the set has about unit size.
+_PROBE = 1e-2  # The step of a finite difference.
+_DISTINCT = 1e-3  # Nearer points count as one.
+_APART = 0.1  # Nearer maximisers count as one.
+_GAP = 0.4  # An unexplored gap on the boundary that is worth a call.
 # Ascents on each surrogate, from its highest points.
 _STARTS = 8
 # Within this share of the range of the worst value, an xi may be the worst at a neighbouring
 # design.
 _CLOSE = 0.03
-# For each function: the tops that one surrogate may have tried, and those of a thorough search.
-_TOPS, _THOROUGH_TOPS = 2, 30
+# For each function, how many maximisers are tried: of one surrogate, and in a thorough search.
+_MAXIMISERS, _THOROUGH_MAXIMISERS = 2, 30
 # A thorough uniform search has so many times the points of an ordinary one.
 _THOROUGH_SAMPLES = 11
-# How far outside the set a user's point may be: float32's rounding.
-_SLACK = 1e-5
 # Beside those for each entry of xi, the points that a surrogate holds, and that cover the set.
 _SPARE_CAPACITY, _SPARE_COVER = 40, 12
+# Three points along an axis show curvature.
+_COVER_PER_ENTRY = 3
+# An ordinary search explores with few points, since every round has one.
+_ORDINARY_EXPLORED = 2
 # The extreme and the inner points from which an exploring one is chosen.
 _EXTREME_CANDIDATES, _INNER_CANDIDATES = 16, 4
 # A top is worth a call if it is within this share of the way from the worst value to the median.
@@ -99,7 +105,7 @@ class Delegated(Search):
 
     def _checked(self, given: Any) -> Matrix:
         xi = np.asarray(given, np.float64).reshape(1, -1)
-        if xi.size != self._set.center.size or not self._set.contains(xi, _SLACK)[0]:
+        if xi.size != self._set.center.size or not self._set.contains(xi, ROUNDED_BOUNDARY)[0]:
             raise ValueError(
                 f"`search` gave {given!r:.80}, expected a point of the set, of shape "
                 f"{self._set.shape}."
@@ -110,14 +116,14 @@ class Delegated(Search):
 
 
 class Surrogate(Search):
-    """Climb a radial basis function through the values at x, and evaluate its tops."""
+    """Maximise a radial basis function through the values at x, and evaluate its maximisers."""
 
     def __init__(self, box: BlackBox, region: HostRegion, rng: np.random.Generator) -> None:
         self._box, self._region, self._rng = box, region, rng
         self._capacity = 2 * region.size + _SPARE_CAPACITY
         self.least = region.size + 2
         # A thorough search has so many points before it climbs, and no other search adds to them.
-        self._covered = 3 * region.size + _SPARE_COVER
+        self._covered = _COVER_PER_ENTRY * region.size + _SPARE_COVER
 
     def inherit(self, x: Vector, neighbour: Vector) -> bool:
         xi, values = self._box.seen_at(neighbour)
@@ -141,15 +147,15 @@ class Surrogate(Search):
             self._follow_slope(x, np.zeros(size))
         if is_done():
             return
-        for _ in range(min(covered - box.asked_at(x), covered if thorough else 2)):
+        for _ in range(min(covered - box.asked_at(x), covered if thorough else _ORDINARY_EXPLORED)):
             self._explore(x, inside=thorough)
         points, values = self._seen(x)
         if thorough and len(points):
             for index in np.unique(values.argmax(0)[_may_reach(values, levels)]):
                 self._follow_slope(x, points[index])
-        most = min(box.asked_at(x) + _TOPS * (1 + box.width), covered)
-        most = covered + size + _THOROUGH_TOPS * box.width if thorough else most
-        while box.asked_at(x) < most and self._climb(x, levels) and not is_done():
+        most = min(box.asked_at(x) + _MAXIMISERS * (1 + box.width), covered)
+        most = covered + size + _THOROUGH_MAXIMISERS * box.width if thorough else most
+        while box.asked_at(x) < most and self._try_maximisers(x, levels) and not is_done():
             pass
 
     def _evaluate(self, x: Vector, w: Matrix) -> Matrix:
@@ -181,8 +187,8 @@ class Surrogate(Search):
         steps, rises = around()
         if len(steps):
             slopes = np.linalg.lstsq(steps, rises, _DISTINCT)[0].T
-            tops = self._region.farthest(slopes[slopes.any(1)])
-            self._evaluate(x, self._new(x, tops))
+            maximisers = self._region.farthest(slopes[slopes.any(1)])
+            self._evaluate(x, self._new(x, maximisers))
 
     def _explore(self, x: Vector, inside: bool) -> None:
         """Try the random point that is farthest from all that were tried."""
@@ -194,14 +200,14 @@ class Surrogate(Search):
         if inside or gaps.max() > _GAP:
             self._evaluate(x, self._new(x, candidates[[gaps.argmax()]]))
 
-    def _climb(self, x: Vector, levels: Vector) -> bool:
+    def _try_maximisers(self, x: Vector, levels: Vector) -> bool:
         """Evaluate the highest new tops of each function's surrogate. False if there are none."""
         points, values = self._seen(x)
         if len(points) < 2:
             return False
         used = self._box.used
         for column in values.T[_may_reach(values, levels)]:
-            self._evaluate(x, self._tops(x, points, column)[:_TOPS])
+            self._evaluate(x, self._tops(x, points, column)[:_MAXIMISERS])
         return self._box.used > used
 
     def _tops(self, x: Vector, points: Matrix, values: Vector) -> Matrix:
@@ -209,15 +215,17 @@ class Surrogate(Search):
         order = np.argsort(-values, kind="stable")
         order = order[first_apart(points[order], _DISTINCT / 2)]
         points, values = points[order], values[order] - values[order[0]]
-        tops, heights = climb_surrogate(
-            self._region.pull_in,
+        maximisers, heights = maximise_surrogate(
+            self._region.retract,
             padded(points, self._capacity),
             padded(values, self._capacity, np.nan),
             np.resize(points, (_STARTS, points.shape[1])),
         )
         order = np.argsort(-heights, kind="stable")
-        tops = self._new(x, tops[order][heights[order] > _NEAR_WORST * np.median(values)])
-        return tops[first_apart(tops, _APART)]
+        maximisers = self._new(
+            x, maximisers[order][heights[order] > _NEAR_WORST * np.median(values)]
+        )
+        return maximisers[first_apart(maximisers, _APART)]
 
 
 def first_apart(points: Matrix, distance: float) -> np.ndarray:

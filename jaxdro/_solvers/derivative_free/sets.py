@@ -18,7 +18,7 @@ from jaxdro._models.sets.box import Box
 from jaxdro._models.sets.ellipsoid import Ellipsoid
 from jaxdro._models.uncertainty import Uncertainty
 from jaxdro._solvers.derivative_free.algebra import on_host
-from jaxdro._solvers.derivative_free.log import SAVED_DIGITS, Matrix, Vector
+from jaxdro._solvers.derivative_free.evaluations import SAVED_DIGITS, Matrix, Vector
 
 # In sizes of the set: the error of a formula, and that of a convex solve.
 _ROUNDING, _SOLVED = 1e-12, 1e-8
@@ -67,7 +67,7 @@ class HostPoints:
 class HostRegion(abc.ABC):
     """A region in coordinates w, with xi = center + axes·w and no axis to spare."""
 
-    pull_in: Callable[[Array], Array]
+    retract: Callable[[Array], Array]
     """The nearest w of the set, as a pytree for compiled code."""
 
     def __init__(self, center: np.ndarray, axes: Matrix) -> None:
@@ -133,13 +133,13 @@ class HostRegion(abc.ABC):
 
 
 def _pulled_in(chart: Chart, w: Array) -> Array:
-    return chart.pull_in(w)
+    return chart.retract(w)
 
 
 class _Cube(HostRegion):
     def __init__(self, box: Box, chart: Chart) -> None:
         super().__init__(np.asarray(chart.center), np.asarray(chart.axes))
-        self._sides, self.pull_in = (box.lower, box.upper), Partial(_pulled_in, chart)
+        self._sides, self.retract = (box.lower, box.upper), Partial(_pulled_in, chart)
 
     def points(self, w: Matrix) -> Matrix:
         return np.clip(self.center + w @ self._axes.T, *self._sides)
@@ -160,7 +160,7 @@ class _Cube(HostRegion):
 class _Ball(HostRegion):
     def __init__(self, _: Ellipsoid, chart: Chart) -> None:
         super().__init__(np.asarray(chart.center), np.asarray(chart.axes))
-        self.pull_in = Partial(_pulled_in, chart)
+        self.retract = Partial(_pulled_in, chart)
 
     def points(self, w: Matrix) -> Matrix:
         w = w / np.maximum(np.linalg.norm(w, axis=1) * (1 + _ROUNDING), 1)[:, None]
@@ -204,7 +204,7 @@ class _General(HostRegion):
         of = region.describe()
         in_w = self.coordinates(np.ravel(of.center)), self._inverse @ np.asarray(of.axes)
         self._of = eqx.tree_at(lambda d: (d.center, d.axes), of, in_w)
-        self.pull_in = Partial(_nearest, self._of)
+        self.retract = Partial(_nearest, self._of)
 
     def _solve(self, slopes: Matrix, prox_weight: float) -> Matrix:
         found = [_best_on_host(self._of, slope, np.float64(prox_weight)) for slope in slopes]

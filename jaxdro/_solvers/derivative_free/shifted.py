@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxdro._solvers.derivative_free.black_box import BlackBox, key_of
-from jaxdro._solvers.derivative_free.log import Matrix, Vector
+from jaxdro._solvers.derivative_free.evaluations import Matrix, Vector
 
 # A spreadsheet keeps at least ten digits of an ordinary number.
 _ROUNDED = 1e-8

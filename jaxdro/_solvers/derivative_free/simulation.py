@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdro._solvers.derivative_free.log import Vector
+from jaxdro._solvers.derivative_free.evaluations import Vector
 
 
 def real_entries(name: str, output: Any) -> Vector:

@@ -27,8 +27,9 @@ from jaxdro._models.uncertainty import Uncertainty
 from jaxdro._solvers.derivative_free.black_box import BlackBox, Pair
 from jaxdro._solvers.derivative_free.domain import Domain
 from jaxdro._solvers.derivative_free.equalities import Equalities
-from jaxdro._solvers.derivative_free.log import Evaluations, Log, Vector, as_rows
-from jaxdro._solvers.derivative_free.method import Round, Setting
+from jaxdro._solvers.derivative_free.evaluations import Evaluations, Vector, as_rows
+from jaxdro._solvers.derivative_free.log import Log
+from jaxdro._solvers.derivative_free.method import Context, Round
 from jaxdro._solvers.derivative_free.multistart import Multistart
 from jaxdro._solvers.derivative_free.result import assemble, ravel, unravel
 from jaxdro._solvers.derivative_free.search import (
@@ -47,6 +48,8 @@ from jaxdro._solvers.statement import Statement
 
 _NAME = "DerivativeFree"
 _SEARCHES = {"rbf": Surrogate, "uniform": Sampling}
+# No spreadsheet keeps more, so a row that has more is as it was written.
+_SPREADSHEET_DIGITS = 15
 
 
 class DerivativeFree(Solver):
@@ -156,10 +159,10 @@ class DerivativeFree(Solver):
         if progress:
             show_progress(_NAME, 0, loaded=loaded)
         search = self._search(statement, box, region, rng)
-        setting = Setting(
+        context = Context(
             box, domain, region, equalities, search, float(self.tolerance), rng, report
         )
-        multistart = Multistart(setting, self.explore)
+        multistart = Multistart(context, self.explore)
 
         def solution(status: Status) -> Solution:
             return assemble(statement, multistart.best, rounds, region.shape, status, loaded)
@@ -262,6 +265,5 @@ def _unround(domain: Domain, region: HostPoints | HostRegion, row: Vector) -> Pa
     design, scenario = domain.unround(x), region.unround(xi)
     if design is None or scenario is None:
         return None
-    # No spreadsheet keeps more than 15 digits, so a row that has more is as it was written.
-    whole = any(float(f"{number:.15g}") != number for number in row[np.isfinite(row)])
+    whole = any(float(f"{x:.{_SPREADSHEET_DIGITS}g}") != x for x in row[np.isfinite(row)])
     return design, xi if whole and isinstance(region, HostRegion) else scenario

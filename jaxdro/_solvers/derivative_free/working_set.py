@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxdro._solvers.derivative_free.black_box import BlackBox, key_of
 from jaxdro._solvers.derivative_free.equalities import Equalities
-from jaxdro._solvers.derivative_free.log import Matrix, Vector
+from jaxdro._solvers.derivative_free.evaluations import Matrix, Vector
 from jaxdro._solvers.derivative_free.merit import Pieces
 from jaxdro._solvers.derivative_free.models import Scenario
 

@@ -18,11 +18,12 @@ from jaxdro._core.arrays import Scalar, Vector, join, largest
 from jaxdro._core.stepwise.marks import apart
 from jaxdro._models.chart import Coordinates
 from jaxdro._models.curvature import exceeds_concavity
+from jaxdro._models.uncertainty import VALUE_SHARE
 from jaxdro._numerics.derivatives import safe_divide
 from jaxdro._numerics.sqp.method import Request
 from jaxdro._numerics.sqp.problem import Evaluation, Problem, differentiate
-from jaxdro._solvers.outer_approximation.search import Domain, distinct_best
-from jaxdro._solvers.statement import VALUE_SHARE, FlatProblem, Stage
+from jaxdro._solvers.outer_approximation.search import SearchSpace, distinct_best
+from jaxdro._solvers.statement import FlatProblem, Stage
 
 # Points nearer than this power of the machine epsilon are one local maximum.
 _APART_POWER = 0.25
@@ -32,14 +33,16 @@ class WorkingSet(NamedTuple):
     """For each function, its points; when each was last of use; and its true value there.
 
     Attributes:
-        convex: Whether some function curves upward in xi at its worst point, and if one ever did.
+        convex: Whether some function curves upward in xi at its worst point.
+        ever_convex: Whether one ever did.
     """
 
     points: Float[Array, "k capacity p"]
     used: Int32[Array, "k capacity"]
     values: Float[Array, "k capacity"]
     searches: Int32[Array, ""]
-    convex: Bool[Array, " 2"]
+    convex: Bool[Array, ""]
+    ever_convex: Bool[Array, ""]
 
     def worst(self) -> Float[Array, "k p"]:
         """Each function's worst point."""
@@ -58,16 +61,20 @@ def nearest_shares(points: Array, weights: Array, centers: Array) -> tuple[Array
 
 @apart
 def _entrants(
-    found: tuple[Array, Array], points: Array, age: tuple[Array, Array], count: int, gap: float
+    found: tuple[Array, Array],
+    points: Array,
+    age: tuple[Array, Array],
+    count: int,
+    separation: float,
 ) -> tuple[Array, Array]:
     """The highest distinct maximisers, and their places: over a twin, or else the longest idle.
 
     `found` is the maximisers and their heights, and `age` the points' multipliers and last uses. A
     repeated maximiser goes past the end.
     """
-    best = distinct_best(*found, count, 2 * gap)
+    best = distinct_best(*found, count, 2 * separation)
     maxima, repeated = found[0][best], (best == best[0]) & (jnp.arange(count) > 0)
-    (weights, used), close = age, jnp.max(jnp.abs(maxima[:, None] - points), 2) <= gap
+    (weights, used), close = age, jnp.max(jnp.abs(maxima[:, None] - points), 2) <= separation
     matched, twins = jnp.any(close, 1), jnp.argmax(jnp.where(close, weights, -1), 1)
     kept = used.at[jnp.where(matched, twins, len(used))].set(jnp.max(used) + 1, mode="drop")
     vacant = jnp.lexsort((weights, kept))[jnp.cumsum(~matched & ~repeated) - 1]
@@ -102,7 +109,7 @@ class Exchange(eqx.Module):
     """
 
     flat: FlatProblem
-    domain: Domain
+    domain: SearchSpace
     curvature: Callable[[Vector], Float[Array, " k"]] | None
     seed: Array
     starts: int = eqx.field(static=True)
@@ -116,9 +123,8 @@ class Exchange(eqx.Module):
         if self.domain.points is not None:
             first = self.domain.points[: shape[1]].reshape(shape[1], -1)
         points = jnp.broadcast_to(first, (*shape, first.shape[-1]))
-        return WorkingSet(
-            points, jnp.zeros(shape, jnp.int32), 0 * points[..., 0], none, jnp.zeros(2, bool)
-        )
+        used, no = jnp.zeros(shape, jnp.int32), jnp.bool(False)
+        return WorkingSet(points, used, 0 * points[..., 0], none, no, no)
 
     def smoothed(self, stage: Stage) -> FlatProblem:
         """The functions without their kinks."""
@@ -138,7 +144,9 @@ class Exchange(eqx.Module):
         hessian, seconds = jnp.zeros((len(x), len(x)), x.dtype), None
         if self.domain.chart is not None:
             weights, means = nearest_shares(points, weights, maxima)
-            curvatures, firm, seconds = jax.vmap(lambda w: self.domain.reduce(height, x, w))(maxima)
+            curvatures, firm, seconds = jax.vmap(
+                lambda w: self.domain.reduced_hessian(height, x, w)
+            )(maxima)
             # Along a flat ridge of maximisers, the weighted mean has the right curvature in x.
             points = means + jnp.einsum("cpq,cq->cp", firm, maxima - means)
             hessian, seconds = jnp.tensordot(weights, curvatures, 1), seconds[0]
@@ -148,19 +156,19 @@ class Exchange(eqx.Module):
 
     def _one(self, x: Vector, searches: Array, f: Callable, index: Array, *own: Array) -> tuple:
         """Search, exchange and differentiate one function."""
-        (points, used, weights, rounding), eps = own, float(jnp.finfo(x.dtype).eps)
-        gap = 0 if self.domain.chart is None else eps**_APART_POWER
+        (points, used, weights, damping), eps = own, float(jnp.finfo(x.dtype).eps)
+        separation = 0 if self.domain.chart is None else eps**_APART_POWER
 
         def height(x: Vector, w: Coordinates) -> Scalar:
             value = self.height(f, index, x, w)
-            return value + rounding * (1 - jnp.mean(w**2)) if self.domain.chart else value
+            return value + damping * (1 - jnp.mean(w**2)) if self.domain.chart else value
 
         used = jnp.where(weights > 0, searches + 1, used)
         recent = jnp.lexsort((weights, used))[::-1][: len(x) + 1 + self.new if self.starts else 1]
         found, heights, shortfall = self.domain.explore(
             lambda w: height(x, w), points[recent], (self.seed, searches), self.starts
         )
-        maxima, places = _entrants((found, heights), points, (weights, used), self.new, gap)
+        maxima, places = _entrants((found, heights), points, (weights, used), self.new, separation)
 
         def exchanged(both: Array) -> Array:
             return both[: len(points)].at[places].set(both[len(points) :], mode="drop")
@@ -184,13 +192,13 @@ class Exchange(eqx.Module):
         (x, multipliers, working), flat = request, self.smoothed(stage)
         count, indices = working.used.size, jnp.arange(len(working.used))
         # A slight concave term makes a worst point move smoothly where it would jump.
-        rounded = (stage.number >= 0) & (self.domain.chart is not None)
-        roundings = rounded * stage.t * stage.scales[indices] / 2
+        damped = (stage.number >= 0) & (self.domain.chart is not None)
+        dampings = damped * stage.t * stage.scales[indices] / 2
         own = (
             working.points,
             working.used,
             multipliers[:count].reshape(working.used.shape),
-            roundings,
+            dampings,
         )
         each, points, used, convex = flat.for_each(
             functools.partial(self._one, x, working.searches), indices, *own
@@ -206,10 +214,10 @@ class Exchange(eqx.Module):
             each.lagrangian_slope.sum(0),
             each.hessian.sum(0),
             each.scales,
-            each.errors + roundings + jnp.abs(jnp.max(each.values, 1) - jnp.max(true, 1)),
+            each.errors + dampings + jnp.abs(jnp.max(each.values, 1) - jnp.max(true, 1)),
         )
         if self.problem.counts[1]:
             equalities = flat.equalities, self.flat.equalities
             found = _with_equalities(found, *equalities, x, multipliers[count:], self.problem.exact)
-        convex = jnp.any(convex) | working.convex.at[0].set(False)
-        return found, WorkingSet(points, used, true, working.searches + 1, convex)
+        now, searches = jnp.any(convex), working.searches + 1
+        return found, WorkingSet(points, used, true, searches, now, now | working.ever_convex)

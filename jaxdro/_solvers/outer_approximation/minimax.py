@@ -14,7 +14,7 @@ from jaxdro._numerics.sqp.optimality import Goal
 from jaxdro._solvers import stages
 from jaxdro._solvers.minimax_derivatives import Design, Minimax, follow_minimax
 from jaxdro._solvers.outer_approximation.exchange import Exchange, nearest_shares
-from jaxdro._solvers.outer_approximation.search import Domain
+from jaxdro._solvers.outer_approximation.search import SearchSpace
 from jaxdro._solvers.solution import Found
 from jaxdro._solvers.statement import FlatProblem
 
@@ -28,7 +28,7 @@ _MERGED_POWER = 0.2
 
 def capacity_for(flat: FlatProblem) -> int:
     """Room for the n + 1 points that can be active, as many new ones, and a few more."""
-    return 2 * len(flat.x0) + 8
+    return 2 * (len(flat.x0) + 1) + _LEAST_NEW
 
 
 def _merged(points: Array, weights: Array, apart: float) -> tuple[Array, Array]:
@@ -39,7 +39,7 @@ def _merged(points: Array, weights: Array, apart: float) -> tuple[Array, Array]:
 
 def solve_minimax(
     flat: FlatProblem,
-    domain: Domain,
+    domain: SearchSpace,
     goal: Goal,
     max_steps: Array,
     valid: Bool[Array, ""],
@@ -71,8 +71,9 @@ def solve_minimax(
     start = stages.init(problem, settings, functions.blank(), valid & flat.is_valid(), True)
     end = stages.run_stages(problem, settings, functions, start, kinked=kinked, progress=progress)
 
-    (x, multipliers, working), stage, *_, units, _ = end.checked
-    refuted = jnp.where(end.success, working.convex[0], working.convex[1])
+    (x, multipliers, working), stage, *_ = end.checked
+    units = end.checked.units
+    refuted = jnp.where(end.success, working.convex, working.ever_convex)
     end = end._replace(status=first_status((refuted, Status.INVALID_INPUT), otherwise=end.status))
     weights, eq = jnp.split(multipliers, [working.used.size])
     weights, worst = weights.reshape(working.used.shape), working.worst()

@@ -34,7 +34,7 @@ _FIRST_STEP, _LONGEST_STEP, _SHRINK = 0.2, 1e8, 4
 _STILL_POWER, _FLAT_POWER = 0.75, 0.4
 # A secant step is at most so many times the last one.
 _MOST_GROWTH = 1e3
-# A curvature beside the mixed derivatives' terms is rounding below this power of the cutoff.
+# A concavity below cutoff^this × |x|ᵀ|∂²f/∂x∂w| is taken for the rounding of f's terms.
 _MIXED_POWER = 1.75
 # Each ascent's start is the pick of so many samples.
 _SAMPLES_PER_START = 4
@@ -46,7 +46,7 @@ def _ascend_by_projection(height: Height, chart: Chart, steps: int, w: Coordinat
 
     def step(carry: tuple) -> tuple:
         (w, slope, reference), length, count, _ = carry
-        trial = chart.pull_in(w + length * slope)
+        trial = chart.retract(w + length * slope)
         value, new_slope = both(trial)
         moved, first = trial - w, count == 0
         gained = first | (
@@ -80,7 +80,7 @@ def _ascend_by_sqp(height: Height, chart: Chart, steps: int, w: Coordinates) -> 
     problem = Problem(w, None, (len(chart.limits(w)), 0))
     end = method.solve(problem, strictest_goal(w.dtype), evaluate, min(steps, _NEWTON_STEPS))
     verdict = end.iterate.plan.verdict
-    return chart.pull_in(end.iterate.point.x), jnp.where(verdict.acceptable, 0, verdict.gap)
+    return chart.retract(end.iterate.point.x), jnp.where(verdict.acceptable, 0, verdict.gap)
 
 
 @apart
@@ -89,10 +89,10 @@ def _samples(chart: Chart, seed: Array, number: Array, count: int) -> Float[Arra
 
 
 @apart
-def _follow(
+def _reduced_hessian(
     chart: Chart, x: Array, w: Coordinates, slope: Array, mixed: Array, hessian: Array
 ) -> tuple[Float[Array, "n n"], Float[Array, "p p"]]:
-    """`Domain.reduce`, given the height's derivatives."""
+    """`SearchSpace.reduced_hessian`, given the height's derivatives."""
     cutoff = float(jnp.finfo(w.dtype).eps) ** _FLAT_POWER
     prices, tangent = chart.prices(w, slope)
     concavity = jax.hessian(lambda w: prices @ chart.limits(w))(w) - hessian
@@ -105,7 +105,7 @@ def _follow(
     return jnp.where(jnp.all(jnp.isfinite(curvature)), curvature, 0), vectors @ vectors.T
 
 
-class Domain(NamedTuple):
+class SearchSpace(NamedTuple):
     """Where to search: a convex region, or a list of points that are their own coordinates."""
 
     chart: Chart | None
@@ -131,7 +131,7 @@ class Domain(NamedTuple):
             assert self.points is not None
             return spread_points(self.points)
         w = irregular(EXAMPLES, self.chart.axes.shape[1], self.chart.axes.dtype)
-        return jax.vmap(lambda w: self.point(self.chart.pull_in(w)))(w)  # type: ignore[union-attr]
+        return jax.vmap(lambda w: self.point(self.chart.retract(w)))(w)  # type: ignore[union-attr]
 
     def explore(
         self, height: Height, known: Float[Array, "known p"], seeds: tuple[Any, Any], starts: int
@@ -161,7 +161,7 @@ class Domain(NamedTuple):
         found = jnp.concatenate([found, samples[order[:1]]])
         return found, jax.vmap(height)(found), zero
 
-    def reduce(
+    def reduced_hessian(
         self, height: Callable[[Array, Array], Scalar], x: Array, w: Coordinates
     ) -> tuple[Float[Array, "n n"], Float[Array, "p p"], Float[Array, "p p"]]:
         """The curvature in x that the worst case gains as its maximiser w follows x.
@@ -175,14 +175,14 @@ class Domain(NamedTuple):
             return both, both[1]
 
         (mixed, hessian), slope = jax.jacfwd(slopes, has_aux=True)(w)
-        return *_follow(self.chart, x, w, slope, mixed, hessian), hessian
+        return *_reduced_hessian(self.chart, x, w, slope, mixed, hessian), hessian
 
 
-def domain_of(uncertainty: Uncertainty) -> Domain:
+def domain_of(uncertainty: Uncertainty) -> SearchSpace:
     """The domain of a set of points."""
     if isinstance(uncertainty, Region):
-        return Domain(uncertainty.chart(), None)
-    return Domain(None, uncertainty.scenarios)
+        return SearchSpace(uncertainty.chart(), None)
+    return SearchSpace(None, uncertainty.scenarios)
 
 
 def distinct_best(

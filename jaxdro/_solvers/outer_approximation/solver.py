@@ -17,7 +17,7 @@ from jaxdro._models.uncertainty import Adversary, Uncertainty
 from jaxdro._numerics.sqp.optimality import strictest_goal
 from jaxdro._numerics.sqp.quasi_newton import MOST_MATRIX
 from jaxdro._solvers.outer_approximation.minimax import capacity_for, solve_minimax
-from jaxdro._solvers.outer_approximation.search import Domain, domain_of
+from jaxdro._solvers.outer_approximation.search import SearchSpace, domain_of
 from jaxdro._solvers.outer_approximation.stationarity import theta
 from jaxdro._solvers.solution import Solution, assemble_solution
 from jaxdro._solvers.solver import ALWAYS_EXACT, SEARCHED, Solver, require_dense_size
@@ -70,7 +70,7 @@ class OuterApproximation(Solver):
         return _solve(self, statement, uncertainty, "outer approximation" if progress else None)
 
 
-def _measure(flat: FlatProblem, domain: Domain, x: Vector, points: Array) -> Scalar:
+def _measure(flat: FlatProblem, domain: SearchSpace, x: Vector, points: Array) -> Scalar:
     """Θ over the working set, along steps that keep the constraints."""
 
     def linearise(f: Callable, own: Array) -> tuple[Array, Array]:

@@ -44,7 +44,7 @@ from jaxdro._solvers.two_stage.systems import Algebra, scenario_systems
 
 # Further than this from the nominal π, a nudge would spoil more than it mends.
 _NEAR_NOMINAL = 0.3
-# Gondzio's correctors pay from so many scenarios on. Five saved no steps with 1,000 or 10,000.
+# Gondzio's correctors pay from so many scenarios on. More than three save no steps.
 _CORRECTORS, _MANY_SCENARIOS = 3, 100
 
 

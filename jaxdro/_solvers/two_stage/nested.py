@@ -15,7 +15,7 @@ from jaxdro._layers.primitive import nan_unless_success
 from jaxdro._models.second_stage import second_stage
 from jaxdro._models.two_stage import TwoStage
 from jaxdro._numerics.convex.program import Point
-from jaxdro._solvers.homotopy import Homotopy, Run
+from jaxdro._solvers.homotopy import Homotopy, Solved
 from jaxdro._solvers.statement import FlatProblem, Stage
 
 Objective = Callable[[Float[Array, " scenarios"], Vector, Scalar], Scalar]
@@ -77,7 +77,7 @@ def solve_nested(
     scale: Scalar,
     progress: str | None,
     chunk_size: int | None,
-) -> tuple[Run, Scalar]:
+) -> tuple[Solved, Scalar]:
     """Drive eps down from x0, where every scenario has a strictly feasible point.
 
     The costs are w^ε. They rise without limit towards an x that leaves some scenario infeasible, so
@@ -88,6 +88,7 @@ def solve_nested(
     count, (rows, columns) = problem.scenario_count, problem.W.shape[-2:]
     inequalities, equalities = (trace(side, x0) for side in _first_stage_rows(problem))
     counts = inequalities.output_size(), equalities.output_size()
+    # `smoothed` holds the objective, so that of `flat` is never called.
     flat = FlatProblem(inequalities, inequalities, equalities, x0, problem.x_bounds, counts)
     traced = trace(objective, jnp.zeros(count, x0.dtype), x0, scale)
     sides = second_stage(problem, jnp.zeros(rows, x0.dtype), scale).limits().present.size
@@ -96,5 +97,5 @@ def solve_nested(
     schedule = _SCHEDULES[x0.dtype.name]
     solver = Homotopy(schedule=schedule, hessian="exact", max_steps=_MAX_STEPS)
     smoothed = _Smoothed(problem, traced, inequalities, equalities, scale, chunk_size)
-    run = solver._run(flat, smoothed, progress, carry=cold)
-    return run, 2 * float(schedule[-1]) * scale + run.end.checked.gap[0]
+    run = solver.run_stages(flat, smoothed, progress, carry=cold)
+    return run, 2 * float(schedule[-1]) * scale + run.end.checked.model_gap

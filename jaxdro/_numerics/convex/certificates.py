@@ -4,12 +4,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int32
 
 from jaxdro._core.arrays import Scalar, join, largest
-from jaxdro._core.status import Status, first_status
+from jaxdro._core.status import RUNNING, Status, first_status
 from jaxdro._numerics.convex.optimality import proves_descent, proves_infeasible
 from jaxdro._numerics.convex.program import Columns, Entries, Local, Point, Program
 from jaxdro._numerics.convex.scales import Scales
 
-RUNNING = -1
 DIVERGED = 1e2
 """How many times its natural size a point must be before it is tried as a certificate."""
 

@@ -1,0 +1,103 @@
+"""The best move of a point within a support that is not a box."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+from jaxtyping import Array
+
+from jaxdro._core.arrays import Scalar, Vector, join, pad_last
+from jaxdro._core.status import Status
+from jaxdro._layers.primitive import nan_unless_success
+from jaxdro._layers.support import Curved, Description, farthest, unit_ball
+from jaxdro._layers.transport.norms import length
+from jaxdro._layers.transport.proximal import MoveSet
+from jaxdro._numerics.convex.optimality import accuracy
+from jaxdro._numerics.derivatives import safe_divide, with_slope_of
+
+
+def _in_cone(u: Vector) -> Vector:
+    """‖w‖ ≤ t for u = (w, t − 1), in a form that is smooth and convex."""
+    t = u[-1] + 1
+    return jnp.stack([u[:-1] @ u[:-1] / jnp.where(t > 0, t, jnp.nan) - t, -t])
+
+
+class RegionMoves(MoveSet):
+    """Each proximal map is a convex program. A place is the move to the region's center."""
+
+    region: Description
+
+    @property
+    def is_bounded(self) -> bool:
+        """A region is."""
+        return True
+
+    def _lifted(self, place: Vector, extra: int, rows: tuple, curved: tuple) -> Description:
+        """In the region's coordinates, the move, and further variables, which `rows` are over."""
+        of, size = self.region, len(place)
+        own, (G, h), (A, b) = len(of.bounds), of.inequalities, of.equalities
+        identity = jnp.eye(size, size + extra, dtype=place.dtype)
+        return Description(
+            0 * place,
+            pad_last(identity, 0, before=own),
+            bounds=of.bounds + ((-math.inf, math.inf),) * (size + extra),
+            inequalities=(
+                join(pad_last(G, size + extra), pad_last(rows[0], 0, before=own), axis=0),
+                join(h, rows[1]),
+            ),
+            equalities=(
+                join(pad_last(A, size + extra), join(-of.axes, identity), axis=0),
+                join(b, place),
+            ),
+            curved=of.curved + curved,
+        )
+
+    def prox(self, place: Vector, linear: Vector, prox_weight: Scalar, price: Scalar) -> Vector:
+        """Further variables t bound the entries' sizes, or for the 2-norm the whole."""
+        size, own, dtype = len(linear), len(self.region.bounds), linear.dtype
+        identity, curved = jnp.eye(size, dtype=dtype), ()
+        if self.norm == 2:
+            extra = int(self.order == 1)
+            rows, limit = jnp.zeros((0, size + extra), dtype), _in_cone if extra else unit_ball
+            curved = () if self.order == 2 else (Curved(Partial(limit), own, size + extra),)  # type: ignore[assignment]
+        else:
+            bounding = identity if self.norm == 1 else jnp.ones((size, 1), dtype)
+            extra, rows = (
+                bounding.shape[1],
+                jnp.block([[identity, -bounding], [-identity, -bounding]]),
+            )
+        total, h = pad_last(jnp.ones(extra, dtype), 0, before=size), jnp.zeros(len(rows), dtype)
+        if self.order == math.inf and extra:
+            rows, h = join(rows, total[None], axis=0), jnp.append(h, 1)
+        curvature = prox_weight + 2 * price * (self.order == self.norm == 2)
+        quadratic = jnp.diag(curvature * (1 - total)) + 2 * price * (self.order == 2) * jnp.outer(
+            total, total
+        )
+        lifted = self._lifted(place, extra, (rows, h), curved)
+
+        def value(linear: Vector) -> tuple[Scalar, tuple[Vector, Array]]:
+            slope = pad_last(linear, extra) - price * (self.order == 1) * total
+            found = farthest(
+                lifted, pad_last(slope, 0, before=own), quadratic=jnp.pad(quadratic, (own, 0))
+            )
+            # At the cone's tip the multipliers are not found, though the move is.
+            near = found.findings.verdict.errors[0] <= accuracy(dtype).accept
+            return -found.value, (
+                found.x[own : own + size],
+                found.success | (near & (found.status < Status.INFEASIBLE) & tipped),
+            )
+
+        tipped = self.order == 1 and self.norm == 2
+        stays = tipped and length(linear, 2) <= price
+        price = jnp.where(stays, 0, price)
+        # As a gradient, the move has forward derivatives, which a `custom_vjp` has not.
+        slope, (move, found) = jax.grad(value, has_aux=True)(linear)
+        return jnp.where(stays, 0, nan_unless_success(with_slope_of(move, slope), found))
+
+    def restore(self, place: Vector, move: Vector) -> Vector:
+        """Towards the point that lies farthest that way."""
+        whole = place + self.region.axes @ farthest(self.region, move @ self.region.axes).x
+        return whole * jnp.minimum(
+            safe_divide(length(move, self.norm), length(whole, self.norm)), 1
+        )

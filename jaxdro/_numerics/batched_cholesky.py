@@ -1,0 +1,79 @@
+"""Cholesky's method for a large batch of small matrices, with the batch on the last axis.
+
+LAPACK takes a batch one matrix at a time, and at 20 × 20 its overhead exceeds the arithmetic. These
+functions vectorise across the batch instead.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxdro._numerics.control import fori_loop
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def cholesky_across(packed: Float[Array, "triangle batch"], rows: int) -> Float[Array, "m m batch"]:
+    """The columns of L, from the columns of the lower triangle laid end to end."""
+    starts = np.cumsum([0, *range(rows, 1, -1)])
+    columns: list[Array] = []
+    inverses: list[Array] = []
+    for j, start in enumerate(starts):
+        column = lax.slice_in_dim(packed, start, start + rows - j)
+        for k, (earlier, inverse) in enumerate(zip(columns, inverses, strict=True)):
+            share = lax.mul(lax.index_in_dim(earlier, j - k), inverse)
+            column = lax.sub(column, lax.mul(lax.slice_in_dim(earlier, j - k, rows - k), share))
+        columns.append(column)
+        inverses.append(1 / column[:1])
+    packed, below = jnp.concatenate(columns), np.arange(rows) - np.arange(rows)[:, None]
+    scaled = packed[starts[:, None] + np.maximum(below, 0)] * lax.rsqrt(packed[starts])[:, None]
+    return jnp.where((below >= 0)[..., None], scaled, 0)
+
+
+_line = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+
+
+@jax.jit
+def substitute_across(
+    columns: Float[Array, "m m batch"], rhs: Float[Array, "m batch"]
+) -> Float[Array, "m batch"]:
+    # XLA lifts this out of a loop of solves, and with it the transposition that came before.
+    rows, inverse = len(rhs), 1 / jnp.diagonal(columns).T
+    unit = jnp.where(np.tri(rows, k=-1, dtype=bool).T[..., None], columns * inverse[:, None], 0)
+
+    def sweep(x: Array, axis: int, first: int, way: int) -> Array:
+        def eliminate(count: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            # The solved row is kept apart, so that x can be updated in place.
+            row = first + way * count
+            x = state[0] - _line(unit, row, axis) * state[1]
+            return x, _line(x, row + way, 0)
+
+        return fori_loop(0, rows - 1, eliminate, (x, x[first]))[0]
+
+    return sweep(sweep(rhs, 0, 0, 1) * inverse**2, 1, rows - 1, -1)
+
+
+@jax.jit
+def invert_across(lower: Float[Array, "m m batch"]) -> Float[Array, "m m batch"]:
+    """Substitution, one diagonal at a time, in which all terms have one shape and so are fused."""
+    size = len(lower)
+    starts = np.cumsum([0, *range(size, 0, -1)])
+    depth = np.repeat(np.arange(size), np.arange(size, 0, -1))
+    column = np.arange(starts[-1]) - starts[depth]
+    diagonals = [1 / jnp.diagonal(lower).T]
+    scaled = lax.optimization_barrier(-lower[column + depth, column] * diagonals[0][column + depth])
+    for d in range(1, size):
+        terms = (
+            lax.mul(
+                lax.slice_in_dim(scaled, starts[d - k] + k, starts[d - k + 1]),
+                lax.slice_in_dim(earlier, 0, size - d),
+            )
+            for k, earlier in enumerate(diagonals)
+        )
+        diagonals.append(functools.reduce(lax.add, terms))
+    below = np.arange(size)[:, None] - np.arange(size)
+    packed = jnp.concatenate([*diagonals, 0 * diagonals[-1]])
+    return packed[np.where(below >= 0, starts[below] + np.arange(size), starts[-1])]
