@@ -1,7 +1,6 @@
 """Data points: an array, or a pytree of arrays with one leading axis."""
 
 import math
-import warnings
 
 import equinox as eqx
 import jax
@@ -11,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxdro._core.arrays import Vector
+from jaxdro._core.caller import warn_caller
 from jaxdro._core.checks import Leaf, Numbers, Parameter, parameter, real_array
 from jaxdro._layers.reweighting.functions import require_weights
 from jaxdro._models.uncertainty import Uncertainty
@@ -34,10 +34,9 @@ def _stacked(points: tuple) -> Leaf | None:
     except TypeError:
         return None
     if array.ndim > 1 and not _is_one_array(points):
-        warnings.warn(
+        warn_caller(
             "`points` is a tuple of arrays of one shape, so each array is read as one point. "
-            "If that is meant, pass a list. If their rows are the points, pass a dict.",
-            stacklevel=5,
+            "If that is meant, pass a list. If their rows are the points, pass a dict."
         )
     return array
 
@@ -135,10 +134,9 @@ class MovingPoints(Points):
                 "No entry of `points` can move. Give floats that `moves` does not mark False."
             )
         if jax.tree.leaves(moves) == flags and tuple(flags) != self._moving:
-            warnings.warn(
+            warn_caller(
                 "`moves` marks an array of integers or booleans True, but those never move. "
-                "Convert it to floats, or mark it False.",
-                stacklevel=5,
+                "Convert it to floats, or mark it False."
             )
 
     def _moving_leaves(self, tree: PyTree) -> list:

@@ -1,0 +1,12 @@
+"""Warnings that point at the user's line, however many frames of Equinox lie between."""
+
+import inspect
+import warnings
+
+
+def warn_caller(message: str) -> None:
+    """Warn at the innermost line outside jaxdro and Equinox."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("jaxdro", "equinox"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
