@@ -11,7 +11,7 @@ from typing import Any
 import jax
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
-# Little beside a home folder, and room for dozens of solves.
+# Little enough to leave in a home folder without asking.
 _MOST_BYTES = 50 * 2**20
 
 

@@ -40,6 +40,7 @@ _line = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negati
 def substitute_across(
     columns: Float[Array, "m m batch"], rhs: Float[Array, "m batch"]
 ) -> Float[Array, "m batch"]:
+    """(L·Lᵀ)⁻¹·rhs, from the columns of L."""
     # XLA lifts this out of a loop of solves, and with it the transposition that came before.
     rows, inverse = len(rhs), 1 / jnp.diagonal(columns).T
     unit = jnp.where(np.tri(rows, k=-1, dtype=bool).T[..., None], columns * inverse[:, None], 0)

@@ -31,6 +31,7 @@ def body_of(eqn: JaxprEqn) -> tuple[Jaxpr, Sequence[Any]] | None:
 
 
 def may_have_kinks(jaxpr: Jaxpr) -> bool:
+    """Whether any equation is a kink, or calls one."""
     return any(e.primitive.name in (*SIGNS, "sqrt") or body_of(e) for e in jaxpr.eqns)
 
 

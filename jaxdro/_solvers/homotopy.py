@@ -39,7 +39,7 @@ from jaxdro._numerics.sqp.method import Request
 from jaxdro._numerics.sqp.optimality import strictest_goal
 from jaxdro._numerics.sqp.problem import ByFunction, Evaluation, differentiate
 from jaxdro._numerics.sqp.quasi_newton import MOST_MATRIX
-from jaxdro._solvers import stages
+from jaxdro._solvers import continuation, stages
 from jaxdro._solvers.smoothed_worst_cases import Layer, SearchedWorstCases, SmoothedWorstCases
 from jaxdro._solvers.solution import Adversaries, Found, Solution, assemble_solution
 from jaxdro._solvers.solver import ALWAYS_EXACT, Solver, require_dense_size
@@ -154,11 +154,11 @@ class Homotopy(Solver):
             levels = (
                 jnp.asarray(solver.schedule, dtype)
                 if given
-                else stages.default_levels(dtype, exact)
+                else continuation.default_levels(dtype, exact)
             )
             goal = strictest_goal(dtype)._replace(criticality=jnp.asarray(solver.tolerance, dtype))
             spare = len(levels) if relative else int(not given)
-            settings = stages.Settings(
+            settings = continuation.Settings(
                 goal, levels, self.max_steps, relative, spare, 0 if relative else None
             )
             start = stages.init(problem, settings, carry, fixed.is_valid() & valid)

@@ -11,7 +11,7 @@ from jaxdro._core.arrays import Vector
 from jaxdro._core.status import Status, first_status
 from jaxdro._numerics.derivatives import with_slope_of
 from jaxdro._numerics.sqp.optimality import Goal
-from jaxdro._solvers import stages
+from jaxdro._solvers import continuation, stages
 from jaxdro._solvers.minimax_derivatives import Design, Minimax, follow_minimax
 from jaxdro._solvers.outer_approximation.exchange import Exchange, nearest_shares
 from jaxdro._solvers.outer_approximation.search import SearchSpace
@@ -64,10 +64,12 @@ def solve_minimax(
     moving = Exchange(flat, domain, curvature, jnp.asarray(seed), starts, new, problem)
     functions, kinked = lax.stop_gradient(moving), flat.has_kinks(mixed=True)
     # A list of points has nothing to smooth, so its one stage is a second try.
-    levels = stages.default_levels(dtype)[: None if kinked or domain.chart else 1]
+    levels = continuation.default_levels(dtype)[: None if kinked or domain.chart else 1]
     rejections = 0 if kinked else _REJECTIONS + size
     measure = "relative" if starts else "absolute"
-    settings = stages.Settings(goal, levels, max_steps, True, len(levels), rejections, measure)
+    settings = continuation.Settings(
+        goal, levels, max_steps, True, len(levels), rejections, measure
+    )
     start = stages.init(problem, settings, functions.blank(), valid & flat.is_valid(), True)
     end = stages.run_stages(problem, settings, functions, start, kinked=kinked, progress=progress)
 
