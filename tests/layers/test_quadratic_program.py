@@ -186,3 +186,20 @@ def test_many_more_inequalities_than_variables():
     for found in (jd.solve_qp(c, G=G, h=h), smooth):
         assert found.success
         assert float(found.value) == pytest.approx(0.615653, abs=1e-6)
+
+
+def test_of_two_equal_bounds_the_one_that_is_pressed_on_gets_the_slope():
+    def value(lower, upper):
+        return jd.solve_qp([2.0, -3.0], bounds=(lower, upper)).value
+
+    slopes = jax.grad(value, (0, 1))(np.ones(2), np.ones(2))
+    np.testing.assert_allclose(slopes, [[2, 0], [0, -3]], atol=1e-9)
+
+
+def test_slight_curvature_ends_a_ray():
+    """The cost of x[1] sets the natural size, so x[0] runs far beyond that."""
+    curvatures = np.geomspace(1e-9, 1e-3, 20)
+    quadratic = np.stack([np.diag([own, 1.0]) for own in curvatures])
+    found = jd.solve_qp([-1.0, 1.0], quadratic=quadratic, G=[[-1.0, 1.0]], h=[1.0])
+    assert found.success.all()
+    np.testing.assert_allclose(found.value, -0.5 / curvatures - 0.5, 1e-6)

@@ -223,3 +223,10 @@ def test_traced_parameters_out_of_range():
     result = solve(*(0.1 - np.eye(4)[1:]))
     assert list(result.status) == [0] + [jd.Status.INVALID_INPUT] * 3
     assert np.isnan(result.y[1:]).all()
+
+
+def test_rows_with_an_infinite_side_are_switched_off():
+    rows = {"W": np.ones((3, 1)), "h": [1.0, -np.inf, np.inf], "senses": "GGL"}
+    found = jd.recourse([2.0], **rows, ranges=[5.0, np.inf, np.inf], eps=1e-8)
+    assert found.success
+    assert float(found.value) == pytest.approx(2, abs=1e-6)

@@ -86,3 +86,10 @@ def test_the_estimate_approaches_the_curvature_from_below_and_says_what_it_is():
 def test_bad_input_is_named(call, error, text):
     with pytest.raises(error, match=text):
         call()
+
+
+def test_the_linear_bound_on_a_region_whose_nominal_point_is_off_centre():
+    """On [0, 1], xi² plus twice the bump xi·(1 − xi)/2 is xi itself, from any nominal point."""
+    interval = jd.ConvexSet(lambda xi: xi * (xi - 1), 0.2)
+    bound = jd.linear_bound(lambda x, xi: x * xi**2, interval, curvature=2.0)
+    assert float(bound(1.0)) == pytest.approx(1, abs=1e-5)

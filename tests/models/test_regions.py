@@ -64,3 +64,8 @@ def test_a_region_contains_its_farthest_points_and_nothing_beyond(kind, rng):
     points = case.farthest(direction) + np.outer([0, 1e-3], direction)
     contains = jax.vmap(lambda xi, region: region.contains(xi, 1e-5), (0, None))
     assert jax.jit(contains)(points, case.region()).tolist() == [True, False]
+
+
+def test_a_budget_below_1_is_smoothed_as_that_share_of_one_deviation():
+    smooth = jd.robustify(jnp.dot, jd.Budget(0.0, [1.0, 2.0], 0.25), smoothing=1e-3)
+    assert 0 <= smooth(np.array([3.0, -2.0])) - 0.25 * 4 <= 1e-3

@@ -332,3 +332,8 @@ def test_integers_stay_put_and_marking_them_gives_a_warning():
 def test_bad_input_is_named(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+def test_smoothing_the_dual_norm_of_a_wide_slope_adds_no_more_than_was_asked():
+    ball = jd.WassersteinBall(np.zeros((2, 16)), 1.0, order=1, norm=INF)
+    assert 0 < jd.robustify(jnp.dot, ball, smoothing=0.1)(np.eye(16)[0]) - 1 <= 0.1

@@ -43,3 +43,9 @@ def test_the_criticality_is_the_greatest_kkt_residual_in_the_users_units():
     state = jax.jit(method.step)(problem, strictest_goal(jnp.float64), state, at, None)
     # The start is stationary, so all that remains is its violation.
     np.testing.assert_allclose(state.iterate.plan.verdict.criticality, 1000 * (start @ start - 5))
+
+
+def test_an_equality_is_violated_on_either_side_and_an_inequality_on_one():
+    problem = Problem(jnp.zeros(1), None, (2, 2))
+    violations = problem.violations(jnp.array([9.0, -1.0, 2.0, -3.0, 4.0]))
+    np.testing.assert_array_equal(violations, [0, 0, 2, 3, 4])

@@ -68,6 +68,12 @@ def test_values_may_act_on_the_core(read, section, outcome, mode, demands):
     assert_array_equal(problem.h[:, 1], demands)
 
 
+def test_a_third_outcome_inherits_from_the_first_and_not_from_the_second(read):
+    outcomes = " RUSH COST 7\n RHS DEMAND 1", " RUSH COST 9\n RHS DEMAND 2", " RHS DEMAND 3"
+    lines = (f" BL B LATER {p}\n{o}" for p, o in zip((0.5, 0.25, 0.25), outcomes, strict=True))
+    assert_array_equal(read(sto=stoch("BLOCKS DISCRETE", *lines)).q[:, 1], [7, 9, 7])
+
+
 def test_a_column_may_be_called_like_a_code(read):
     assert_array_equal(read(("SHIP", "BL"), sto=MIXED).W, read(sto=MIXED).W)
 

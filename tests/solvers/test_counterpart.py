@@ -125,3 +125,17 @@ def test_a_loop_of_linear_dynamics_is_affine():
     )
     assert float(found.value) == pytest.approx(3.5)
     assert found.evaluations == 1, "as a linear program"
+
+
+def test_an_equality_of_the_region_binds_from_both_sides():
+    """xi lies on the segment from (0, 1) to (1, 0), so its sum is 1 whatever the sign."""
+    segment = jd.Polyhedron(-np.eye(2), [0, 0], A=[[1, 1]], b=[1])
+    found = jd.minimize(
+        lambda x, xi: x[0] - x[1],
+        np.zeros(2),
+        segment,
+        constraints=lambda x, xi: jnp.array([xi.sum() - x[0], x[1] - xi.sum()]),
+        solver=COUNTERPART,
+    )
+    assert found.success
+    np.testing.assert_allclose(found.x, 1, atol=1e-7)

@@ -404,3 +404,9 @@ def test_an_implementation_error_is_not_assumed_of_separate_constraints():
         )
     assert found.success
     assert (found.x, found.value) == pytest.approx((1, 2.5**2), rel=1e-3)
+
+
+def test_an_equalitys_multiplier_has_a_sign():
+    solver = jd.DerivativeFree(max_evals=100)
+    found = jd.minimize(distance, 2.0, INTERVAL, equalities=lambda x: x - 3, solver=solver)
+    assert found.eq_multipliers == pytest.approx([-2 * (3 + 1)], rel=1e-2)

@@ -221,3 +221,13 @@ def test_two_stage_in_all_its_data(kind, quadratic):
         return results(jd.solve_two_stage(planning(*data, quadratic), risk=risk))
 
     assert_jacobian(solve, 0.35, quadratic, *PLANNING, step=2e-3, tolerance=2e-4)
+
+
+def test_an_inactive_constraint_of_a_smoothed_problem_moves_with_x():
+    def slack(centre):
+        found = jd.homotopy(
+            lambda x, t: (x - centre) ** 2, 0.0, constraints=lambda x, t: 3 * x - centre - 10
+        )
+        return found.constraint_values[0]
+
+    assert float(jax.grad(slack)(1.0)) == pytest.approx(2)

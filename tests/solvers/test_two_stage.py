@@ -342,3 +342,19 @@ def test_the_nested_scheme_where_the_mean_problem_has_no_solution():
     np.testing.assert_allclose([found.x[0], found.value], [1.5, -5.25], 1e-5)
     assert solve(coupling=0.0, first=-1.0).status == jd.Status.INFEASIBLE
     assert solve(c=np.nan).status == jd.Status.NONFINITE
+
+
+def test_scenario_costs_of_a_maximisation_are_profits():
+    selling = jd.TwoStage(
+        c=[-1], q=[3], W=[[1]], T=[[-1]], h=[[1], [2]], y_senses="L", maximize=True
+    )
+    np.testing.assert_allclose(jd.scenario_costs(selling, [1.0], eps=1e-8), [6, 9], atol=1e-6)
+
+
+def test_the_nested_scheme_keeps_both_sides_of_a_range():
+    """Stock is of no use, but 3 ≤ x ≤ 9."""
+    rows = {"A": [[1]], "b": [9], "x_senses": "L", "x_ranges": 6}
+    problem = jd.TwoStage(c=[1], q=[1], W=[[1]], T=[[0]], h=[[1], [2]], **rows)
+    found = jd.solve_two_stage(problem, risk=lambda costs, x: costs.mean())
+    assert found.success
+    np.testing.assert_allclose([found.x[0], found.value], [3, 4.5], 1e-6)

@@ -22,8 +22,8 @@ from jaxdro._numerics.interpreter import flat_trace
 WIDE = 32
 """In more dimensions than this, a point has one start, so that the search costs about an attack."""
 
-SMOOTHINGS = 4
-"""The masses, the price, the moves and the dual norm are each smoothed, and share the error."""
+SMOOTHINGS = 5
+"""The shares of the error: two for the price, and one each for masses, moves and the dual norm."""
 
 
 class Transport(eqx.Module):

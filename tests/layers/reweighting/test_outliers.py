@@ -38,3 +38,8 @@ def test_a_share_of_0_in_a_batch_keeps_an_entry_of_weight_0():
     losses, shares = np.tile([1.0, 2.0, 10.0], (2, 1)), np.array([0.0, 0.5])
     found = jd.robust_mean(losses, jd.L1(0.2), weights=[1, 1, 0], axis=1, outliers=shares)
     np.testing.assert_allclose(found, [0.4 * 1 + 0.5 * 2 + 0.1 * 10, 1])
+
+
+def test_a_masked_entry_stays_masked():
+    losses, where = [1.0, 2.0, 3.0, 9.0, np.nan], np.arange(5) < 4
+    assert jd.robust_mean(losses, jd.L1(2.0), where=where, outliers=0.25) == pytest.approx(3)
