@@ -87,7 +87,7 @@ class TwoStage(Readable):
         y_senses: As `x_senses`, for the rows of Tx + Wy. Likewise `y_ranges` and `y_bounds`.
         offset: A constant of the objective.
         maximize: Whether c, q and offset are profits. Values are then reported as profits, and a
-            risk guards against low ones.
+            reweighting set guards against low ones.
         names: Those of the first-stage variables.
 
     >>> newsvendor = jd.TwoStage(

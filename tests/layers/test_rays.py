@@ -137,7 +137,7 @@ def test_the_analytic_center_when_there_is_no_objective():
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_a_function_that_is_straight_until_far_out_is_not_unbounded(dtype):
-    """The distance to a centre is a cost, or is limited, or is a cost within distant bounds."""
+    """The distance to a centre is a cost, or is limited, or is a cost within bounds."""
 
     def solve(centre, as_cost, reach):
         def distance(y):

@@ -128,7 +128,8 @@ def solve_two_stage(
     Args:
         problem: The program.
         risk: None for the mean. A reweighting set for the worst mean over it. Or a smooth function
-            (costs, x) -> scalar, which may be nonconvex; the solution is then a local one.
+            (costs, x) -> scalar, which may be nonconvex; the solution is then a local one. If
+            the problem has `maximize`, that function gets profits and is maximised.
         progress: Whether to show a progress bar.
         chunk_size: If given, only so many scenarios' matrices exist at a time. That saves memory
             and costs time, as they are factored again for each use.
