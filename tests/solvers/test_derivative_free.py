@@ -11,6 +11,8 @@ import pytest
 from scipy import linalg, optimize
 
 import jaxdro as jd
+from jaxdro._solvers.derivative_free.exploration import Explorer
+from jaxdro._solvers.derivative_free.multistart import Multistart
 from jaxdro._solvers.derivative_free.subproblem import solve_subproblem
 from tests.support.black_boxes import CASES, SQUARE
 
@@ -410,3 +412,21 @@ def test_an_equalitys_multiplier_has_a_sign():
     solver = jd.DerivativeFree(max_evals=100)
     found = jd.minimize(distance, 2.0, INTERVAL, equalities=lambda x: x - 3, solver=solver)
     assert found.eq_multipliers == pytest.approx([-2 * (3 + 1)], rel=1e-2)
+
+
+def test_a_success_is_withdrawn_if_exploring_finds_a_worse_xi_there(monkeypatch):
+    """The peak is too narrow for any search, so the exploration is led to it."""
+
+    def peaked(x, xi):
+        return 5 + (x - 2) ** 2 if xi == 0.37 else distance(x, xi)
+
+    def spend(explorer, _):
+        box = explorer._context.box
+        for x in box.designs():
+            box.over(x, np.array([[0.37]]))
+
+    monkeypatch.setattr(Explorer, "spend", spend)
+    monkeypatch.setattr(Multistart, "_challenge", lambda _, explorer, status: status)
+    found = solve(peaked, explore=True, max_evals=1000)
+    assert found.success
+    assert (found.x, found.value) == pytest.approx((4 / 3, 49 / 9), rel=1e-3)
