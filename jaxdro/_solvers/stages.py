@@ -96,12 +96,12 @@ def init(
     return State(inner, stage, blank, blank, jnp.nan * x, zero, none, none, history, status)
 
 
-def _goal(settings: Settings, stage: Stage) -> Goal:
-    """Early stages need only lead the way."""
+def _goal(settings: Settings, stage: Stage, restoring: Bool[Array, ""]) -> Goal:
+    """Early stages need only lead the way. But they must finish the search for a feasible point,
+    since on a kink the less smoothed ones see too short a way to take it up again."""
     goal, level = settings.goal, jnp.minimum(stage.t, stage.share)
-    early = (
-        (stage.number >= 0) & (stage.number < len(settings.levels) - 1) & (goal.criticality == 0)
-    )
+    early = (stage.number >= 0) & (stage.number < len(settings.levels) - 1)
+    early &= (goal.criticality == 0) & ~restoring
     smoothed = (stage.number >= 0) | (settings.rejections == 0)
     return goal._replace(
         decrease=jnp.maximum(goal.decrease, early * _EARLY_DECREASE * level),
@@ -153,7 +153,8 @@ def step(
     # The method then opens at the last solution, as it does after any start that is not finite.
     dropped = predictor_failed(problem, settings, state, at)
     at = at._replace(values=jnp.where(dropped, jnp.nan, at.values))
-    inner = method.step(problem, _goal(settings, stage), state.inner, at, carry)
+    goal = _goal(settings, stage, state.inner.iterate.plan.merit.restoring)
+    inner = method.step(problem, goal, state.inner, at, carry)
     state, current = state._replace(inner=inner), _candidate(problem, inner, stage)
     best = _lowest(problem, settings.goal, state, current, at, here)
 

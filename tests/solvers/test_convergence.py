@@ -201,3 +201,14 @@ def test_a_kink_is_solved_as_a_maximum_and_stalls_as_a_where(rng):
 def test_a_start_that_is_nan_ends_at_once(uncertainty):
     found = jd.minimize(lambda x, xi: (x - xi) ** 2, np.nan, uncertainty)
     assert (found.status, found.steps) == (jd.Status.NONFINITE, 0)
+
+
+def test_a_feasible_problem_that_starts_on_a_kink_in_odd_units(default_precision):
+    """At x = 0 all of xi ties, and feasible points are thousands of typical sizes away."""
+    family, rng = designs.FAMILIES["Homotopy"], np.random.default_rng([0, 500])
+    problems = trial.draw_batch(family, rng, (4, False), np.float32, 475)
+    problem = trial.Fields(**{name: part[-1] for name, part in problems.items()})
+    assert problem.kind == "units" and not problem.x0.any()
+    found = family.solve(problem)
+    assert found["status"] == jd.Status.SUCCESS
+    assert found["value"] == pytest.approx(problem.optimum, rel=1e-3)
