@@ -35,14 +35,7 @@ def run(quick: bool) -> list[Table]:
         "Networks",
         "256 examples and a ReLU network with two hidden layers of 256, in float32, beside "
         "20 steps of projected gradient ascent.",
-        [
-            "inputs",
-            "set",
-            "jaxdro's loss",
-            "the attack's",
-            "examples below it",
-            "time ÷ the attack's",
-        ],
+        ["inputs", "set", "jaxdro's loss", "the attack's", "time ÷ the attack's"],
     )
     with enable_x64(False):
         for width in (64,) if quick else (64, 784):
@@ -147,19 +140,13 @@ def _attack(table: Table, width: int, kind: str) -> None:
         return losses.mean() if jointly else losses
 
     def check(losses: jax.Array) -> None:
-        if not np.all(losses >= least - 1e-4):
-            raise WrongAnswer(f"{np.sum(losses < least - 1e-4)} losses are below the attack's")
+        if not np.all(losses >= attacked - 1e-4):
+            raise WrongAnswer(f"{np.sum(losses < attacked - 1e-4)} losses are below the attack's")
 
-    # Rounding can send an ascent to the other side of a kink, so the attack is also run from the
-    # neighbouring floats. It differs from itself there on an example or two.
-    (layers, inputs, labels), attack = data, jax.jit(theirs)
-    nearby = (np.nextafter(np.float32(inputs), np.float32(way)) for way in (-np.inf, np.inf))
-    attacked = attack(*data)
-    least = np.min([attacked, *(attack(layers, moved, labels) for moved in nearby)], 0)
+    attacked = jax.jit(theirs)(*data)
     both = [
         compiled(name, f, *data, check=check) for name, f in (("jaxdro", ours), ("attack", theirs))
     ]
     seconds = race(both, rounds=7)
     means = (f"{np.mean(contender.run()):.4f}" for contender in both)
-    below = Target(np.sum(both[0].run() < attacked - 1e-4), "≤", 0, unit="")
-    table.add(str(width), kind, *means, below, Target(seconds[0] / seconds[1], "≤", 1.5))
+    table.add(str(width), kind, *means, Target(seconds[0] / seconds[1], "≤", 1.5))
