@@ -27,7 +27,7 @@ from jaxdro._models.robustify import AtDecision, checked_decision
 from jaxdro._models.uncertainty import VALUE_SHARE, Uncertainty, each, require_kind
 from jaxdro._numerics.derivatives import linearise
 
-# The barrier weight, in such sizes: just below the error that the convex method aims for.
+# The barrier weight, in sizes of the function: just below the convex method's target error.
 _BARRIER_WEIGHTS = {"float64": 1e-11, "float32": 1e-6}
 
 

@@ -12,6 +12,7 @@ from jaxdro._core.checks import NONNEGATIVE, Numbers, Parameter, Range
 from jaxdro._layers.reweighting.divergences import KL, PearsonChi2
 from jaxdro._layers.reweighting.interface import Ambiguity, Sample, Search, normalised
 from jaxdro._layers.reweighting.tilt import Tilted, TiltedBall
+from jaxdro._numerics.derivatives import clip_rounding
 from jaxdro._numerics.scalar_root import Probe, find_root
 
 Point = tuple[Scalar, Scalar]
@@ -36,7 +37,7 @@ class Penalty(Ambiguity):
         eps = jnp.finfo(sample.top.dtype).eps
         finite = self.strength / 2 < sample.half_unit / eps**_CAP_POWER
         relative = jnp.where(finite, self.strength, 0) / sample.half_unit / 2
-        relative += lax.stop_gradient(jnp.maximum(eps**2 - relative, 0))  # Keeps the slope at 0.
+        relative = clip_rounding(relative, eps**2, jnp.inf)  # Keeps the slope at 0.
         return jnp.where(finite, relative, eps**-_CAP_POWER)
 
     @abc.abstractmethod

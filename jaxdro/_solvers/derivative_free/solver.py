@@ -2,7 +2,6 @@
 
 import functools
 import os
-import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any, Literal
@@ -11,6 +10,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxdro._core.caller import warn_caller
 from jaxdro._core.checks import (
     POSITIVE,
     POSITIVE_FRACTION,
@@ -205,10 +205,9 @@ class DerivativeFree(Solver):
 
         kind: Callable[..., BlackBox] = BlackBox
         if self.implementation_error and statement.constraints not in (None, statement.objective):
-            warnings.warn(
+            warn_caller(
                 "`implementation_error` says nothing of `constraints`, so no values are shared. If "
-                "they depend on x + xi alone too, return both from one function.",
-                stacklevel=4,
+                "they depend on x + xi alone too, return both from one function."
             )
         elif self.implementation_error:
             kind = functools.partial(ShiftedBlackBox, region.contains)
@@ -216,10 +215,9 @@ class DerivativeFree(Solver):
         simulation = Simulation(statement.objective, statement.constraints)
         box = kind(simulation, arguments, (n, p), self.max_evals, log, self.executor)
         if unusable := box.load(as_rows(saved), functools.partial(_unround, domain, region)):
-            warnings.warn(
+            warn_caller(
                 f"DerivativeFree loaded {len(box.hidden)} saved evaluations. Another {unusable} "
-                "lie outside the bounds or the set, or lack the constraints. They are kept unused.",
-                stacklevel=4,
+                "lie outside the bounds or the set, or lack the constraints. They are kept unused."
             )
         return box
 

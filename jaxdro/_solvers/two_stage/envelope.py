@@ -23,7 +23,6 @@ from jaxdro._layers.reweighting.interface import Ambiguity
 from jaxdro._layers.reweighting.penalties import Penalty
 from jaxdro._layers.reweighting.phi import PhiDivergence
 from jaxdro._layers.reweighting.polyhedral import L1, CVaR, LInf
-from jaxdro._numerics.convex.optimality import accuracy
 
 Weights = Float[Array, " scenarios"]
 Distance = Callable[[Array, Array, Array], Array]
@@ -71,7 +70,7 @@ class Envelope(eqx.Module):
 
 def _slight(array: Array) -> float:
     """A share of probability that changes no value beyond the solver's tolerance."""
-    return accuracy(array.dtype).certificate
+    return 1e-9 if array.dtype == jnp.float64 else 1e-5
 
 
 def barrier_weights(probs: Weights, least: Array | float) -> tuple[Weights, Weights]:
