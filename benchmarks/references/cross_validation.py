@@ -1,15 +1,19 @@
-"""Five radii by five folds on the breast-cancer data, as a program of its own.
+"""Wasserstein logistic regression by one of three libraries, as a program of its own.
 
-Its argument names the library. It prints the sum of the training objectives.
+Its first argument names the library. With no other, it fits five radii by five folds to the
+breast-cancer data. With a number of rows, it fits so many random ones. It prints the sum of the
+training objectives, and the seconds that the fits took.
 """
 
 import sys
+import time
 
 import numpy as np
 from sklearn.datasets import load_breast_cancer
 from sklearn.model_selection import KFold
 
 RADII = np.geomspace(1e-3, 0.1, 5)
+RADIUS = 0.01
 
 
 def by_jaxdro(X: np.ndarray, signs: np.ndarray, radius: float) -> tuple[np.ndarray, float]:
@@ -41,13 +45,32 @@ def by_dro(X: np.ndarray, signs: np.ndarray, radius: float) -> tuple[np.ndarray,
 FITS = {"jaxdro": by_jaxdro, "cvxpy": by_cvxpy, "dro": by_dro}
 
 
-def objective(library: str, X: np.ndarray, signs: np.ndarray, radius: float) -> float:
-    w, intercept = FITS[library](X, signs, radius)
+def objective(
+    w: np.ndarray, intercept: float, X: np.ndarray, signs: np.ndarray, radius: float
+) -> float:
     return np.logaddexp(0, -signs * (X @ w + intercept)).mean() + radius * np.linalg.norm(w)
 
 
-if __name__ == "__main__":
+def random_rows(count: int) -> tuple[np.ndarray, np.ndarray]:
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(count, 30))
+    return X, np.sign(X @ rng.normal(size=30) / 3 + rng.logistic(size=count))
+
+
+def _grid() -> list[tuple]:
     X, y = load_breast_cancer(return_X_y=True)
     X = (X - X.mean(0)) / X.std(0)
     folds = [rows for rows, _ in KFold(5).split(X)]
-    print(sum(objective(sys.argv[1], X[f], 2 * y[f] - 1, r) for f in folds for r in RADII))
+    return [(X[rows], 2 * y[rows] - 1, radius) for rows in folds for radius in RADII]
+
+
+if __name__ == "__main__":
+    fit = FITS[sys.argv[1]]
+    if len(sys.argv) > 2:
+        fit(*random_rows(50), RADIUS)  # For its imports.
+        tasks = [(*random_rows(int(sys.argv[2])), RADIUS)]
+    else:
+        tasks = _grid()
+    start = time.perf_counter()
+    total = sum(objective(*fit(*task), *task) for task in tasks)
+    print(total, time.perf_counter() - start)

@@ -1,5 +1,7 @@
 """Wasserstein balls: regression beside CVXPY, and networks beside a gradient attack."""
 
+from collections.abc import Callable
+
 import cvxpy as cp
 import jax
 import numpy as np
@@ -19,7 +21,12 @@ from benchmarks.harness import (
 from jaxdro._core.versions import enable_x64
 from tests.support.attacks import attacked_losses, cross_entropy, network
 
-_RADIUS, _FEATURES = 0.05, 50
+_RADIUS = 0.05
+_FEATURES = 50
+# Of a network's loss in float32.
+_ROUNDING = 1e-4
+# A kink that is a toss-up is missed by all of so many runs once in four billion times.
+_ROUNDINGS = 32
 
 
 def run(quick: bool) -> list[Table]:
@@ -140,13 +147,32 @@ def _attack(table: Table, width: int, kind: str) -> None:
         return losses.mean() if jointly else losses
 
     def check(losses: jax.Array) -> None:
-        if not np.all(losses >= attacked - 1e-4):
-            raise WrongAnswer(f"{np.sum(losses < attacked - 1e-4)} losses are below the attack's")
+        if not np.all(losses >= floor - _ROUNDING):
+            raise WrongAnswer(f"{np.sum(losses < floor - _ROUNDING)} losses are below the attack's")
+        if not np.mean(losses) >= np.mean(attacked) - _ROUNDING:
+            raise WrongAnswer("the mean loss is below the attack's")
 
-    attacked = jax.jit(theirs)(*data)
+    attack = jax.jit(theirs)
+    attacked = attack(*data)
+    floor = np.minimum(attacked, _least_under_rounding(attack, *data))
     both = [
         compiled(name, f, *data, check=check) for name, f in (("jaxdro", ours), ("attack", theirs))
     ]
     seconds = race(both, rounds=7)
     means = (f"{np.mean(contender.run()):.4f}" for contender in both)
     table.add(str(width), kind, *means, Target(seconds[0] / seconds[1], "≤", 1.5))
+
+
+def _least_under_rounding(
+    attack: Callable[..., jax.Array], layers: list, inputs: np.ndarray, labels: np.ndarray
+) -> np.ndarray:
+    """Each example's least attacked loss, over inputs that differ only by their rounding.
+
+    An ascent that passes within rounding of a kink may go on along either side of it. So even two
+    runs of one search can end apart, and another search can be held only to the lower of them.
+    """
+    rng = np.random.default_rng(1)
+    inputs = inputs.astype(np.float32)
+    floats_away = rng.integers(-2, 3, (_ROUNDINGS, *inputs.shape))
+    disturbed = inputs + floats_away * np.spacing(inputs)
+    return np.min([attack(layers, own, labels) for own in disturbed], axis=0)

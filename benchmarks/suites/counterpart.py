@@ -55,13 +55,15 @@ def _portfolios(table: Table, assets: int, budgets: np.ndarray) -> None:
     def check(values: np.ndarray) -> None:
         require_close("the values", np.ravel(values), expected, 1e-6)
 
-    expected, alone = theirs(), len(budgets) == 1
+    start = time.perf_counter()
+    expected = theirs()
+    loop_seconds = time.perf_counter() - start
+    alone = len(budgets) == 1
     ours = compiled("jaxdro", solve if alone else jax.vmap(solve), budgets.squeeze(), check=check)
-    rival = Contender("RSOME", theirs, check)
     if alone:
-        seconds = race([ours, rival], rounds=5)
+        seconds = race([ours, Contender("RSOME", theirs, check)], rounds=5)
     else:
-        seconds = [time_checked(contender)[1] for contender in (ours, rival)]
+        seconds = [time_checked(ours)[1], loop_seconds]
     ratio = seconds[1] / seconds[0]
     table.add(
         str(assets),

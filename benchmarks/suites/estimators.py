@@ -1,48 +1,46 @@
 """Wasserstein logistic regression by `jaxdro.sklearn`, beside CVXPY, and `dro` if it is there."""
 
-import functools
 import importlib.util
 import subprocess
 import sys
-import time
-from collections.abc import Callable
-
-import numpy as np
 
 from benchmarks.harness import Table, Target, duration, require_close
 from benchmarks.references import cross_validation
 
-
-def _grid(library: str) -> float:
-    command = [sys.executable, "-m", cross_validation.__name__, library]
-    return float(subprocess.run(command, capture_output=True, check=True).stdout)
-
-
-def _compare(table: Table, task: str, solve: Callable[[str], float], targets: dict) -> None:
-    def timed(library: str) -> tuple[float, float]:
-        start = time.perf_counter()
-        return solve(library), time.perf_counter() - start
-
-    value, ours = timed("jaxdro")
-    for peer in filter(importlib.util.find_spec, targets):
-        theirs, seconds = timed(peer)
-        require_close(f"the objective of {peer}", theirs / value, 1.0, 1e-3)
-        speed_up = Target(seconds / ours, "≥", targets[peer])
-        table.add(task, duration(ours), peer, duration(seconds), speed_up)
+_PATIENCE_SECONDS = 60
 
 
 def run(quick: bool) -> list[Table]:
     table = Table(
         "Estimators",
-        "The grid is a fresh process, with its imports. The objectives agree to 1e-3.",
+        "A fresh process each. The grid's time includes importing the library. The objectives "
+        f"agree to 1e-3, and a peer is stopped after {_PATIENCE_SECONDS} s.",
         ["task", "jaxdro", "peer", "its time", "speed-up"],
     )
     if not quick:
-        _compare(table, "5 radii by 5 folds", _grid, {"cvxpy": 1, "dro": 1})
-    rng = np.random.default_rng(0)
-    X = rng.normal(size=(200 if quick else 100_000, 30))
-    signs = np.sign(X @ rng.normal(size=30) / 3 + rng.logistic(size=len(X)))
-    fit = functools.partial(cross_validation.objective, X=X, signs=signs, radius=0.01)
-    cross_validation.by_jaxdro(X[:50], signs[:50], 0.01)  # For its imports.
-    _compare(table, f"{len(X):,} rows of 30 features", fit, {"cvxpy": 20, "dro": 20})
+        _compare(table, "5 radii by 5 folds", [], speed_up=1)
+    for rows in (200,) if quick else (10_000, 100_000):
+        _compare(table, f"{rows:,} rows of 30 features", [str(rows)], speed_up=20)
     return [table]
+
+
+def _fit(library: str, arguments: list[str]) -> tuple[float, float]:
+    """The objective, and the seconds."""
+    command = [sys.executable, "-m", cross_validation.__name__, library, *arguments]
+    finished = subprocess.run(command, capture_output=True, check=True, timeout=_PATIENCE_SECONDS)
+    value, seconds = map(float, finished.stdout.split())
+    return value, seconds
+
+
+def _compare(table: Table, task: str, arguments: list[str], *, speed_up: float) -> None:
+    value, ours = _fit("jaxdro", arguments)
+    for peer in filter(importlib.util.find_spec, ("cvxpy", "dro")):
+        try:
+            theirs, seconds = _fit(peer, arguments)
+        except subprocess.TimeoutExpired:
+            table.add(task, duration(ours), peer, f"over {_PATIENCE_SECONDS} s", "–")
+            continue
+        require_close(f"the objective of {peer}", theirs / value, 1.0, 1e-3)
+        table.add(
+            task, duration(ours), peer, duration(seconds), Target(seconds / ours, "≥", speed_up)
+        )
