@@ -8,10 +8,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxdro._core.arrays import Scalar
+from jaxdro._core.arrays import Scalar, Vector
 from jaxdro._core.checks import OPEN_FRACTION, POSITIVE, Numbers, parameter, real_array
+from jaxdro._layers.reweighting.envelope import Envelope, EnvelopeForm, Weights, sum_envelope
 from jaxdro._layers.reweighting.interface import Ball
+from jaxdro._layers.reweighting.layer import exact_mean
 from jaxdro._numerics.chi_squared import chi_squared_quantile
+from jaxdro._numerics.control import stored
 
 # A rare share is a power of a half, down to this one, which is still a normal float32.
 _MOST_HALVINGS = 100
@@ -22,6 +25,7 @@ _LEAST_FACTOR = 1 / 16
 class DivergenceBall(Ball):
     """The distributions within a smooth divergence of the nominal one."""
 
+    envelope_form: ClassVar[EnvelopeForm] = "sum"
     _curvature: ClassVar[float]
 
     @classmethod
@@ -52,6 +56,11 @@ class DivergenceBall(Ball):
         )
         return cls(cls._unit_curvature() * quantile / (2 * parameter("samples", count, POSITIVE)))
 
+    @classmethod
+    @abc.abstractmethod
+    def distance_term(cls, p: Array, q: Array, w: Array) -> Array:
+        """q·φ(p/q), with φ′(1) = 0. It is homogeneous in (p, q), so their unit w plays no part."""
+
     @abc.abstractmethod
     def _saturation(self, top_mass: Scalar, other_mass: Scalar) -> Scalar:
         """The divergence of the distribution that has all its mass on the greatest losses."""
@@ -69,11 +78,26 @@ class DivergenceBall(Ball):
             lambda s: s.radius, self, jnp.where(self.radius < enough, self.radius, enough)
         )
 
-    def unsaturating_share(self) -> Scalar:
+    def _unsaturating_share(self) -> Scalar:
         """A nominal mass so small that the radius cannot move all mass onto it."""
         shares = 0.5 ** jnp.arange(1, _MOST_HALVINGS, dtype=self.radius.dtype)
         beyond = self._saturation(shares, 1 - shares) >= self.radius
         return jnp.max(shares, where=beyond, initial=0.5**_MOST_HALVINGS) / 2
+
+    def smoothed_mean(self, losses: Vector, weights: Vector, error: Scalar) -> Scalar:
+        """Split a rare copy, worse by `error`, off each entry. No radius then reaches a kink."""
+        capped = self.capped(weights)
+        rare = lax.stop_gradient(capped)._unsaturating_share()
+        split_losses = stored(jnp.append(losses, losses + error))
+        split_weights = jnp.append((1 - rare) * weights, rare * weights)
+        return exact_mean(capped, split_losses, split_weights)
+
+    def envelope(self, probs: Weights) -> Envelope:
+        """Σ q·φ(p/q) ≤ radius."""
+        radius = self.capped(probs).radius
+        return sum_envelope(
+            probs, radius, self.distance_term, reaches_zero_weight=self.reaches_zero_weight
+        )
 
 
 def next_tilt(tilt: Scalar, divergence: Scalar, log_slope: Scalar, radius: Scalar) -> Scalar:

@@ -45,6 +45,14 @@ def _centre(tilt: Scalar, mean: Scalar, reach: float = 1) -> Scalar:
     return lax.stop_gradient(jnp.where(_is_mild(tilt, mean, reach), mean, 1 / tilt))
 
 
+def _log_ratio(p: Array, q: Array) -> Array:
+    """log(p/q), accurate near p = q. At q = 0 it is finite, for a factor q to cancel."""
+    q = jnp.where(q > 0, q, 1)
+    near = jnp.abs(p - q) < q / 2
+    relative_change = jnp.where(near, (p - q) / q, 0)
+    return jnp.where(near, jnp.log1p(relative_change), jnp.log(p / q))
+
+
 class KL(TiltedBall):
     """The distributions p with Σ p·log(p/q) ≤ radius.
 
@@ -54,6 +62,10 @@ class KL(TiltedBall):
 
     _long_terms: ClassVar[bool] = True
     _curvature: ClassVar[float] = 1
+
+    @classmethod
+    def distance_term(cls, p: Array, q: Array, w: Array) -> Array:
+        return p * _log_ratio(p, q) - (p - q)
 
     def weight(self, scaled: Array) -> Array:
         return exponentials(_bounded_exponent(-scaled, _KL_REACH / 2))[0]
@@ -91,6 +103,10 @@ class PearsonChi2(TiltedBall):
     """
 
     _curvature: ClassVar[float] = 2
+
+    @classmethod
+    def distance_term(cls, p: Array, q: Array, w: Array) -> Array:
+        return (p - q) ** 2 / q
 
     def weight(self, scaled: Array) -> Array:
         return jnp.where(scaled < 1, 1 - jnp.maximum(scaled, -1 / jnp.finfo(scaled.dtype).eps), 0)
@@ -177,6 +193,10 @@ class Burg(_PoleBall):
     _long_terms: ClassVar[bool] = True
     _curvature: ClassVar[float] = 1
 
+    @classmethod
+    def distance_term(cls, p: Array, q: Array, w: Array) -> Array:
+        return (p - q) - q * _log_ratio(p, q)
+
     def weight(self, scaled: Array) -> Array:
         return 1 / (1 + scaled)
 
@@ -207,6 +227,10 @@ class Hellinger(_PoleBall):
     """
 
     _curvature: ClassVar[float] = 0.5
+
+    @classmethod
+    def distance_term(cls, p: Array, q: Array, w: Array) -> Array:
+        return (jnp.sqrt(p) - jnp.sqrt(q)) ** 2
 
     def weight(self, scaled: Array) -> Array:
         return (1 / (1 + scaled)) ** 2
@@ -243,6 +267,10 @@ class NeymanChi2(_PoleBall):
     """
 
     _curvature: ClassVar[float] = 2
+
+    @classmethod
+    def distance_term(cls, p: Array, q: Array, w: Array) -> Array:
+        return (p - q) ** 2 / p
 
     def weight(self, scaled: Array) -> Array:
         return 1 / jnp.sqrt(1 + scaled)

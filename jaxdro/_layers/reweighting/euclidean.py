@@ -7,9 +7,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int32
 
-from jaxdro._core.arrays import Scalar, select
+from jaxdro._core.arrays import Scalar, Vector, select
 from jaxdro._core.precision import tolerances
+from jaxdro._layers.reweighting.envelope import Envelope, EnvelopeForm, Weights, sum_envelope
 from jaxdro._layers.reweighting.interface import Ball, Sample, Search
+from jaxdro._layers.reweighting.layer import exact_mean
+from jaxdro._layers.simplex import project_simplex
 from jaxdro._numerics.control import while_loop
 from jaxdro._numerics.derivatives import clip_rounding
 from jaxdro._numerics.thinning import SAMPLING_ERROR, warm_start
@@ -134,6 +137,11 @@ def _descend(sample: Sample, radius: Scalar, top_count: Scalar, start: _Iterate)
     return while_loop(lambda iterate: ~iterate.done, step, start)
 
 
+def _squared_difference(p: Array, q: Array, w: Array) -> Array:
+    """For p and q in units of w, so that Σ w·this is the squared distance."""
+    return w * (p - q) ** 2
+
+
 class L2(Ball):
     """The distributions p with ‖p − q‖₂ ≤ radius.
 
@@ -143,6 +151,7 @@ class L2(Ball):
 
     reaches_zero_weight: ClassVar[bool] = True
     depends_on_size: ClassVar[bool] = True
+    envelope_form: ClassVar[EnvelopeForm] = "sum"
 
     def _radius(self) -> Scalar:
         return jnp.where(self.radius < 2, self.radius, 2)
@@ -186,3 +195,25 @@ class L2(Ball):
         line = _best_line(found, sums, self._radius(), top_count)
         moved = clip_rounding(sample.weights + line.change(sample.shortfall), 0, 1)
         return jnp.where(found.keeps(sample.shortfall, sample.weights), moved, 0)
+
+    def smoothed_mean(self, losses: Vector, weights: Vector, error: Scalar) -> Scalar:
+        """The dual, with the ball's multiplier kept at least 1/step, for step = radius²/(2·error).
+
+        At that floor, the greatest p·losses + (radius² − ‖p − q‖²)/(2·step) is at the projection of
+        q + step·losses. If that lies outside the ball, the floor does not bind.
+        """
+        radius = self._radius()
+        step = (radius**2 + jnp.finfo(error.dtype).eps ** 2) / (2 * error)
+        centred = losses - lax.stop_gradient(jnp.max(losses))
+        change = project_simplex(weights + step * centred) - weights
+        square = change @ change
+        lagrangian = weights @ losses + change @ centred + (radius**2 - square) / (2 * step)
+        exact = exact_mean(self, losses, weights)
+        return jnp.where(square < radius**2, lagrangian, exact)
+
+    def envelope(self, probs: Weights) -> Envelope:
+        """Σ (p − q)² ≤ radius²."""
+        radius = jnp.minimum(self.radius, 2)
+        return sum_envelope(
+            probs, radius**2, _squared_difference, reaches_zero_weight=self.reaches_zero_weight
+        )

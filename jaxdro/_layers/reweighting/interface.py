@@ -10,7 +10,7 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int32, PyTree
 
-from jaxdro._core.arrays import Scalar, after
+from jaxdro._core.arrays import Scalar, Vector, after
 from jaxdro._core.checks import (
     NONNEGATIVE,
     Leaf,
@@ -23,6 +23,7 @@ from jaxdro._core.checks import (
 from jaxdro._core.precision import tolerances
 from jaxdro._core.result import Readable
 from jaxdro._core.status import Status, first_status
+from jaxdro._layers.reweighting.envelope import Envelope, EnvelopeForm, Weights
 from jaxdro._numerics.derivatives import safe_divide
 from jaxdro._numerics.reductions import MAX, MIN, SUM, Reducer
 from jaxdro._numerics.thinning import is_long, thin
@@ -211,6 +212,9 @@ class Ambiguity(Readable):
     tables: ClassVar[dict[str, int]] = {}
     """The fields that have an axis for the entries, with how many such axes."""
 
+    envelope_form: ClassVar[EnvelopeForm | None] = None
+    """What `envelope` gives. A box is linear. None is for a set that couples the entries."""
+
     def _set_parameters(self, **values: Numbers) -> None:
         for name, value in values.items():
             setattr(self, name, parameter(name, value, self.ranges[name]))
@@ -263,6 +267,14 @@ class Ambiguity(Readable):
     def charge(self, sample: Sample, point: PyTree) -> Scalar | None:
         """What that worst case is charged, if anything, in units of shortfall. Differentiable."""
         return None
+
+    def smoothed_mean(self, losses: Vector, weights: Vector, error: Scalar) -> Scalar:
+        """A smooth bound between the worst-case mean and that plus `error`. Weights sum to 1."""
+        raise TypeError(f"{type(self).__name__} has no smoothing.")
+
+    def envelope(self, probs: Weights) -> Envelope:
+        """The set around these nominal probabilities, if it has an `envelope_form`."""
+        raise TypeError(f"{type(self).__name__} couples the scenarios, and has no such form.")
 
 
 class Ball(Ambiguity):

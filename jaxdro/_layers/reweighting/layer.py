@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
+from jaxdro._core.arrays import Scalar, Vector
 from jaxdro._core.precision import FEW_ROUNDINGS, magnifier
 from jaxdro._core.result import Result
 from jaxdro._core.status import Status, first_status
-from jaxdro._layers.primitive import Primitive, Tangents
+from jaxdro._layers.primitive import Primitive, Tangents, nan_unless_success
 from jaxdro._layers.reweighting.interface import Ambiguity, Sample, make_sample
 from jaxdro._numerics.derivatives import freeze_if, moves, push, safe_divide
 from jaxdro._numerics.reductions import AxisName, Reducer
@@ -139,3 +140,9 @@ def _freeze(failed: Bool[Array, ""], problem: Reweighting) -> Reweighting:
 reweight: Primitive[Reweighting, WorstCase] = Primitive(
     _solve, implicit=_implicit, danskin=_danskin, freeze=_freeze
 )
+
+
+def exact_mean(ambiguity: Ambiguity, losses: Vector, weights: Vector) -> Scalar:
+    """The worst-case mean of one sample, or NaN if it was not found."""
+    found = reweight(Reweighting(losses, weights, None, ambiguity))
+    return nan_unless_success(found.value, found.success)

@@ -13,6 +13,7 @@ from jaxdro._core.arrays import Scalar, Vector, join, positive_or
 from jaxdro._core.checks import NONNEGATIVE, Numbers, Parameter, Range, parameter, require_square
 from jaxdro._core.matrices import is_psd, require_psd, shape_root, symmetric_part
 from jaxdro._layers.local_minimum import MOST_DENSE
+from jaxdro._layers.primitive import nan_unless_success
 from jaxdro._layers.reweighting.interface import Ambiguity, Sample, Search
 from jaxdro._layers.support import Curved, Description, farthest
 from jaxdro._numerics.derivatives import clip_rounding, implicit_root
@@ -74,7 +75,7 @@ class MMD(Ambiguity):
         radius = jnp.where(self.radius < 3 * unit, self.radius, 3 * unit) / unit
         return kernel / unit**2 / (radius + jnp.finfo(unit.dtype).eps) ** 2
 
-    def changes(self, weights: Vector, exists: Bool[Array, " n"]) -> Description:
+    def _changes(self, weights: Vector, exists: Bool[Array, " n"]) -> Description:
         """The set of d. An entry that does not exist is bounded, and affects nothing."""
         size = len(weights)
         dtype = weights.dtype
@@ -94,7 +95,7 @@ class MMD(Ambiguity):
         size = len(sample.losses)
         weights = jnp.broadcast_to(sample.weights, size)
         shortfall = jnp.where(exists, sample.shortfall, 1)
-        found = farthest(self.changes(weights, exists), -shortfall)
+        found = farthest(self._changes(weights, exists), -shortfall)
         prices = -found.multipliers[size:]
         flat = sample.top == jnp.min(sample.losses, where=exists, initial=jnp.inf)
         point = _Found(jnp.where(exists & ~flat, found.x, 0), prices[:size], prices[size])
@@ -118,6 +119,14 @@ class MMD(Ambiguity):
             )[:-2]
         probs = jnp.where(exists, clip_rounding(sample.weights + change, 0, 1), 0)
         return probs / jnp.sum(probs)
+
+    def smoothed_mean(self, losses: Vector, weights: Vector, error: Scalar) -> Scalar:
+        """The dual bound at the point of the central path whose gap is `error`."""
+        self.require_size(len(losses))
+        mean = weights @ losses
+        changes = self._changes(weights, jnp.ones_like(losses, bool))
+        found = farthest(changes, losses - mean, error)
+        return nan_unless_success(mean + error - found.value, found.success)
 
 
 def _conditions(steps: Vector, known: tuple) -> Vector:

@@ -1,16 +1,20 @@
 """Worst cases over all distributions, each charged for its divergence from the nominal one."""
 
 import abc
+import dataclasses
 from typing import ClassVar
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxdro._core.arrays import Scalar
+from jaxdro._core.arrays import Scalar, Vector
 from jaxdro._core.checks import NONNEGATIVE, Numbers, Parameter, Range
 from jaxdro._layers.reweighting.divergences import KL, PearsonChi2
+from jaxdro._layers.reweighting.envelope import Envelope, EnvelopeForm, Weights, sum_envelope
 from jaxdro._layers.reweighting.interface import Ambiguity, Sample, Search, normalised
+from jaxdro._layers.reweighting.layer import exact_mean
 from jaxdro._layers.reweighting.tilt import Tilted, TiltedBall
 from jaxdro._numerics.derivatives import clip_rounding
 from jaxdro._numerics.scalar_root import Probe, find_root
@@ -27,6 +31,7 @@ class Penalty(Ambiguity):
 
     strength: Parameter
     ranges: ClassVar[dict[str, Range]] = {"strength": NONNEGATIVE}
+    envelope_form: ClassVar[EnvelopeForm] = "sum"
     ball: ClassVar[type[TiltedBall]]
 
     def __init__(self, strength: Numbers) -> None:
@@ -57,6 +62,24 @@ class Penalty(Ambiguity):
     def charge(self, sample: Sample, point: Point) -> Scalar:
         """strength·divergence."""
         return self._relative_strength(sample) * self._tilted(sample, point)[1].divergence
+
+    def smoothed_mean(self, losses: Vector, weights: Vector, error: Scalar) -> Scalar:
+        """Only a strength near 0 leaves kinks. Raise it, and add back the most that this costs."""
+        greatest_divergence = jnp.maximum(self.ball(0.0).farthest(weights), 1)
+        least_strength = error / greatest_divergence
+        added = jnp.where(self.strength < least_strength, least_strength, 0)
+        stronger = eqx.tree_at(lambda penalty: penalty.strength, self, self.strength + added)
+        return exact_mean(stronger, losses, weights) + added * greatest_divergence
+
+    def envelope(self, probs: Weights) -> Envelope:
+        """That of the ball, with a penalty in the place of its radius."""
+        unit_ball = sum_envelope(
+            probs,
+            jnp.ones_like(self.strength),
+            self.ball.distance_term,
+            reaches_zero_weight=self.ball.reaches_zero_weight,
+        )
+        return dataclasses.replace(unit_ball, radius=None, penalty=self.strength)
 
 
 def _mean_shortfall(sample: Sample) -> Scalar:

@@ -128,6 +128,11 @@ class PhiDivergence(DivergenceBall):
         integral = sum(w * cls._second_derivative(1 + u * jnp.where(near, e, 0)) for u, w in _GAUSS)
         return jnp.where(near, e * e * integral, cls.phi(s) - cls._slope(one) * e)
 
+    @classmethod
+    def distance_term(cls, p: Array, q: Array, w: Array) -> Array:
+        """q·φ(p/q), less its tangent at p = q."""
+        return q * cls.centred(p / q)
+
     def _saturation(self, top_mass: Scalar, other_mass: Scalar) -> Scalar:
         empty = self.centred(jnp.asarray(_least_ratio(top_mass.dtype), top_mass.dtype))
         return top_mass * jnp.vectorize(self.centred)(1 / top_mass) + other_mass * empty

@@ -5,7 +5,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxdro._core.arrays import Scalar
+from jaxdro._core.arrays import Scalar, Vector
 from jaxdro._core.checks import (
     FRACTION,
     POSITIVE_FRACTION,
@@ -14,7 +14,18 @@ from jaxdro._core.checks import (
     Range,
     keywords_only,
 )
+from jaxdro._layers.reweighting.envelope import (
+    RARE,
+    REACHABLE,
+    Envelope,
+    EnvelopeForm,
+    Part,
+    Weights,
+    box_envelope,
+    reference_weights,
+)
 from jaxdro._layers.reweighting.interface import Ambiguity, Ball, Sample, Search
+from jaxdro._layers.reweighting.smoothed import smoothed_max, smoothed_tail
 from jaxdro._numerics.derivatives import clip_rounding, safe_divide
 from jaxdro._numerics.quantile import upper_quantile
 
@@ -44,6 +55,7 @@ class CVaR(Ambiguity):
     tail: Parameter
     mean_weight: Parameter
     ranges: ClassVar[dict[str, Range]] = {"tail": POSITIVE_FRACTION, "mean_weight": FRACTION}
+    envelope_form: ClassVar[EnvelopeForm] = "box"
 
     @keywords_only("Write jd.CVaR(tail=0.1) for the worst tenth, the CVaR at confidence 0.9.")
     def __init__(self, *, tail: Numbers, mean_weight: Numbers = 0.0) -> None:
@@ -68,6 +80,19 @@ class CVaR(Ambiguity):
         filled = filled_shares(sample, sample.losses, sample.weights, jnp.asarray(self.tail), point)
         return sample.weights * (self.mean_weight + (1 - self.mean_weight) * (filled / self.tail))
 
+    def smoothed_mean(self, losses: Vector, weights: Vector, error: Scalar) -> Scalar:
+        """Only the tail has kinks."""
+        tail_mean = smoothed_tail(losses, weights, self.tail, error)
+        return self.mean_weight * (weights @ losses) + (1 - self.mean_weight) * tail_mean
+
+    def envelope(self, probs: Weights) -> Envelope:
+        """p = mean_weight·q + a part of the remaining mass, of at most that mass times q/tail."""
+        weights = reference_weights(probs, RARE)
+        nominal = probs / weights
+        tail_weight = 1 - self.mean_weight
+        base = self.mean_weight * nominal
+        return box_envelope(weights, base, Part(tail_weight * nominal / self.tail, tail_weight))
+
 
 class L1(Ball):
     """The distributions p with ‖p − q‖₁ ≤ radius. Total variation is half this distance.
@@ -77,6 +102,7 @@ class L1(Ball):
     """
 
     reaches_zero_weight: ClassVar[bool] = True
+    envelope_form: ClassVar[EnvelopeForm] = "box"
 
     def _survey(self, sample: Sample) -> list[Scalar]:
         """The mass below the top, and the top's sums."""
@@ -115,6 +141,22 @@ class L1(Ball):
         kept = sample.weights * jnp.where(sample.shortfall == 0, 1, 1 - drained)
         return kept + moved * sample.top_share(*top)
 
+    def smoothed_mean(self, losses: Vector, weights: Vector, error: Scalar) -> Scalar:
+        """m·(the greatest loss) + (1 − m)·(the mean of the worst 1 − m), for m = radius/2."""
+        moved = jnp.where(self.radius < 2, self.radius / 2, 1)
+        kept = jnp.where(moved < 1, 1 - moved, 0.5)  # Any share will do if its factor is 0.
+        kept_mean = smoothed_tail(losses, weights, kept, error)
+        return moved * smoothed_max(losses, error) + (1 - moved) * kept_mean
+
+    def envelope(self, probs: Weights) -> Envelope:
+        """p = a part of mass radius/2 that may lie anywhere + the rest, which is at most q."""
+        weights = reference_weights(probs, REACHABLE)
+        nominal = probs / weights
+        moved = jnp.minimum(self.radius / 2, 1)
+        anywhere = Part(2 * moved / weights, moved)  # These caps never bind.
+        kept = Part(nominal, 1 - moved)
+        return box_envelope(weights, 0 * nominal, anywhere, kept)
+
 
 class LInf(Ball):
     """The distributions p with |p − q| ≤ radius in every entry.
@@ -124,6 +166,7 @@ class LInf(Ball):
     """
 
     reaches_zero_weight: ClassVar[bool] = True
+    envelope_form: ClassVar[EnvelopeForm] = "box"
     depends_on_size: ClassVar[bool] = True
 
     def _radius(self) -> Scalar:
@@ -170,3 +213,21 @@ class LInf(Ball):
         change, room = changes(sample.losses, sample.weights)
         tied_change = clip_rounding(-safe_divide(surplus, tied_room), -radius, radius)
         return clip_rounding(sample.weights + change + tied_change * room, 0, 1)
+
+    def smoothed_mean(self, losses: Vector, weights: Vector, error: Scalar) -> Scalar:
+        """Lower each q as far as it can fall. The freed mass then fills a tail of the rooms."""
+        radius = self._radius() + jnp.finfo(error.dtype).eps ** 2
+        fall = jnp.where(weights <= radius, weights, radius)
+        freed = jnp.sum(fall)
+        rooms = fall + radius
+        total_room = jnp.sum(rooms)
+        tail_mean = smoothed_tail(losses, rooms / total_room, freed / total_room, error)
+        return (weights - fall) @ losses + freed * tail_mean
+
+    def envelope(self, probs: Weights) -> Envelope:
+        """p = q − fall + a part of mass Σ fall and at most fall + radius; fall = min(q, radius)."""
+        weights = reference_weights(probs, REACHABLE)
+        radius = jnp.minimum(self.radius, 1)
+        fall = jnp.minimum(probs, radius)
+        base = (probs - fall) / weights
+        return box_envelope(weights, base, Part((fall + radius) / weights, jnp.sum(fall)))

@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int32
 
+from jaxdro._core.arrays import Scalar, Vector
 from jaxdro._core.checks import (
     FINITE_NONNEGATIVE,
     Numbers,
@@ -23,6 +24,7 @@ from jaxdro._core.checks import (
     require_single,
 )
 from jaxdro._layers.reweighting.interface import Ambiguity, Sample, Search, normalised
+from jaxdro._numerics.control import while_loop
 from jaxdro._numerics.derivatives import clip_rounding
 
 _POWER = Range("finite and at least 1", lambda x: (x >= 1) & (x < np.inf))
@@ -30,6 +32,8 @@ _POWER = Range("finite and at least 1", lambda x: (x >= 1) & (x < np.inf))
 _SUM_ERROR = 1e-4
 _FALL = 1e-6
 _RELATIVE_FALL = 1e-3
+# Added to a spectrum's divergence from the flat one, which may be 0, before dividing by it.
+_LEAST_DIVERGENCE = 1e-3
 
 
 def _faults(spectrum: Parameter) -> dict[str, Parameter]:
@@ -46,7 +50,7 @@ def _faults(spectrum: Parameter) -> dict[str, Parameter]:
     }
 
 
-class Blocks(NamedTuple):
+class _Blocks(NamedTuple):
     """Runs of neighbours in a row that is sorted from the greatest loss down."""
 
     labels: Int32[Array, " n"]
@@ -82,6 +86,46 @@ class Blocks(NamedTuple):
         least = steps[before[1:]]
         bounds = widths * jnp.minimum(least, most), widths * jnp.maximum(least, most)
         return clip_rounding(jnp.diff(held), *bounds)[self.labels]
+
+
+class _Pooled(NamedTuple):
+    """For each entry: its block's mean loss and mass/weight, and its own loss less that mean."""
+
+    mean: Vector
+    density: Vector
+    offset: Vector
+
+
+class _Pooling(NamedTuple):
+    """Where the blocks end, and whether the last pass merged any."""
+
+    breaks: Bool[Array, " n-1"]
+    changed: Bool[Array, ""]
+
+
+def _pooled(breaks: Array, losses: Vector, weights: Vector, spectrum: Vector) -> _Pooled:
+    blocks = _Blocks.split_at(breaks)
+    total = blocks.total(weights)
+    # The mean is taken in two passes, so that the offsets sum to 0 beyond the losses' rounding.
+    anchor = lax.stop_gradient(blocks.total(weights * losses) / total)
+    shift = blocks.total(weights * (losses - anchor)) / total
+    density = blocks.mass(spectrum, weights * len(spectrum)) / total
+    return _Pooled(anchor + shift, density, (losses - anchor) - shift)
+
+
+def _isotonic_breaks(
+    losses: Vector, weights: Vector, spectrum: Vector, width: Scalar
+) -> Bool[Array, " n-1"]:
+    """Pool adjacent violators, until mean − width·density falls from each block to the next."""
+
+    def merge(pooling: _Pooling) -> _Pooling:
+        pooled = _pooled(pooling.breaks, *lax.stop_gradient((losses, weights, spectrum)))
+        in_order = jnp.diff(pooled.mean) <= lax.stop_gradient(width) * jnp.diff(pooled.density)
+        breaks = pooling.breaks & in_order
+        return _Pooling(breaks, jnp.any(breaks != pooling.breaks))
+
+    all_apart = _Pooling(jnp.ones(len(losses) - 1, bool), jnp.bool(True))
+    return while_loop(lambda pooling: pooling.changed, merge, all_apart).breaks
 
 
 class Spectral(Ambiguity):
@@ -149,10 +193,33 @@ class Spectral(Ambiguity):
         """Tied losses share their mass in proportion to their weights."""
         losses = sample.losses[point]
         spectrum = self.spectrum
-        ties = Blocks.split_at(losses[1:] != losses[:-1])
+        ties = _Blocks.split_at(losses[1:] != losses[:-1])
         ones = jnp.ones_like(losses)
         cells = sample.weights[point] * len(spectrum) if sample.weights.ndim else ones
         total = ties.total(cells)
         share = jnp.where(total > 0, normalised(cells, total), 1 / ties.total(ones))
         probs = share * ties.mass(spectrum, cells)
         return jnp.zeros_like(probs).at[point].set(probs / jnp.sum(probs), unique_indices=True)
+
+    def smoothed_mean(self, losses: Vector, weights: Vector, error: Scalar) -> Scalar:
+        """error + the greatest Σ p·losses − (width/2)·Σ (p − q)²/q over the set.
+
+        Close losses then pool their mass, as in isotonic regression. In a block,
+        p/q = density + offset/width.
+        """
+        self.require_size(len(losses))
+        order = jnp.argsort(-lax.stop_gradient(losses))
+        spectrum = self.spectrum
+        losses = losses[order]
+        weights = weights[order] + jnp.finfo(error.dtype).eps ** 2
+        # No p in the set has a greater Σ (p − q)²/q, so the charge is at most `error`.
+        greatest_divergence = len(spectrum) * spectrum @ spectrum / jnp.sum(spectrum) ** 2 - 1
+        width = 2 * error / lax.stop_gradient(greatest_divergence + _LEAST_DIVERGENCE)
+        breaks = _isotonic_breaks(losses, weights, spectrum, width)
+        mean, density, offset = _pooled(breaks, losses, weights, spectrum)
+
+        # Σ q·(density·mean + offset²/(2·width) − width·(density − 1)²/2)
+        origin = lax.stop_gradient(weights @ (density * mean))
+        linear = density * (mean - origin)
+        quadratic = (offset * (offset / width) - width * (density - 1) ** 2) / 2
+        return origin + (weights @ (linear + quadratic) + error)

@@ -1,10 +1,14 @@
 """The Wasserstein ball on a finite support, through its one-dimensional dual.
 
-The worst case is the least, over prices λ ≥ 0, of λ·radius + Σᵢ qᵢ·maxⱼ (lossⱼ − λ·costᵢⱼ). That is
-piecewise linear in λ. Each piece is a plan that sends every entry's mass to one target, and the
-optimum mixes a plan that spends more than the radius with one that spends no more.
+The worst case is the least, over multipliers λ ≥ 0, of
+
+    λ·radius + Σᵢ qᵢ·maxⱼ (lossⱼ − λ·costᵢⱼ).
+
+That is piecewise linear in λ. Each piece is a plan that sends every entry's mass to one target, and
+the optimum mixes a plan that spends more than the radius with one that spends no more.
 """
 
+import math
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
@@ -13,18 +17,22 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int32
 
-from jaxdro._core.arrays import Scalar, ceil_div, select
+from jaxdro._core.arrays import Scalar, Vector, ceil_div, positive_or, select
 from jaxdro._core.checks import NONNEGATIVE, Numbers, Parameter, Range, parameter, require_square
 from jaxdro._core.precision import FEW_ROUNDINGS
 from jaxdro._core.sharding import vary, varying_axes
+from jaxdro._layers.primitive import nan_unless_success
 from jaxdro._layers.reweighting.interface import Ambiguity, Sample, Search
-from jaxdro._numerics.derivatives import clip_rounding, safe_divide
+from jaxdro._layers.reweighting.layer import Reweighting
+from jaxdro._numerics.derivatives import at_minimiser, clip_rounding, implicit_root, safe_divide
 from jaxdro._numerics.scalar_root import Probe, find_root
 
-# The greatest price, as a power of the greatest float. It leaves room for the product with a cost.
+# The greatest λ, as a power of the greatest float. It leaves room for the product with a cost.
 _CAP_POWER = 0.8
 # Rows of the cost are worked on so many at a time, so that no member of a batch holds n² numbers.
 _BLOCK = 8
+# A Newton step of the smoothed dual is at most so many times the way so far: its slope may vanish.
+_LONGEST_STEP = 4
 
 Rows = Int32[Array, " rows"]
 
@@ -37,11 +45,11 @@ class Plan(NamedTuple):
 
 
 class Transport(NamedTuple):
-    """The two plans of the optimum, by their targets, and the price at which both are best."""
+    """The two plans of the optimum, by their targets, and the multiplier at which both are best."""
 
     dear: Int32[Array, " n"]
     cheap: Int32[Array, " n"]
-    price: Scalar
+    multiplier: Scalar
 
 
 def _blocks(count: int) -> Int32[Array, "blocks rows"]:
@@ -69,6 +77,48 @@ def _least_by(first: Array, second: Array, allowed: Bool[Array, "rows n"]) -> Ro
 
 def _allowed(cost: Array, losses: Array) -> Array:
     return (cost < jnp.inf) & (losses > -jnp.inf)
+
+
+class _SoftDual(NamedTuple):
+    """The dual with soft maxima, around the exact λ, in units of the smoothing's width.
+
+    Attributes:
+        scores: lossⱼ − λ·costᵢⱼ, less the greatest in its row. Forbidden moves have -inf.
+    """
+
+    scores: Float[Array, "n n"]
+    cost: Float[Array, "n n"]
+    weights: Vector
+    radius: Scalar
+
+
+def _soft_objective(shift: Scalar, dual: _SoftDual) -> Scalar:
+    """shift·radius + Σᵢ qᵢ·log Σⱼ exp(scoreᵢⱼ − shift·costᵢⱼ): the dual at λ + width·shift."""
+    return shift * dual.radius + dual.weights @ jax.nn.logsumexp(dual.scores - shift * dual.cost, 1)
+
+
+def _soft_residual(shift: Scalar, dual: _SoftDual) -> Scalar:
+    """That objective is least where the soft plan spends the radius. This compares their logs."""
+    plan = jax.nn.softmax(dual.scores - shift * dual.cost, 1)
+    spent = dual.weights @ jnp.sum(plan * dual.cost, 1)
+    eps = jnp.finfo(dual.radius.dtype).eps
+    return jnp.log(dual.radius) - jnp.log(spent + dual.radius * eps)
+
+
+def _soft_minimiser(dual: _SoftDual, least: Scalar) -> Scalar:
+    """The best shift of at least `least`, with its derivatives."""
+    fixed, least = lax.stop_gradient((dual, least))
+
+    def evaluate(shift: Scalar, _: None) -> Probe[None]:
+        residual, slope = jax.value_and_grad(_soft_residual)(shift, fixed)
+        longest = _LONGEST_STEP * (1 + jnp.abs(shift))
+        step = jnp.clip(residual / jnp.abs(slope), -longest, longest)
+        return Probe(residual, shift - step, None)
+
+    zero = 0 * least
+    root = find_root(evaluate, zero, least, zero + jnp.finfo(least.dtype).eps ** -2, None)
+    has_slack = (root.point <= least) & (root.residual > 0)
+    return jnp.where(has_slack, root.point, implicit_root(_soft_residual, root.point, dual))
 
 
 class Wasserstein(Ambiguity):
@@ -100,7 +150,7 @@ class Wasserstein(Ambiguity):
         return super().is_valid() & jnp.all(self.cost >= 0)
 
     def solve(self, sample: Sample) -> Search:
-        """Price the two best plans alike, find the best plan at that price, and repeat."""
+        """Cutting planes: find the λ at which the two plans tie, then the best plan at that λ."""
         cost = jnp.asarray(self.cost)
         shortfall = sample.shortfall
         losses = sample.losses
@@ -115,19 +165,21 @@ class Wasserstein(Ambiguity):
         def left(plan: Plan) -> Scalar:
             return self.radius - jnp.sum(weights * plan.cost)
 
-        def tie_price(found: Transport) -> Scalar:
+        def tie_multiplier(found: Transport) -> Scalar:
             dear = plan(found.dear)
             cheap = plan(found.cheap)
             gain = jnp.sum(weights * (cheap.shortfall - dear.shortfall))
             return gain / jnp.sum(weights * (dear.cost - cheap.cost))
 
-        def evaluate(price: Scalar, found: Transport) -> Probe[Transport]:
-            targets = _targets(lambda block: _first_least(barred + price * block), cost)
+        def evaluate(multiplier: Scalar, found: Transport) -> Probe[Transport]:
+            targets = _targets(lambda block: _first_least(barred + multiplier * block), cost)
             best = plan(targets)
             dear = plan(found.dear)
             cheap = plan(found.cheap)
             regrets = [
-                jnp.sum(weights * (old.shortfall - best.shortfall + price * (old.cost - best.cost)))
+                jnp.sum(
+                    weights * (old.shortfall - best.shortfall + multiplier * (old.cost - best.cost))
+                )
                 for old in (dear, cheap)
             ]
             # At least the duality gap of any mix of the two plans that spends the radius.
@@ -135,20 +187,20 @@ class Wasserstein(Ambiguity):
             over = left(best) < 0
             better = select(over, found._replace(dear=targets), found._replace(cheap=targets))
             improved = jnp.where(over, *regrets) > FEW_ROUNDINGS * jnp.finfo(gap.dtype).eps
-            found = select(improved, better, found)._replace(price=price)
-            return Probe(jnp.where(over, -gap, gap), tie_price(found), found)
+            found = select(improved, better, found)._replace(multiplier=multiplier)
+            return Probe(jnp.where(over, -gap, gap), tie_multiplier(found), found)
 
         zero = jnp.zeros_like(sample.top)
         start = Transport(
             dear=_targets(lambda block: _least_by(-losses, block, _allowed(block, losses)), cost),
             cheap=_targets(lambda block: _least_by(block, -losses, _allowed(block, losses)), cost),
-            price=zero,
+            multiplier=zero,
         )
         saturated = left(plan(start.dear)) >= 0
         reachable = jnp.all(_allowed(cost[rows, start.cheap], losses[start.cheap]) | (weights == 0))
         feasible = reachable & (left(plan(start.cheap)) >= 0)
         ends = zero + jnp.finfo(zero.dtype).tiny, zero + jnp.finfo(zero.dtype).max ** _CAP_POWER
-        root = find_root(evaluate, tie_price(start), *ends, start, skip=saturated | ~feasible)
+        root = find_root(evaluate, tie_multiplier(start), *ends, start, skip=saturated | ~feasible)
         gap = jnp.where(saturated, 0, jnp.abs(root.residual))
         return Search(root.memo, root.steps, gap=gap, feasible=feasible)
 
@@ -185,3 +237,31 @@ class Wasserstein(Ambiguity):
         share = safe_divide(jnp.where(binds, self.radius, 0) - least, most - least)
         share = jnp.where(binds, clip_rounding(share, 0, 1), 1)
         return share * dear + (1 - share) * cheap
+
+    def smoothed_mean(self, losses: Vector, weights: Vector, error: Scalar) -> Scalar:
+        """The dual, with a log-sum-exp for each maximum."""
+        self.require_size(len(losses))
+        width = error / math.log(max(len(losses), 2))
+
+        # In units of the greatest cost. No plan can spend more than that.
+        allowed = self.cost < jnp.inf
+        cost = jnp.where(allowed, self.cost, 0)
+        unit = lax.stop_gradient(positive_or(jnp.max(cost), 1))
+        cost = cost / unit
+        radius = jnp.where(self.radius < 2 * unit, self.radius, 2 * unit)
+        radius = radius / unit + jnp.finfo(error.dtype).eps ** 2
+
+        # The smoothed multiplier is sought as a shift from the exact one, and stays at least 0.
+        exact = lax.stop_gradient(Reweighting(losses, weights, None, self))
+        sample = exact.sample(solving=True)
+        search = exact.ambiguity.solve(sample)
+        multiplier = 2 * sample.half_unit * search.point.multiplier * unit
+        gains = jnp.where(allowed, losses - multiplier * cost, -jnp.inf)
+        best = lax.stop_gradient(jnp.max(gains, 1))
+        scores = jnp.where(allowed, (gains - best[:, None]) / width, -jnp.inf)
+        dual = _SoftDual(scores=scores, cost=cost, weights=weights, radius=radius)
+        shift = _soft_minimiser(dual, least=-multiplier / width)
+
+        exact_dual = multiplier * radius + weights @ best
+        value = exact_dual + width * at_minimiser(_soft_objective, shift, dual)
+        return nan_unless_success(value, jnp.asarray(search.feasible))

@@ -28,7 +28,7 @@ from jaxdro._models.tree import Tree
 from jaxdro._numerics.derivatives import freeze_if
 from jaxdro._solvers.tree.joint import JointProgram
 from jaxdro._solvers.tree.posed import Posed, Solved, mean_of
-from jaxdro._solvers.tree.risk import Risk
+from jaxdro._solvers.tree.risk import Risk, resolvable
 
 # Three times a layer's limit, since one node in many may cut a step short.
 _MAX_STEPS = 300
@@ -137,13 +137,14 @@ class JointProblem(ConvexProblem):
     def program(self, ridge: Scalar) -> JointProgram:
         """`share` is each parent's first probability over its weight."""
         share = jnp.ones(1, ridge.dtype)
+        resolve = jax.vmap(functools.partial(resolvable, cost=self.mean_scales.cost))
         risks = []
-        for envelope in self.posed.envelopes():
-            resolvable = functools.partial(type(envelope).resolvable, cost=self.mean_scales.cost)
-            envelope = jax.vmap(resolvable)(envelope, parent=share)
+        for stated in self.posed.envelopes():
+            envelope = resolve(stated, share)
             risks.append(Risk(envelope))
-            own = envelope.base + jnp.sum(envelope.start, -1)
-            share = for_children(share, own.size) * lax.stop_gradient(own).ravel()
+            given_parent = envelope.base + jnp.sum(envelope.start, -1)
+            of_parents = for_children(share, given_parent.size)
+            share = of_parents * lax.stop_gradient(given_parent).ravel()
         return joint_program(self.posed.tree, tuple(risks), self.algebra)
 
     def fault(self) -> Int32[Array, ""]:

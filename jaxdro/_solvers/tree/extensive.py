@@ -12,17 +12,14 @@ from jaxtyping import Array, Float
 from jaxdro._core.checks import concrete
 from jaxdro._layers.modelling.model import ConicModel
 from jaxdro._layers.modelling.solve import TooLargeError, solve_model
+from jaxdro._layers.reweighting.envelope import Envelope
 from jaxdro._layers.reweighting.interface import Ambiguity
-from jaxdro._layers.reweighting.polyhedral import L1, CVaR, LInf
 from jaxdro._linalg.siblings import for_children
 from jaxdro._linalg.sparse import Sparse
 from jaxdro._models.tree import Decisions, Nodes, Rows
-from jaxdro._solvers.tree.envelope import Envelope
 from jaxdro._solvers.tree.posed import Posed, Solved
 from jaxdro._sparse.entry import checked_engine
 
-# The sets whose `Envelope` has no distance, and so is linear.
-_LINEAR_RISKS = CVaR, L1, LInf
 # At either limit, the matrix and its factors take several gigabytes.
 MOST_VARIABLES_AND_ROWS = 4_000_000
 MOST_NONZEROS = 20_000_000
@@ -111,7 +108,8 @@ def by_extensive_form(posed: Posed, whole: Posed | None = None) -> Solved:
 def obstacle(risks: Iterable[object], *, is_quadratic: bool) -> str | None:
     """Why the extensive form cannot be stated with these risks, if it cannot."""
     for risk in risks:
-        if risk is not None and not isinstance(risk, _LINEAR_RISKS):
+        is_linear = isinstance(risk, Ambiguity) and risk.envelope_form == "box"
+        if risk is not None and not is_linear:
             came = f"jd.{type(risk).__name__}" if isinstance(risk, Ambiguity) else "a function"
             return f"`risk` must be None, jd.CVaR, jd.L1 or jd.LInf, got {came}"
         if risk is not None and is_quadratic:

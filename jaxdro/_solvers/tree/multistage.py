@@ -13,6 +13,7 @@ from jaxdro._core.precision import cast_floats, working_dtype
 from jaxdro._core.result import ExplainedResult, warn_unless_success
 from jaxdro._core.status import Cause, first_cause, first_status, has_no_solution
 from jaxdro._layers.primitive import blank_failure
+from jaxdro._layers.reweighting.envelope import RARE
 from jaxdro._layers.reweighting.functions import require_ambiguity
 from jaxdro._layers.reweighting.interface import Ambiguity
 from jaxdro._linalg.sparse import Sparse
@@ -21,7 +22,6 @@ from jaxdro._models.two_stage import densified
 from jaxdro._numerics.derivatives import with_slope_of
 from jaxdro._solvers.tree import extensive
 from jaxdro._solvers.tree.arrow_engine import ArrowEngine
-from jaxdro._solvers.tree.envelope import RARE, has_envelope
 from jaxdro._solvers.tree.policy import may_have_light_nodes, solve_tree
 from jaxdro._solvers.tree.posed import Engine, Posed, Risks
 from jaxdro._sparse.entry import sparse_entry
@@ -104,7 +104,7 @@ def checked_risks(risk: Any, branches: tuple[int, ...]) -> Risks:
         if own is None:
             continue
         require_ambiguity("risk", own)
-        if not has_envelope(own):
+        if own.envelope_form is None:
             raise ValueError(
                 f"`risk` cannot be jd.{type(own).__name__} on a tree. Use CVaR, L1, L2, LInf, a "
                 "divergence or a penalty."

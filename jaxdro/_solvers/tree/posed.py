@@ -1,7 +1,6 @@
 """What an engine is given of a tree, and what it gives back."""
 
 import dataclasses
-import functools
 from typing import NamedTuple, Protocol
 
 import equinox as eqx
@@ -9,9 +8,9 @@ import jax
 from jaxtyping import Array, Bool, Float
 
 from jaxdro._layers.central_path import Optimum
+from jaxdro._layers.reweighting.envelope import Envelope, nominal_envelope
 from jaxdro._layers.reweighting.interface import Ambiguity
 from jaxdro._models.tree import Decisions, Rows, Tree
-from jaxdro._solvers.tree.envelope import Envelope, envelope_of, nominal_envelope
 
 Risks = tuple[Ambiguity | None, ...]
 """One for each branching. None is the mean."""
@@ -33,7 +32,7 @@ class Posed(eqx.Module):
         """Each branching's, with a leading axis for the parents."""
         found = []
         for t, (risk, stage) in enumerate(zip(self.risks, self.tree.stages[1:], strict=True)):
-            of_probs = nominal_envelope if risk is None else functools.partial(envelope_of, risk)
+            of_probs = nominal_envelope if risk is None else risk.envelope
             envelope = jax.vmap(of_probs)(stage.probs)
             if risk is not None and self.with_mean is not None:
                 envelope = dataclasses.replace(envelope, base=envelope.base + self.with_mean[t])

@@ -1,5 +1,6 @@
 """One branching's risk, at all its nodes: the terms that it adds to the program of `joint.py`."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -8,11 +9,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxdro._core.arrays import join, pad_last
+from jaxdro._core.arrays import Scalar, join, pad_last
+from jaxdro._layers.reweighting.envelope import Envelope, slight_share
 from jaxdro._linalg.siblings import for_children, over_siblings
 from jaxdro._linalg.summaries import Compliance
 from jaxdro._numerics.derivatives import safe_divide
-from jaxdro._solvers.tree.envelope import Envelope, slight_share
 
 # Up to this radius a ball's price starts far too high, and cannot fall to 0.
 _SMALL_RADIUS = 1e-4
@@ -39,6 +40,29 @@ class Distance(NamedTuple):
     value: Float[Array, "nodes 1"]
     slope: Float[Array, "nodes 1"]
     curvature: Float[Array, "nodes 1"]
+
+
+def resolvable(envelope: Envelope, parent_share: Scalar, cost: Scalar) -> Envelope:
+    """One parent's set, or its nominal probabilities if rounding hides how far the worst ones are.
+
+    It does too if the parent's probability is a slight share of its weight. `cost` is typical.
+    """
+    if envelope.nominal is None:
+        return envelope
+    rounding = jnp.finfo(cost.dtype).eps
+    if envelope.radius is not None:
+        hidden = envelope.radius < rounding
+    else:
+        hidden = envelope.penalty * rounding**0.5 > cost
+    hidden |= parent_share < slight_share(cost)
+    nominal = jnp.where(envelope.caps[:, 0] > 0, envelope.nominal, 0)
+    stand_ins = {"base": nominal, "caps": 0, "masses": 0, "radius": 1, "penalty": cost}
+    fields: dict[str, Any] = {}
+    for name, stand_in in stand_ins.items():
+        field = getattr(envelope, name)
+        if field is not None:
+            fields[name] = jnp.where(hidden, jnp.asarray(stand_in, cost.dtype), field)
+    return dataclasses.replace(envelope, **fields)
 
 
 class Risk(eqx.Module):
@@ -133,7 +157,7 @@ class Risk(eqx.Module):
 
     def prices(self, of_parents: Float[Array, "parents n"]) -> Parts:
         """For each child, the distance's price. It is the parent's last column, unless fixed."""
-        price = of_parents[:, -1] if self.envelope.price is None else self.envelope.price
+        price = of_parents[:, -1] if self.envelope.penalty is None else self.envelope.penalty
         return for_children(price, self.count)[:, None]
 
     def own_terms(self, distance: Distance | None) -> tuple[Array, Parents | float]:
@@ -145,7 +169,7 @@ class Risk(eqx.Module):
         conjugate = over_siblings(conjugates, self.parents)
         if envelope.radius is not None:
             return join(envelope.masses, (conjugate + envelope.radius)[:, None]), 0.0
-        return envelope.masses, envelope.price * conjugate  # type: ignore[operator]
+        return envelope.masses, envelope.penalty * conjugate  # type: ignore[operator]
 
     def row_slopes(self, distance: Distance | None, width: int) -> Array:
         """Those of level + price·φ′ in the parent's columns, of which there are so many."""
@@ -156,9 +180,9 @@ class Risk(eqx.Module):
 
     def row_constants(self, distance: Distance | None) -> Parts | float:
         """price·φ′, if the price is fixed."""
-        if distance is None or self.envelope.price is None:
+        if distance is None or self.envelope.penalty is None:
             return 0.0
-        return for_children(self.envelope.price, self.count)[:, None] * distance.slope
+        return for_children(self.envelope.penalty, self.count)[:, None] * distance.slope
 
     def compliance(self, distance: Distance | None, columns: Array, of_parents: Parents) -> Any:
         """How price·φ′(π) moves with the multipliers, through π = multiplier/(P·w); or None."""

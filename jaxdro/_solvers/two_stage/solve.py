@@ -19,9 +19,9 @@ from jaxdro._core.result import warn_unless_success
 from jaxdro._core.status import Cause, Status, first_cause, first_status
 from jaxdro._core.versions import can_use_float64
 from jaxdro._layers.central_path import Optimum, central_point
+from jaxdro._layers.reweighting.envelope import RARE
 from jaxdro._layers.reweighting.functions import require_ambiguity, worst_case
 from jaxdro._layers.reweighting.interface import Ambiguity
-from jaxdro._layers.reweighting.smoothed import smoothed_mean
 from jaxdro._linalg.sparse_cholesky import plan_elimination
 from jaxdro._models.second_stage import checked_chunk
 from jaxdro._models.tree import two_stage_tree
@@ -40,7 +40,6 @@ from jaxdro._numerics.control import while_loop
 from jaxdro._numerics.derivatives import freeze_if, with_slope_of
 from jaxdro._solvers.tree import extensive
 from jaxdro._solvers.tree.arrow_engine import Algebra, ArrowEngine, JointProblem, joint_problem
-from jaxdro._solvers.tree.envelope import RARE, has_envelope
 from jaxdro._solvers.tree.policy import after_root, may_have_light_nodes, solve_tree
 from jaxdro._solvers.tree.posed import Engine, Posed
 from jaxdro._solvers.two_stage.nested import solve_nested
@@ -165,7 +164,7 @@ def _solve(problem: TwoStage, risk: Risk, engine: Engine, is_light: bool) -> Two
     problem = as_minimisation(cast_floats(problem, working_dtype(dtype)))
     if isinstance(risk, Ambiguity):
         risk = cast_floats(risk, problem.c.dtype)
-    if risk is None or (isinstance(risk, Ambiguity) and has_envelope(risk)):
+    if risk is None or (isinstance(risk, Ambiguity) and risk.envelope_form is not None):
         solution = _solve_jointly(problem, risk, engine, is_light)
     else:
         assert isinstance(engine, ArrowEngine)
@@ -191,7 +190,7 @@ def _objective(
     probs = probabilities(problem)
     sign = 1 - 2 * problem.maximize
     if isinstance(risk, Ambiguity) and error is not None:
-        later = smoothed_mean(risk, costs, probs, error)
+        later = risk.smoothed_mean(costs, probs, error)
     elif isinstance(risk, Ambiguity):
         later = worst_case(costs, risk, weights=probs).value
     elif risk is None:
