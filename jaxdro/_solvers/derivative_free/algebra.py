@@ -89,3 +89,13 @@ def distances(first: Matrix, second: Matrix) -> Matrix:
 def first_apart(points: Matrix, distance: float) -> np.ndarray:
     """Whether no earlier point is so near."""
     return np.tril(distances(points, points) < distance, -1).sum(1) == 0
+
+
+def far_apart(points: Matrix, count: int) -> list[int]:
+    """At most so many indices: the first, and then always the farthest from those before."""
+    chosen = [0]
+    gaps = np.linalg.norm(points - points[0], axis=1)
+    while len(chosen) < count and gaps.max() > 0:
+        chosen.append(int(gaps.argmax()))
+        gaps = np.minimum(gaps, np.linalg.norm(points - points[chosen[-1]], axis=1))
+    return chosen

@@ -31,6 +31,12 @@ _ERRORS = 4
 _APART = 0.1
 # For each call, so many of the highest points are compared with the known ones.
 _SHORTLIST = 16
+# How many walks are afforded, if a move is a formula and if it is a convex solve.
+_CHEAP_WALKS = 256
+_COSTLY_WALKS = 16
+# A walk that is not on a box ends after so many moves, or at one that is shorter than this.
+_MOST_MOVES = 30
+_STILL = 1e-3
 
 
 class _Quadratic(NamedTuple):
@@ -43,6 +49,9 @@ class _Quadratic(NamedTuple):
 
     def at(self, w: Matrix) -> Vector:
         return self.constant + w @ self.slope + np.sum(w @ self.hessian * w, 1) / 2
+
+    def gradient(self, w: Matrix) -> Matrix:
+        return self.slope + w @ self.hessian
 
 
 def _fit(points: Matrix, values: Matrix) -> list[_Quadratic]:
@@ -73,11 +82,41 @@ def _fit(points: Matrix, values: Matrix) -> list[_Quadratic]:
     return fits
 
 
+def _walk_along_edges(fit: _Quadratic, starts: Matrix) -> Matrix:
+    """The vertices of the cube that are met by going to the highest neighbour while that gains."""
+    size = starts.shape[1]
+    w = starts
+    visited = [w]
+    while len(w) and len(visited) <= 2 * size:
+        # Negating w_i = ±1 changes q by 2·(H_ii − w_i·∂q/∂w_i).
+        rises = 2 * (np.diag(fit.hessian) - w * fit.gradient(w))
+        moved = np.where(np.arange(size) == rises.argmax(1)[:, None], -w, w)
+        visited.append(moved)
+        w = moved[rises.max(1) > 0]
+    return np.vstack(visited)
+
+
+def _walk_by_support(region: HostRegion, fit: _Quadratic, starts: Matrix) -> Matrix:
+    """The extreme points that are met by full Frank–Wolfe steps while they gain."""
+    w = starts
+    visited = [w]
+    while len(w) and len(visited) <= _MOST_MOVES:
+        moved = region.farthest(fit.gradient(w))
+        visited.append(moved)
+        # q(b) − q(a) = (b − a)ᵀ∇q((a + b)/2).
+        rises = np.sum((moved - w) * fit.gradient((moved + w) / 2), 1)
+        w = moved[(rises > 0) & (np.abs(moved - w).max(1) > _STILL)]
+    return np.vstack(visited)
+
+
 def _rivals(
     region: HostRegion, fit: _Quadratic, starts: Matrix, known: Matrix, level: float, count: int
 ) -> Matrix:
     """At most so many new points on the fit's walks that may reach the level, the highest first."""
-    visited = region.walk(fit.slope, fit.hessian, starts)
+    if region.sides is None:
+        visited = _walk_by_support(region, fit, starts)
+    else:
+        visited = _walk_along_edges(fit, starts)
     heights = fit.at(visited)
     # Walks merge, and equal heights are the cheapest sign of that.
     heights, firsts = np.unique(heights, return_index=True)
@@ -102,7 +141,7 @@ def search_widely(box: BlackBox, region: HostRegion, x: Vector, levels: Vector) 
         if not may_reach.any():
             return
         rng = np.random.default_rng(asked)
-        starts = region.extreme(rng, region.walks)
+        starts = region.extreme(rng, _COSTLY_WALKS if region.chart.error else _CHEAP_WALKS)
         fits = _fit(known, values[:, may_reach])
         count = max(size // (2 * len(fits)), 1)
         rivals = np.vstack(

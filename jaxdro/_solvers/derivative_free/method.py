@@ -18,7 +18,7 @@ from jaxdro._solvers.derivative_free.evaluations import Matrix, Vector
 from jaxdro._solvers.derivative_free.iterate import Iterate
 from jaxdro._solvers.derivative_free.merit import Merit
 from jaxdro._solvers.derivative_free.search import Search
-from jaxdro._solvers.derivative_free.sets import HostPoints, HostRegion
+from jaxdro._solvers.derivative_free.sets import HostSet
 
 # Phase 1 stops when it has less to gain than this share of what phase 2 last added.
 _SHARE = 0.03
@@ -45,7 +45,7 @@ class Context(NamedTuple):
 
     box: BlackBox
     domain: Domain
-    region: HostPoints | HostRegion
+    region: HostSet
     equalities: Equalities
     search: Search
     tolerance: float

@@ -13,7 +13,7 @@ from jaxdro._solvers.derivative_free.confirmation import search_widely
 from jaxdro._solvers.derivative_free.evaluations import Matrix, Vector
 from jaxdro._solvers.derivative_free.models import missing_axes
 from jaxdro._solvers.derivative_free.rbf import maximise_surrogate
-from jaxdro._solvers.derivative_free.sets import HostPoints, HostRegion
+from jaxdro._solvers.derivative_free.sets import HostPoints, HostRegion, HostSet
 
 # Distances in w, where the set has about unit size.
 _PROBE = 1e-2  # The step of a finite difference.
@@ -101,7 +101,7 @@ class Delegated(Search):
     def __init__(
         self,
         box: BlackBox,
-        region: HostPoints | HostRegion,
+        region: HostSet,
         maximiser: Callable[[Vector, Callable], Any],
     ) -> None:
         self._box = box
@@ -122,9 +122,7 @@ class Delegated(Search):
                 f"`search` gave {given!r:.80}, expected a point of the set, of shape "
                 f"{self._set.shape}."
             )
-        if isinstance(self._set, HostPoints):
-            return self._set.points[[np.abs(self._set.points - xi).max(1).argmin()]]
-        return self._set.points(self._set.coordinates(xi))
+        return self._set.nearest(xi)
 
 
 class Surrogate(Search):
@@ -238,7 +236,7 @@ class Surrogate(Search):
         points = points[order]
         values = values[order] - values[order[0]]
         maximisers, heights = maximise_surrogate(
-            self._region.retract,
+            self._region.chart,
             padded(points, self._capacity),
             padded(values, self._capacity, np.nan),
             np.resize(points, (_STARTS, points.shape[1])),

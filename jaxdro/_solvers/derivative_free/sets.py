@@ -1,49 +1,32 @@
-"""The uncertainty sets as the host sees them, with xi flat and in float64."""
+"""A set as the searches see it: in NumPy, with xi flat and in float64.
 
-import abc
-from collections.abc import Callable
+A region's support points and projections come from its chart.
+"""
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
-from jaxtyping import Array
+from jax import lax
+from jaxtyping import Array, Bool, Float
 
 from jaxdro._core.platforms import host_arithmetic
-from jaxdro._layers.support import Description, farthest
-from jaxdro._models.chart import Chart
 from jaxdro._models.region import Region
 from jaxdro._models.sets.box import Box
-from jaxdro._models.sets.ellipsoid import Ellipsoid
 from jaxdro._models.uncertainty import Uncertainty
-from jaxdro._solvers.derivative_free.algebra import on_host
+from jaxdro._solvers.derivative_free.algebra import far_apart, on_host, padded
+from jaxdro._solvers.derivative_free.charts import InvertibleChart, invertible_chart
 from jaxdro._solvers.derivative_free.evaluations import SAVED_DIGITS, Matrix, Vector
 
-# In sizes of the set: the error of a formula, and that of a convex solve.
+# The error of a formula, in sizes of the set.
 _ROUNDING = 1e-12
-_SOLVED = 1e-8
 # A saved point may be moved by so little, which no search tells apart.
 _UNNOTICED = 1e-4
 # Spread points are chosen from so many times as many, and one in the second count lies inside.
 _OVERSAMPLING = 4
 _ONE_INSIDE = 8
-# How many walks a wide search affords, if a move is a formula and if it is a convex solve.
-_CHEAP_WALKS = 256
-_COSTLY_WALKS = 16
-# A walk that is not on a box ends after so many moves, or at one that is shorter than this.
-_MOST_MOVES = 30
-_STILL = 1e-3
-
-
-def _far_apart(points: Matrix, count: int) -> list[int]:
-    """The first, and then always the farthest from those before."""
-    chosen = [0]
-    gaps = np.linalg.norm(points - points[0], axis=1)
-    while len(chosen) < count and gaps.max() > 0:
-        chosen.append(int(gaps.argmax()))
-        gaps = np.minimum(gaps, np.linalg.norm(points - points[chosen[-1]], axis=1))
-    return chosen
+# The rows of one compiled call. Most requests fit in one.
+_BLOCK = 256
 
 
 class HostPoints:
@@ -54,223 +37,148 @@ class HostPoints:
         self.points = points.reshape(len(points), -1)
         self.center: Vector = self.points[0]
 
-    def contains(self, xi: Matrix, slack: float = -_ROUNDING) -> np.ndarray:
+    def contains(self, xi: Matrix, slack: float = -_ROUNDING) -> Bool[np.ndarray, " count"]:
         """Whether each is within this relative distance of a point. A list has no inside."""
         distances = np.abs(xi[:, None] - self.points).max(2).min(1)
         return distances <= slack * np.abs(self.points).max()
 
     def coordinates(self, xi: Matrix) -> Matrix:
         """In which each entry spans 2."""
-        return (xi - self.center) / np.where((span := np.ptp(self.points, axis=0)) > 0, span / 2, 1)
+        spans = np.ptp(self.points, axis=0)
+        return (xi - self.center) / np.where(spans > 0, spans / 2, 1)
+
+    def nearest(self, xi: Matrix) -> Matrix:
+        """The listed point nearest to each."""
+        return self.points[np.abs(xi[:, None] - self.points).max(2).argmin(1)]
 
     def spread(self, _: np.random.Generator, count: int) -> Matrix:
         """At most so many xi that lie far apart."""
-        return self.points[_far_apart(self.coordinates(self.points), count)]
+        return self.points[far_apart(self.coordinates(self.points), count)]
 
     def unround(self, xi: Vector) -> Vector | None:
         """The point of the set that a saved xi stands for, or None."""
         misses = np.abs(xi - self.points) - SAVED_DIGITS * np.abs(xi)
         fitting = self.points[np.all(misses <= 0, 1)]
-        return fitting[np.abs(xi - fitting).sum(1).argmin()] if len(fitting) else None
+        if not len(fitting):
+            return None
+        return fitting[np.abs(xi - fitting).sum(1).argmin()]
 
 
-class HostRegion(abc.ABC):
-    """A region in coordinates w, with xi = center + axes·w and no axis to spare."""
+@on_host
+def _first_maximisers(
+    chart: InvertibleChart, slopes: Float[Array, "block r"], count: Array, weight: Array
+) -> Float[Array, "block r"]:
+    """Those of the first rows. `count` is an array, so that one executable serves any."""
 
-    retract: Callable[[Array], Array]
-    """The nearest w of the set, as a pytree for compiled code."""
-    walks = _CHEAP_WALKS
-    """How many starts `walk` is worth."""
+    def fill(row: Array, found: Array) -> Array:
+        return found.at[row].set(chart.maximiser(slopes[row], weight))
 
-    def __init__(self, center: np.ndarray, axes: Matrix) -> None:
-        self.shape = center.shape
-        self.center = center.ravel()
-        self._axes = axes[:, np.any(axes != 0, 0)]
-        self.size, self._widths = self._axes.shape[1], np.linalg.norm(self._axes, axis=1)
-        units = np.where(self._widths > 0, self._widths, 1)
-        self._inverse = np.linalg.pinv(self._axes / units[:, None]) / units
+    return lax.fori_loop(0, count, fill, jnp.zeros_like(slopes))
+
+
+class HostRegion:
+    """A region in the coordinates w of its chart, of which there are `size`.
+
+    Attributes:
+        sides: The lower and upper bounds, if the region is a box. w then fills the cube [−1, 1].
+    """
+
+    def __init__(self, chart: InvertibleChart, sides: tuple[Vector, Vector] | None) -> None:
+        self.chart = chart
+        self.sides = sides
+        self.shape = chart.center.shape
+        self.center = np.asarray(chart.center).ravel()
+        self.size = chart.axes.shape[1]
+        self._axes = np.asarray(chart.axes)
+        self._inverse = np.asarray(chart.inverse)
+        self._widths = np.linalg.norm(self._axes, axis=1)
 
     def coordinates(self, xi: Matrix) -> Matrix:
         """w."""
         return (xi - self.center) @ self._inverse.T
 
-    def contains(self, xi: Matrix, slack: float = -_ROUNDING) -> np.ndarray:
-        """Whether each is in the set: by default, by more than rounding."""
+    def farthest(self, slopes: Matrix) -> Matrix:
+        """The w that go farthest along each slope."""
+        return self._maximisers(slopes, 0.0)
+
+    def points(self, w: Matrix) -> Matrix:
+        """The xi of the set nearest to each w. Rounding does not put one outside."""
+        if self.sides is not None:
+            return np.clip(self.center + w @ self._axes.T, *self.sides)
+        inset = max(self.chart.error, _ROUNDING)
+        offsets = (1 - inset) * self._project(w) @ self._axes.T
+        xi = self.center + offsets
+        is_rounded_outwards = np.abs(xi - self.center) > np.abs(offsets)
+        return np.where(is_rounded_outwards, np.nextafter(xi, self.center), xi)
+
+    def nearest(self, xi: Matrix) -> Matrix:
+        """The point of the set nearest to each, as measured in w."""
+        return self.points(self.coordinates(xi))
+
+    def contains(self, xi: Matrix, slack: float = -_ROUNDING) -> Bool[np.ndarray, " count"]:
+        """Whether each is within `slack` sizes of the set: by default, well inside."""
         w = self.coordinates(xi)
-        inside = np.ones(len(xi), bool)
+        is_in_hull = np.ones(len(xi), bool)
         if self.size < len(self.center):
-            off_plane = np.abs(xi - self.center - w @ self._axes.T)
-            inside = np.all(off_plane <= slack * (np.abs(self.center) + self._widths), 1)
-        return inside & self._holds(w, slack)
+            off_hull = np.abs(xi - self.center - w @ self._axes.T)
+            is_in_hull = np.all(off_hull <= slack * (np.abs(self.center) + self._widths), 1)
+        if slack < 0:
+            # A point on the boundary must move out by far more than the projection's error.
+            w = w * (1 + max(-slack, self.chart.error**0.5))
+        distances = np.abs(self._project(w) - w).max(1)
+        return is_in_hull & (distances <= max(slack, self.chart.error))
 
     def unround(self, xi: Vector) -> Vector | None:
         """The point of the set that a saved xi stands for, or None."""
         error = SAVED_DIGITS * np.abs(xi)
         error = np.where(self._widths > 0, np.minimum(error, self._widths * _UNNOTICED), error)
-        for landmark in self._landmarks():
+        # The searches often ask for the centre, and for the sides of a box.
+        landmarks = [self.center]
+        if self.sides is not None:
+            landmarks += list(self.points(np.outer([-1, 1], np.ones(self.size))))
+        for landmark in landmarks:
             xi = np.where(np.abs(xi - landmark) <= error, landmark, xi)
         if self.contains(xi[None], 0)[0]:
             return xi
-        nearest = self.points(self.coordinates(xi[None]))[0]
-        return (
-            nearest if np.all(np.abs(nearest - xi) <= error + SAVED_DIGITS * self._widths) else None
-        )
+        nearest = self.nearest(xi[None])[0]
+        is_near = np.all(np.abs(nearest - xi) <= error + SAVED_DIGITS * self._widths)
+        return nearest if is_near else None
 
-    def _landmarks(self) -> list[Vector]:
-        return [self.center]
+    def extreme(self, rng: np.random.Generator, count: int) -> Matrix:
+        """Random extreme points, as w."""
+        return self.farthest(rng.normal(size=(count, self.size)))
+
+    def uniform(self, rng: np.random.Generator, count: int) -> Matrix:
+        """Random w all over the set. They are uniform in a box or a ball."""
+        if self.sides is not None:
+            return rng.uniform(-1, 1, (count, self.size))
+        return self.extreme(rng, count) * rng.uniform(size=(count, 1)) ** (1 / self.size)
 
     def spread(self, rng: np.random.Generator, count: int) -> Matrix:
         """At most so many xi that lie far apart, most of them extreme."""
         extreme = self.extreme(rng, _OVERSAMPLING * count)
-        inner = self.uniform(rng, count)
-        inner = np.vstack([np.zeros(self.size), inner])
-        extreme = extreme[_far_apart(extreme, count - count // _ONE_INSIDE)]
-        return self.points(np.vstack([extreme, inner[_far_apart(inner, count - len(extreme))]]))
+        extreme = extreme[far_apart(extreme, count - count // _ONE_INSIDE)]
+        inner = np.vstack([np.zeros(self.size), self.uniform(rng, count)])
+        inner = inner[far_apart(inner, count - len(extreme))]
+        return self.points(np.vstack([extreme, inner]))
 
-    def uniform(self, rng: np.random.Generator, count: int) -> Matrix:
-        """Random w all over the set."""
-        return self.extreme(rng, count) * rng.uniform(size=(count, 1)) ** (1 / self.size)
+    def _project(self, w: Matrix) -> Matrix:
+        return self._maximisers(w, 1.0)
 
-    def extreme(self, rng: np.random.Generator, count: int) -> Matrix:
-        """Random extreme points."""
-        return self.farthest(rng.normal(size=(count, self.size)))
-
-    def walk(self, slope: Vector, hessian: Matrix, starts: Matrix) -> Matrix:
-        """The extreme points met on the way up slopeᵀw + wᵀ·hessian·w/2, from each start."""
-        w = starts
-        visited = [w]
-        while len(w) and len(visited) <= _MOST_MOVES:
-            moved = self.farthest(slope + w @ hessian)
-            visited.append(moved)
-            rises = np.sum((moved - w) * (slope + (moved + w) @ hessian / 2), 1)
-            w = moved[(rises > 0) & (np.abs(moved - w).max(1) > _STILL)]
-        return np.vstack(visited)
-
-    @abc.abstractmethod
-    def points(self, w: Matrix) -> Matrix:
-        """The xi of the set nearest to each w. Rounding does not put one outside."""
-
-    @abc.abstractmethod
-    def farthest(self, slopes: Matrix) -> Matrix:
-        """The w that go farthest along each slope."""
-
-    @abc.abstractmethod
-    def _holds(self, w: Matrix, slack: float) -> np.ndarray: ...
+    def _maximisers(self, slopes: Matrix, weight: float) -> Matrix:
+        found = np.empty(slopes.shape)
+        for first in range(0, len(slopes), _BLOCK):
+            rows = slopes[first : first + _BLOCK]
+            count = len(rows)
+            block = _first_maximisers(self.chart, padded(rows, _BLOCK), count, weight)
+            found[first : first + count] = block[:count]
+        return found
 
 
-def _pulled_in(chart: Chart, w: Array) -> Array:
-    return chart.retract(w)
+HostSet = HostPoints | HostRegion
 
 
-class _Cube(HostRegion):
-    def __init__(self, box: Box, chart: Chart) -> None:
-        super().__init__(np.asarray(chart.center), np.asarray(chart.axes))
-        self._sides = (box.lower, box.upper)
-        self.retract = Partial(_pulled_in, chart)
-
-    def points(self, w: Matrix) -> Matrix:
-        return np.clip(self.center + w @ self._axes.T, *self._sides)
-
-    def _landmarks(self) -> list[Vector]:
-        return [self.center, *self.points(np.outer([-1, 1], np.ones(self.size)))]
-
-    def farthest(self, slopes: Matrix) -> Matrix:
-        return np.where(slopes < 0, -1.0, 1.0)
-
-    def walk(self, slope: Vector, hessian: Matrix, starts: Matrix) -> Matrix:
-        """To the highest neighbouring vertex, even if the edge to it leads downhill at first."""
-        w = starts
-        visited = [w]
-        while len(w) and len(visited) <= 2 * self.size:
-            rises = 2 * (np.diag(hessian) - w * (slope + w @ hessian))
-            moved = np.where(np.arange(self.size) == rises.argmax(1)[:, None], -w, w)
-            visited.append(moved)
-            w = moved[rises.max(1) > 0]
-        return np.vstack(visited)
-
-    def uniform(self, rng: np.random.Generator, count: int) -> Matrix:
-        return rng.uniform(-1, 1, (count, self.size))
-
-    def _holds(self, w: Matrix, slack: float) -> np.ndarray:
-        return np.abs(w).max(1) <= 1 + slack
-
-
-class _Ball(HostRegion):
-    def __init__(self, _: Ellipsoid, chart: Chart) -> None:
-        super().__init__(np.asarray(chart.center), np.asarray(chart.axes))
-        self.retract = Partial(_pulled_in, chart)
-
-    def points(self, w: Matrix) -> Matrix:
-        w = w / np.maximum(np.linalg.norm(w, axis=1) * (1 + _ROUNDING), 1)[:, None]
-        offsets = w @ self._axes.T
-        xi = self.center + offsets
-        return np.where(
-            np.abs(xi - self.center) > np.abs(offsets), np.nextafter(xi, self.center), xi
-        )
-
-    def farthest(self, slopes: Matrix) -> Matrix:
-        return slopes / np.maximum(np.linalg.norm(slopes, axis=1), np.finfo(float).tiny)[:, None]
-
-    def _holds(self, w: Matrix, slack: float) -> np.ndarray:
-        return np.linalg.norm(w, axis=1) <= 1 + slack
-
-
-def _best(of: Description, slope: Array, prox_weight: Array) -> Array:
-    """max slopeᵀw − prox_weight·‖w‖²/2 over a description of w. On failure 0, which is inside."""
-    linear = (slope - prox_weight * of.center) @ of.axes
-    found = farthest(of, linear, None, prox_weight * of.axes.T @ of.axes)
-    return jnp.where(found.success, of.point(found.x), 0)
-
-
-def _nearest(of: Description, w: Array) -> Array:
-    return _best(of, w, jnp.ones(()))
-
-
-_best_on_host = on_host(_best)
-
-
-class _General(HostRegion):
-    """Any region, by a convex solve for each point. Its least box has the half-width 1 in w."""
-
-    walks = _COSTLY_WALKS
-
-    def __init__(self, region: Region, chart: Chart) -> None:
-        center = np.asarray(chart.center)
-        half = np.asarray(chart.box()[1])
-        half = np.where(half > _SOLVED * np.abs(center.ravel()), half, np.inf)
-        turn, lengths, _ = np.linalg.svd(chart.axes / half[:, None], full_matrices=False)
-        spanning = lengths > _SOLVED
-        turn = np.eye(len(half)) if spanning.sum() == len(half) else turn[:, spanning]
-        super().__init__(center, np.where(half < np.inf, half, 0)[:, None] * turn)
-        of = region.describe()
-        in_w = self.coordinates(np.ravel(of.center)), self._inverse @ np.asarray(of.axes)
-        self._of = eqx.tree_at(lambda d: (d.center, d.axes), of, in_w)
-        self.retract = Partial(_nearest, self._of)
-
-    def _solve(self, slopes: Matrix, prox_weight: float) -> Matrix:
-        found = [_best_on_host(self._of, slope, np.float64(prox_weight)) for slope in slopes]
-        return np.reshape(found, (len(slopes), self.size))
-
-    def points(self, w: Matrix) -> Matrix:
-        return self.center + (1 - _SOLVED) * self._solve(w, 1) @ self._axes.T
-
-    def farthest(self, slopes: Matrix) -> Matrix:
-        return self._solve(slopes, 0)
-
-    def _holds(self, w: Matrix, slack: float) -> np.ndarray:
-        w = w * (1 + _SOLVED**0.5 * (slack < 0))
-        return np.abs(self._solve(w, 1) - w).max(1) <= max(slack, _SOLVED)
-
-
-_BY_FORMULA: dict[type, Callable[..., HostRegion]] = {Box: _Cube, Ellipsoid: _Ball}
-
-
-@eqx.filter_jit
-def _chart(region: Region) -> Chart:
-    return region.chart()
-
-
-def host_set(uncertainty: Uncertainty) -> HostPoints | HostRegion:
+def host_set(uncertainty: Uncertainty) -> HostSet:
     """A set of one point counts as a list."""
     uncertainty = jax.tree.map(
         lambda leaf: np.asarray(leaf, np.float64) if eqx.is_array(leaf) else leaf, uncertainty
@@ -279,7 +187,11 @@ def host_set(uncertainty: Uncertainty) -> HostPoints | HostRegion:
         uncertainty.is_valid()  # Refuses a batch of sets.
         if not isinstance(uncertainty, Region):
             return HostPoints(np.asarray(uncertainty.scenarios))
-        if not (chart := _chart(uncertainty.captured(np.dtype(np.float64), ()))).is_valid():
-            raise ValueError("`uncertainty` must be finite and bounded, and not empty.")
-        region = _BY_FORMULA.get(type(uncertainty), _General)(uncertainty, chart)
-    return region if region.size else HostPoints(region.center.reshape(1, *region.shape))
+        chart = invertible_chart(uncertainty)
+    if not chart.axes.size:
+        return HostPoints(np.asarray(chart.center)[None])
+    # A chart gives a bound only as centre ± half-width, which rounding can put outside it.
+    sides = None
+    if isinstance(uncertainty, Box):
+        sides = np.ravel(uncertainty.lower), np.ravel(uncertainty.upper)
+    return HostRegion(chart, sides)

@@ -39,7 +39,7 @@ from jaxdro._solvers.derivative_free.search import (
     Search,
     Surrogate,
 )
-from jaxdro._solvers.derivative_free.sets import HostPoints, HostRegion, host_set
+from jaxdro._solvers.derivative_free.sets import HostPoints, HostRegion, HostSet, host_set
 from jaxdro._solvers.derivative_free.shifted import ShiftedBlackBox
 from jaxdro._solvers.derivative_free.simulation import Simulation
 from jaxdro._solvers.solution import Solution
@@ -197,9 +197,7 @@ class DerivativeFree(Solver):
         require_broadcasts_to("radius", self.radius, x0.shape, "x0, flattened")
         return Domain(x0, lower, upper, np.asarray(self.radius, np.float64))
 
-    def _black_box(
-        self, statement: Statement, region: HostPoints | HostRegion, domain: Domain
-    ) -> BlackBox:
+    def _black_box(self, statement: Statement, region: HostSet, domain: Domain) -> BlackBox:
         n = len(domain.start)
         p = region.center.size
         if self.implementation_error and n != p:
@@ -233,7 +231,7 @@ class DerivativeFree(Solver):
         self,
         statement: Statement,
         box: BlackBox,
-        region: HostPoints | HostRegion,
+        region: HostSet,
         rng: np.random.Generator,
     ) -> Search:
         if callable(search := self.search):
@@ -266,7 +264,7 @@ def _on_vectors(statement: Statement) -> Callable[[Vector], Any] | None:
     return lambda x: equalities(unravel(statement.x0, x), *statement.args)
 
 
-def _unround(domain: Domain, region: HostPoints | HostRegion, row: Vector) -> Pair | None:
+def _unround(domain: Domain, region: HostSet, row: Vector) -> Pair | None:
     x, xi, _ = np.split(row, np.cumsum([len(domain.start), region.center.size]))
     design = domain.unround(x)
     scenario = region.unround(xi)
