@@ -44,9 +44,13 @@ def interpolate(
     values: Float[Array, " k"],
     live: Bool[Array, " k"],
 ) -> tuple[Float[Array, " k"], Float[Array, " t"]]:
-    """The weights of a kernel and of its tail. A ridge zeroes what the points leave open."""
+    """The weights λ of a kernel K, and c of its polynomial tail P, on the `live` rows.
+
+    They solve K·λ + P·c = values and Pᵀλ = ridge·c. The ridge zeroes what the points leave open.
+    """
     kernel = jnp.where(live & live[:, None], kernel, jnp.eye(len(live)))
-    tail, size = tail * live[:, None], tail.shape[1]
+    tail = tail * live[:, None]
+    size = tail.shape[1]
     system = jnp.block([[kernel, tail], [tail.T, -_TAIL_RIDGE * jnp.eye(size)]])
     solution = jnp.linalg.solve(system, jnp.append(values * live, jnp.zeros(size)))
     return solution[:-size], solution[-size:]
@@ -57,6 +61,8 @@ def _fit_model(
 ) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
     """The gradient and the Hessian nearest `prior` that explain the rises. Zero steps are padding.
 
+    For a step of length ℓ in the direction d, the condition is gᵀd/ℓ + ½·dᵀH·d = rise/ℓ². The least
+    change in the Frobenius norm is H − prior = ½·Σ λ_i·d_i·d_iᵀ, so the kernel is (d_iᵀd_j)²/4.
     A far point may be missed by more, since third derivatives weigh on it.
     """
     lengths = jnp.linalg.norm(steps, axis=1)
@@ -71,9 +77,8 @@ def _fit_model(
     unexplained = observed - jnp.where(is_credible, predicted, 0)
     variance = (_THIRD_ORDER * lengths / jnp.maximum(radius, 1)) ** 2 + KERNEL_RIDGE
     kernel = (directions @ directions.T) ** 2 / 4 + jnp.diag(variance)
-    weights, slope = interpolate(
-        kernel, directions * (radius / lengths[:, None]), unexplained, live
-    )
+    tail = directions * (radius / lengths[:, None])
+    weights, slope = interpolate(kernel, tail, unexplained, live)
     return slope * radius, prior + directions.T * weights @ directions / 2
 
 

@@ -3,7 +3,7 @@
 import concurrent.futures
 from collections import defaultdict
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,18 @@ from jaxdro._solvers.derivative_free.log import Log
 from jaxdro._solvers.derivative_free.simulation import Simulation
 
 Pair = tuple[Vector, Vector]
+
+
+class WorstSeen(NamedTuple):
+    """Each function's greatest finite value at some x, and the xi that gave it. NaN if none."""
+
+    xi: Matrix
+    values: Vector
+
+    @property
+    def objective(self) -> float:
+        """The objective's value."""
+        return self.values[0]
 
 
 class BudgetSpent(Exception):
@@ -97,11 +109,14 @@ class BlackBox:
                 self._log.append(row)
         unusable = 0
         for key, row in self._saved.items():
-            if (outputs := self._outputs(key)) is None or (pair := unround(row)) is None:
+            outputs = self._outputs(key)
+            pair = None if outputs is None else unround(row)
+            if pair is None:
                 unusable += 1
             else:
-                self.hidden.setdefault(key := self._key(*pair), pair)
-                self._loaded.setdefault(key, outputs)
+                unrounded_key = self._key(*pair)
+                self.hidden.setdefault(unrounded_key, pair)
+                self._loaded.setdefault(unrounded_key, outputs)
         self._loaded_designs = np.reshape(
             [x for x, _ in self.hidden.values()], (-1, self._sizes[0])
         )
@@ -117,13 +132,14 @@ class BlackBox:
 
     def follow(self, x: Vector) -> None:
         """Make the next hidden rows known, as long as they are at this x."""
-        while self.hidden and np.array_equal(next(iter(self.hidden.values()))[0], x):
-            self._learn(*self.hidden.pop(key := next(iter(self.hidden))), self._loaded[key])
+        while self.hidden and np.array_equal(self._next_hidden_design(), x):
+            key = next(iter(self.hidden))
+            self._learn(*self.hidden.pop(key), self._loaded[key])
 
     def reveal(self) -> None:
         """Make every hidden row known."""
         while self.hidden:
-            self.follow(next(iter(self.hidden.values()))[0])
+            self.follow(self._next_hidden_design())
 
     def evaluate(self, pairs: Iterable[Pair]) -> Matrix:
         """The values at independent points. Raises `BudgetSpent` after those that it can afford."""
@@ -135,12 +151,12 @@ class BlackBox:
             self.strayed = True
             raise OffTrack
         self._call(new)
-        paid = self._values.keys() | dict(afforded) if len(afforded) < len(wanted) else None
+        afforded_keys = {key for key, _ in afforded}
         for key, pair in keyed:
-            if paid is None or key in paid:
+            if key in self._values or key in afforded_keys:
                 self._learn(*pair, self._values[key] if key in self._values else self._outputs(key))
                 self.hidden.pop(key, None)
-        if paid is not None:
+        if len(afforded) < len(wanted):
             raise BudgetSpent
         return self._stacked([self._values[key] for key, _ in keyed])
 
@@ -167,27 +183,28 @@ class BlackBox:
         scenarios = np.reshape(list(asked.values()), (-1, self._sizes[1]))
         return scenarios, self._stacked([self._values[key] for key in asked])
 
-    def worst_seen(self, x: Vector) -> tuple[Matrix, Vector]:
-        """Each function's greatest finite value at x, after the xi that gave it. NaN if none."""
+    def worst_seen(self, x: Vector) -> WorstSeen:
+        """Among the calls at x that did not fail."""
         xi, values = self.seen_at(x)
         xi = xi[values[:, 0] < np.inf]
         values = values[values[:, 0] < np.inf]
         if not len(values):
-            return np.full((self.width, xi.shape[1]), np.nan), np.full(self.width, np.nan)
-        return xi[values.argmax(0)], values.max(0)
+            unknown = np.full((self.width, xi.shape[1]), np.nan)
+            return WorstSeen(unknown, np.full(self.width, np.nan))
+        return WorstSeen(xi[values.argmax(0)], values.max(0))
 
     def worst_scenarios(self, designs: Iterable[Vector]) -> list[Vector]:
         """Each xi that is the worst seen at one of these, for a function that depends on xi."""
-        found = (xi for x in designs for xi in self.worst_seen(x)[0][self.varies])
+        found = (xi for x in designs for xi in self.worst_seen(x).xi[self.varies])
         return list({key_of(xi): xi for xi in found}.values())
 
-    def exceeds(self, x: Vector, levels: Vector) -> np.ndarray:
-        """Whether each function was seen above its level at x."""
-        return self.worst_seen(x)[1] > levels
+    def exceeds(self, x: Vector, thresholds: Vector) -> np.ndarray:
+        """Whether each function was seen above its threshold at x."""
+        return self.worst_seen(x).values > thresholds
 
     def spreads(self, x: Vector) -> Vector:
         """How much each function was seen to vary with xi at x."""
-        values = self.seen_at(x)[1]
+        _, values = self.seen_at(x)
         return np.ptp(values[values[:, 0] < np.inf], axis=0)
 
     def seen_for(self, xi: Vector) -> tuple[Matrix, Matrix]:
@@ -196,11 +213,12 @@ class BlackBox:
         points = np.reshape([x for x, _ in known], (-1, self._sizes[0]))
         return points, self._stacked([values for _, values in known])
 
+    def _next_hidden_design(self) -> Vector:
+        x, _ = next(iter(self.hidden.values()))
+        return x
+
     def _key(self, x: Vector, xi: Vector) -> bytes:
         return key_of(x, xi)
-
-    def _split(self, row: Vector) -> list[Vector]:
-        return np.split(row, np.cumsum(self._sizes))
 
     def _stacked(self, rows: list[Vector]) -> Matrix:
         full = [row if len(row) == self.width else np.full(self.width, np.inf) for row in rows]
@@ -219,20 +237,26 @@ class BlackBox:
 
     def _keep(self, row: Vector) -> bool:
         """Whether it adds anything."""
-        key = self._key(*self._split(row)[:2])
-        if longer := len(row) > len(self._saved.get(key, ())):
+        x, xi, _ = np.split(row, np.cumsum(self._sizes))
+        key = self._key(x, xi)
+        is_longer = len(row) > len(self._saved.get(key, ()))
+        if is_longer:
             self._saved[key] = row
-        return longer
+        return is_longer
 
     def _learn(self, x: Vector, xi: Vector, outputs: Vector) -> None:
-        if (key := self._key(x, xi)) not in self._values:
-            self._values[key], self.width = outputs, max(self.width, len(outputs))
+        key = self._key(x, xi)
+        if key not in self._values:
+            self._values[key] = outputs
+            self.width = max(self.width, len(outputs))
             self._points.append((x, xi))
             self._index(x, xi, outputs)
         self._designs.setdefault(key_of(x), x)
-        (asked := self._by_x[key_of(x)])[key] = xi
+        asked = self._by_x[key_of(x)]
+        asked[key] = xi
         if outputs[0] < np.inf:
-            first = next(values for other in asked if (values := self._values[other])[0] < np.inf)
+            known = (self._values[other] for other in asked)
+            first = next(values for values in known if values[0] < np.inf)
             self._varying.update(np.flatnonzero(first != outputs).tolist())
 
     def _index(self, x: Vector, xi: Vector, outputs: Vector) -> None:
@@ -248,7 +272,8 @@ class BlackBox:
                     f"`constraints` returned {len(outputs) - 1} numbers, but earlier evaluations "
                     f"have {count}."
                 )
-        self._saved[self._key(*pair)] = row = np.concatenate([*pair, outputs])
+        row = np.concatenate([*pair, outputs])
+        self._saved[self._key(*pair)] = row
         if self._log:
             self._log.append(row)
 

@@ -11,7 +11,8 @@ from jaxdro._solvers.derivative_free.models import Scenario
 _CLOSEST = 1 / 30
 _WIDEST = 8.0
 # Known points this near to the spacing are as good as new ones.
-_REUSED = 0.5, 2.0
+_NEAREST_REUSED = 0.5
+_FARTHEST_REUSED = 2.0
 # The unit is measured at most so often in a row, and changes at most by this factor each time.
 _ATTEMPTS = 8
 _GREATEST_CHANGE = 1e3
@@ -60,9 +61,10 @@ class Calibration:
                 continue
             iterate.update_scaling(at_start=at_start)
             wanted = iterate.scaling.unit
-            reused = _REUSED
+            reused = (_NEAREST_REUSED, _FARTHEST_REUSED)
             # An entry with no effect may only have been moved too little, as from a start near 0.
-            idle = ~np.any(sum(iterate.pieces()[0].changes()), 0) & at_start
+            slopes, curvatures = iterate.pieces().changes()
+            idle = ~np.any(slopes + curvatures, 0) & at_start
             farther = idle & (domain.unit < np.minimum(usual * reach, domain.width))
             done = self._fits(distances) and np.all(wanted <= _GREATEST_CHANGE * domain.unit)
             self._adopt(np.where(farther, domain.unit * _GREATEST_CHANGE, wanted))
@@ -80,11 +82,14 @@ class Calibration:
         self._last_confirmed_at = iterate.x
         self._trend = 0 * self._trend
         spacing = self.spacing * self._closer
-        reused = (_CLOSEST / self._closer, _REUSED[1])
+        reused = (_CLOSEST / self._closer, _FARTHEST_REUSED)
         for _ in range(_ATTEMPTS):
             measured: dict[Scenario, Vector] = {}
             stationary = True
-            while stationary and (due := [s for s in iterate.working.active if s not in measured]):
+            while stationary:
+                due = [s for s in iterate.working.active if s not in measured]
+                if not due:
+                    break
                 for scenario in due:
                     distances = iterate.modeller.measure(scenario, iterate.x, spacing, reused)
                     if distances is None:
@@ -97,11 +102,11 @@ class Calibration:
                 self._adopt(iterate.scaling.unit)
             if fitting:
                 return stationary and bool(measured)
-            reused = _REUSED
+            reused = (_NEAREST_REUSED, _FARTHEST_REUSED)
         return False
 
     def _forgets_start(self) -> bool:
-        pieces = self._iterate.pieces()[0]
+        pieces = self._iterate.pieces()
         objective = pieces.worst()[0]
         slopes, curvatures = pieces.changes()
         guess = self._domain.guess
@@ -127,4 +132,4 @@ class Calibration:
         domain.unit = np.minimum(domain.unit * change, domain.width)
         if self._last is not None:
             iterate.radius = min(iterate.radius / change.min(), 1)
-        iterate.merit.rescale(*iterate.pieces(), iterate.scaling.scale)
+        iterate.merit.rescale(iterate.pieces(), iterate.scaling.scale)

@@ -25,7 +25,7 @@ _MOST_POINTS = 1000
 _RIDGE = 1e-10
 # A fit's error is this quantile of those at left-out points, which a few lone points do not move.
 _ERROR_QUANTILE = 0.8
-# A point is worth a call if the fit puts it within so many errors of the level.
+# A point is worth a call if the fit puts it within so many errors of the threshold.
 _ERRORS = 4
 # Nearer points count as one, where the set has about unit size.
 _APART = 0.1
@@ -110,9 +110,9 @@ def _walk_by_support(region: HostRegion, fit: _Quadratic, starts: Matrix) -> Mat
 
 
 def _rivals(
-    region: HostRegion, fit: _Quadratic, starts: Matrix, known: Matrix, level: float, count: int
+    region: HostRegion, fit: _Quadratic, starts: Matrix, known: Matrix, threshold: float, count: int
 ) -> Matrix:
-    """At most so many new points on the fit's walks that may reach the level, the highest first."""
+    """At most so many new points on the fit's walks that may reach the threshold, highest first."""
     if region.sides is None:
         visited = _walk_by_support(region, fit, starts)
     else:
@@ -120,34 +120,40 @@ def _rivals(
     heights = fit.at(visited)
     # Walks merge, and equal heights are the cheapest sign of that.
     heights, firsts = np.unique(heights, return_index=True)
-    rivals = visited[firsts[heights + _ERRORS * fit.error > level]][::-1]
+    rivals = visited[firsts[heights + _ERRORS * fit.error > threshold]][::-1]
     rivals = rivals[: len(known) + _SHORTLIST * count]
     rivals = rivals[distances(rivals, known).min(1) > _APART]
     return rivals[first_apart(rivals, _APART)][:count]
 
 
-def search_widely(box: BlackBox, region: HostRegion, x: Vector, levels: Vector) -> None:
-    """Evaluate extreme points until the fits rule out a higher value than the levels at x."""
+def may_reach(values: Matrix, thresholds: Vector) -> np.ndarray:
+    """The functions that vary by enough to reach their thresholds."""
+    spreads = np.ptp(values, axis=0)
+    return (spreads > 0) & (values.max(0) + spreads >= thresholds)
+
+
+def search_widely(box: BlackBox, region: HostRegion, x: Vector, thresholds: Vector) -> None:
+    """Evaluate extreme points until the fits rule out a higher value than the thresholds at x."""
     size = region.size
     most = min((size + 1) * (size + 2) // 2 + _SPARE_PER_ENTRY * size, _MOST_POINTS)
-    while size > _FEW_ENTRIES and (asked := box.asked_at(x)) < most:
+    while size > _FEW_ENTRIES and box.asked_at(x) < most:
+        asked = box.asked_at(x)
         xi, values = (rows[:asked] for rows in box.seen_at(x))
         if not np.all(values < np.inf):  # A failed call has already ruled out a SUCCESS.
             return
         known = region.coordinates(xi)
-        tops = values.max(0)
-        spreads = np.ptp(values, axis=0)
-        may_reach = (spreads > 0) & (tops + spreads >= levels)
-        if not may_reach.any():
+        in_doubt = may_reach(values, thresholds)
+        if not in_doubt.any():
             return
         rng = np.random.default_rng(asked)
         starts = region.extreme(rng, _COSTLY_WALKS if region.chart.error else _CHEAP_WALKS)
-        fits = _fit(known, values[:, may_reach])
+        fits = _fit(known, values[:, in_doubt])
+        to_beat = np.maximum(thresholds, values.max(0))[in_doubt]
         count = max(size // (2 * len(fits)), 1)
         rivals = np.vstack(
             [
-                _rivals(region, fit, starts, known, level, count)
-                for fit, level in zip(fits, np.maximum(levels, tops)[may_reach], strict=True)
+                _rivals(region, fit, starts, known, threshold, count)
+                for fit, threshold in zip(fits, to_beat, strict=True)
             ]
         )
         if not len(rivals):

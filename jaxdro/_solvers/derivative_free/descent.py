@@ -51,29 +51,31 @@ class Descent:
         """Step until χ is within the tolerance, or less than `enough` is left to gain."""
         iterate = self._iterate
         if iterate.working.generators and self.steps:
-            iterate.merit.rescale(*iterate.pieces(), iterate.scaling.scale)
+            iterate.merit.rescale(iterate.pieces(), iterate.scaling.scale)
         for _ in range(_STEPS_AFTER_WORSE_XI if enough > 0 else _STEPS_OTHERWISE):
             self._calibration.update()
             iterate.radius = max(iterate.radius, _LEAST_RADIUS)
-            step, decrease, _ = iterate.propose()
+            proposal = iterate.propose()
             tiny = iterate.radius <= _LEAST_RADIUS
-            if tiny or decrease <= iterate.allowances[0]:
+            if tiny or proposal.decrease <= iterate.allowances[0]:
                 stationary = iterate.is_stationary()
                 if stationary and enough > 0 and iterate.is_feasible():
                     return Ending.ENOUGH
                 if tiny or stationary:
                     x = iterate.x
-                    if (ending := self._conclude()) is not None:
+                    ending = self._conclude()
+                    if ending is not None:
                         return ending
                     if iterate.x is not x:
                         continue
                     if tiny:
                         return Ending.STUCK
-                    step, decrease, _ = iterate.solve()
-            inside = np.abs(step).max() < _INSIDE * iterate.radius
-            if decrease < enough and inside:
+                    proposal = iterate.solve()
+            is_slight = proposal.decrease < enough
+            is_inside = np.abs(proposal.step).max() < _INSIDE * iterate.radius
+            if is_slight and is_inside:
                 break
-            if not self._try(step, decrease) and decrease < enough:
+            if not self._try(proposal.step, proposal.decrease) and is_slight:
                 break
         return Ending.ENOUGH
 
@@ -91,7 +93,8 @@ class Descent:
         x = iterate.x
         radius = iterate.radius
         for length in _ESCAPES:
-            if (decrease := -curvature * length**2 / 2) > _WORTH_TRYING * iterate.allowances[0]:
+            decrease = -curvature * length**2 / 2
+            if decrease > _WORTH_TRYING * iterate.allowances[0]:
                 self._try(length * direction, decrease)
             if iterate.x is not x:
                 iterate.radius = length
@@ -125,7 +128,8 @@ class Descent:
         if ratio >= _ACCEPT:
             iterate.x = trial
             iterate.chi = np.nan
-        if (unknown := [s for s in worst if not s.modelled]) and ratio > -np.inf:
+        unknown = [s for s in worst if not s.modelled]
+        if unknown and ratio > -np.inf:
             for scenario in unknown:
                 iterate.sample(scenario)
             return True

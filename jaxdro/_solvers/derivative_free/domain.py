@@ -37,8 +37,10 @@ class Domain:
         self._is_from_start = (np.abs(self.start) > _LEAST_START) & (radius is None)
         if radius is None:
             radius = np.where(self._is_from_start, np.abs(self.start), self._at_zero)
-        self.guess = self.unit = np.minimum(radius, self.width)
-        self._first_size = self._first_value = 0.0
+        self.guess = np.minimum(radius, self.width)
+        self.unit = self.guess
+        self._first_size = 0.0
+        self._first_value = 0.0
 
     @property
     def free(self) -> np.ndarray:
@@ -108,6 +110,8 @@ class Domain:
         floor = min(change(tolerance * reach), self._first_size or np.inf)
         scale = min(size if size > tolerance * floor else floor, cap)
         scale = max(scale, _LEAST_SHARE * abs(value))
+        # The unit solves slope·u + curvature·u² = scale, in the form that does not cancel:
+        # u = 2·scale / (slope + √(slope² + 4·curvature·scale)).
         rate = slope + np.hypot(slope, 2 * np.sqrt(curvature) * np.sqrt(scale))
         unit = np.divide(2 * scale, rate, out=self.unit.copy(), where=(rate > 0) & (scale > 0))
         return Scaling(scale, np.minimum(unit, self.width))

@@ -22,8 +22,10 @@ class Equalities:
     def __init__(self, function: Callable[[Vector], Any] | None, domain: Domain) -> None:
         self._function = function
         self._domain = domain
-        self._last: tuple[bytes, Any] = b"", None
-        if not np.all((first := self(domain.start)) < np.inf):
+        self._last_key = b""
+        self._last_derivatives: Any = None
+        first = self(domain.start)
+        if not np.all(first < np.inf):
             raise ValueError("`equalities` must be finite at `x0`.")
         self.count = len(first)
 
@@ -36,9 +38,11 @@ class Equalities:
 
     def derivatives(self, x: Vector) -> tuple[Matrix, Float[np.ndarray, "count n n"]]:
         """The gradients and the Hessians."""
-        if self._last[0] != (key := key_of(x, self._domain.unit)):
-            self._last = key, self._differences(x)
-        return self._last[1]
+        key = key_of(x, self._domain.unit)
+        if key != self._last_key:
+            self._last_derivatives = self._differences(x)
+            self._last_key = key
+        return self._last_derivatives
 
     def _differences(self, x: Vector) -> tuple[Matrix, np.ndarray]:
         domain = self._domain
@@ -58,7 +62,8 @@ class Equalities:
 
         middle = at(0 * h)
         free = np.flatnonzero(domain.free)
-        up, down = ({i: at(sign * axes[i]) - middle for i in free} for sign in (1, -1))
+        up = {i: at(axes[i]) - middle for i in free}
+        down = {i: at(-axes[i]) - middle for i in free}
         for i, j in itertools.combinations_with_replacement(free, 2):
             mixed = up[i] + down[i] if i == j else at(axes[i] + axes[j]) - middle - up[i] - up[j]
             hessians[:, i, j] = hessians[:, j, i] = mixed / (h[i] * h[j])

@@ -52,7 +52,7 @@ class Explorer:
     def spend(self, calls: int) -> None:
         """Evaluate so many points, unless it keeps meeting known ones."""
         box = self._context.box
-        end = self._context.box.used + calls
+        end = box.used + calls
         for _ in range(calls * len(_CONFIDENCE_WIDTHS)):
             if box.used < end:
                 self._sample()

@@ -15,7 +15,7 @@ _PRECISION = 1.0
 
 
 def _matern(distances: Matrix) -> tuple[Matrix, Matrix]:
-    """The kernel of smoothness 5/2, and its slope in the squared distance."""
+    """k(d) = (1 + d + d²/3)·exp(−d), of smoothness 5/2, and its slope in d²."""
     decay = np.exp(-distances)
     return (1 + distances * (1 + distances / 3)) * decay, -(1 + distances) * decay / 6
 
@@ -30,14 +30,16 @@ class GaussianProcess:
         self._mapped = points @ metric
         kernel, self._slopes = _matern(cdist(self._mapped, self._mapped))
         self._root = linalg.cholesky(kernel + _NUGGET * np.eye(len(points)), lower=True)
+        # The most likely mean is μ = 1ᵀK⁻¹y / 1ᵀK⁻¹1. The weights are α = K⁻¹(y − μ), and the
+        # most likely variance is σ² = (y − μ)ᵀα / count.
         both = linalg.cho_solve((self._root, True), np.column_stack([values, np.ones_like(values)]))
-        self._level = both[:, 0].sum() / both[:, 1].sum()
-        self._weights = both @ [1, -self._level]
-        self._variance = max((values - self._level) @ self._weights / len(values), _NUGGET**2)
+        self._prior_mean = both[:, 0].sum() / both[:, 1].sum()
+        self._weights = both @ [1, -self._prior_mean]
+        self._variance = max((values - self._prior_mean) @ self._weights / len(values), _NUGGET**2)
 
     def mean(self, points: Matrix) -> Vector:
         """At these points."""
-        return self._level + self._covariances(points) @ self._weights
+        return self._prior_mean + self._covariances(points) @ self._weights
 
     def deviation(self, points: Matrix) -> Vector:
         """The standard deviation there."""
@@ -64,7 +66,11 @@ class GaussianProcess:
         return _matern(cdist(points @ self.metric, self._mapped))[0]
 
     def _negative_log_posterior(self) -> tuple[float, Vector]:
-        """Minus the log of the posterior density of the metric, and its gradient."""
+        """Minus the log of the posterior density of the metric, and its gradient.
+
+        Without the prior it is (count·log σ² + log det K)/2, whose derivative in K is
+        (K⁻¹ − α·αᵀ/σ²)/2.
+        """
         count = len(self._values)
         inverse = linalg.cho_solve((self._root, True), np.eye(count))
         terms = (inverse - np.outer(self._weights, self._weights) / self._variance) * self._slopes

@@ -38,8 +38,8 @@ class Iterate:
         """Over the working set."""
         return self.merit(x, self.working.values(x).max(0))
 
-    def pieces(self) -> tuple[Pieces, Vector]:
-        """The models, and their last multipliers."""
+    def pieces(self) -> Pieces:
+        """The models about x."""
         return self.working.pieces(self.x)
 
     def worst_members(self) -> list[Scenario]:
@@ -73,15 +73,16 @@ class Iterate:
 
     def solve(self) -> Proposal:
         """(P) on the models as they are."""
-        pieces, multipliers = self.pieces()
-        proposal = self.merit.propose(self.x, pieces, multipliers, self.radius)
+        pieces = self.pieces()
+        proposal = self.merit.propose(self.x, pieces, self.radius)
         self._weigh(pieces, proposal.multipliers)
         self.update_scaling()
         return proposal
 
     def update_scaling(self, *, at_start: bool = False) -> None:
         """Find the scale, the unit and the allowances from the Lagrangian's terms."""
-        pieces, multipliers = self.pieces()
+        pieces = self.pieces()
+        multipliers = pieces.multipliers
         spreads = np.pad(self.box.spreads(self.x), (0, self.merit.equalities.count))
         sizes = np.maximum(spreads[pieces.functions], np.abs(pieces.values))
         if at_start:
@@ -112,7 +113,7 @@ class Iterate:
 
     def is_stationary(self, *, measured: bool = False) -> bool:
         """Whether χ is within the tolerance. A model that was only fitted is not believed far."""
-        pieces = self.pieces()[0]
+        pieces = self.pieces()
         reach = self.domain.in_units(self.scaling.unit)
         self.chi, multipliers = self.merit.criticality(
             self.x, pieces, reach if measured else np.minimum(reach, 1)
@@ -122,12 +123,13 @@ class Iterate:
 
     def is_least_violated(self) -> bool:
         """Whether a unit step mends little of the violation, and little of one scale."""
-        charge = self.merit_at(self.x) - self.working.values(self.x)[:, 0].max()
-        chi, _ = self.merit.criticality(self.x, self.pieces()[0].without_cost(), np.ones(1))
-        return chi <= self.tolerance**0.5 * min(charge, self.merit.penalty)
+        penalty_term = self.merit_at(self.x) - self.working.values(self.x)[:, 0].max()
+        chi, _ = self.merit.criticality(self.x, self.pieces().without_cost(), np.ones(1))
+        return chi <= self.tolerance**0.5 * min(penalty_term, self.merit.penalty)
 
     def _weigh(self, pieces: Pieces, multipliers: Vector) -> None:
         """A steep piece matters even with a tiny multiplier."""
         terms = multipliers * pieces.variations(self.domain.unit)
         shares = terms / (terms.sum() or 1)
-        self.working.weigh(multipliers, np.maximum(shares, multipliers * (pieces.functions == 0)))
+        of_objective = multipliers * (pieces.functions == 0)
+        self.working.weigh(multipliers, np.maximum(shares, of_objective))

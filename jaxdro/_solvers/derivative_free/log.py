@@ -31,7 +31,8 @@ class _Entry(NamedTuple):
 
 
 def _joined(cells: Sequence[str]) -> str:
-    csv.writer(text := io.StringIO(), lineterminator="\n").writerow(cells)
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerow(cells)
     return text.getvalue()
 
 
@@ -67,8 +68,10 @@ class Log:
 
     def append(self, row: Vector) -> None:
         """Return once the row is on disk."""
-        self._lines.append(entry := _Entry(row))
-        if (count := len(row) - len(self._point) - 1) > self._constraints:
+        entry = _Entry(row)
+        self._lines.append(entry)
+        count = len(row) - len(self._point) - 1
+        if count > self._constraints:
             self._constraints = count
             self._rewrite()
         else:
@@ -79,7 +82,7 @@ class Log:
         return [*self._point, "value", *constraints, "outcome"]
 
     def _line(self, entry: _Entry) -> str:
-        outcome = _OUTCOMES[not np.isfinite(entry.row[len(self._point)])]
+        outcome = "ok" if np.isfinite(entry.row[len(self._point)]) else "failed"
         blanks = [""] * (len(self._point) + 1 + self._constraints - len(entry.row))
         return _joined([*map(repr, entry.row.tolist()), *blanks, outcome, *entry.remarks])
 
@@ -149,7 +152,8 @@ class Log:
         names = [spreadsheet.plain(name) for name in header]
         found = [name for name in names if _OWN_NAME.fullmatch(name)]
         self._constraints = sum(name.startswith("constraint") for name in found)
-        if sorted(found) != sorted(wanted := self._names()):
+        wanted = self._names()
+        if sorted(found) != sorted(wanted):
             raise self._refusal(
                 f"has the columns of another problem: {len(found)} ({','.join(found):.60}), "
                 f"expected {len(wanted)} ({','.join(wanted):.60}). Choose another path."

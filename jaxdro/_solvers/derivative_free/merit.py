@@ -38,12 +38,14 @@ class Pieces(NamedTuple):
     """Quadratic models about x in the user's units, each of one function in one scenario.
 
     Function 0 is the objective. The equalities come last, among the functions and the pieces.
+    `multipliers` are those of the last subproblem.
     """
 
     functions: Int[np.ndarray, " count"]
     values: Float[np.ndarray, " count"]
     gradients: Matrix
     hessians: Float[np.ndarray, "count n n"]
+    multipliers: Float[np.ndarray, " count"]
 
     def changes(self) -> tuple[Matrix, Matrix]:
         """A step u in an entry changes each by at most first·u + second·u²."""
@@ -84,12 +86,20 @@ class Proposal(NamedTuple):
     multipliers: Vector
 
 
+class _Solved(NamedTuple):
+    """A subproblem's step in units, its pieces' multipliers, and its dual bound."""
+
+    step: Vector
+    multipliers: Vector
+    bound: float
+
+
 class Merit:
     """An exact penalty function.
 
     Attributes:
         scales: How much each constraint and equality changes over a unit step.
-        penalty: The price of a violation of one scale.
+        penalty: What a violation of one scale adds to the merit.
     """
 
     def __init__(self, domain: Domain, equalities: Equalities, constraints: int) -> None:
@@ -108,16 +118,16 @@ class Merit:
         """The merit."""
         return worst[0] + self.penalty * self.violations(x, worst).max(initial=0)
 
-    def rescale(self, pieces: Pieces, multipliers: Vector, scale: float) -> None:
+    def rescale(self, pieces: Pieces, scale: float) -> None:
         """Measure the constraints anew, and lower the penalty to what the multipliers need."""
         variations = np.maximum(pieces.variations(self._domain.unit), pieces.values * _NEGLIGIBLE)
         self.scales = np.where(variations > 0, variations, 1)[pieces.worst()[1:]]
-        self.penalty = max(scale, self._exact(pieces, multipliers)) or 1.0
+        self.penalty = max(scale, self._exact_penalty(pieces, pieces.multipliers)) or 1.0
 
-    def propose(self, x: Vector, pieces: Pieces, multipliers: Vector, radius: float) -> Proposal:
+    def propose(self, x: Vector, pieces: Pieces, radius: float) -> Proposal:
         """Minimise the models' merit in the trust region, by a few quadratic programs."""
         unit = self._domain.unit
-        eigenvalues, vectors = np.linalg.eigh(pieces.curvature(multipliers, unit))
+        eigenvalues, vectors = np.linalg.eigh(pieces.curvature(pieces.multipliers, unit))
         hessian = vectors * np.maximum(eigenvalues, 0) @ vectors.T
         room = np.minimum(self._domain.room(x), radius)
         step, multipliers = self._steered(pieces, hessian, room)
@@ -129,7 +139,8 @@ class Merit:
             gain = self._gain(pieces, moved.values)
             if not np.isfinite(gain) or (gain > _KEPT * decrease and not len(self.scales)):
                 break
-            trial = step + self._solve(moved, hessian, room + np.outer([1, -1], step))[0]
+            room_left = room + np.outer([1, -1], step)
+            trial = step + self._solve(moved, hessian, room_left).step
             further = self._moved(x, pieces, trial)
             if not self._gain(pieces, further.values) > gain + _NEGLIGIBLE * decrease:
                 break
@@ -140,23 +151,25 @@ class Merit:
     def criticality(self, x: Vector, pieces: Pieces, reach: Vector) -> tuple[float, Vector]:
         """χ: the most that the linear models gain within `reach` units. Also the multipliers."""
         room = np.minimum(self._domain.room(x), reach)
-        _, multipliers, chi = self._solve(pieces, np.zeros((len(x), len(x))), room)
-        return chi, multipliers
+        solved = self._solve(pieces, np.zeros((len(x), len(x))), room)
+        return solved.bound, solved.multipliers
 
-    def _exact(self, pieces: Pieces, multipliers: Vector) -> float:
-        return _MARGIN * pieces.needed(multipliers, self._domain.unit) @ self._spans(pieces)
+    def _exact_penalty(self, pieces: Pieces, multipliers: Vector) -> float:
+        """A penalty is exact if it exceeds Σ λ_i·scale_i over the constraints' pieces."""
+        return _MARGIN * pieces.needed(multipliers, self._domain.unit) @ self._piece_scales(pieces)
 
-    def _spans(self, pieces: Pieces) -> Vector:
+    def _piece_scales(self, pieces: Pieces) -> Vector:
         return np.append(0, self.scales)[pieces.functions]
 
-    def _prices(self, pieces: Pieces) -> Vector:
+    def _piece_weights(self, pieces: Pieces) -> Vector:
         return np.append(1, self.penalty / self.scales)[pieces.functions]
 
     def _violation(self, pieces: Pieces, values: Vector) -> float:
         limited = pieces.functions > 0
-        return np.max(values[limited] / self._spans(pieces)[limited], initial=0)
+        return np.max(values[limited] / self._piece_scales(pieces)[limited], initial=0)
 
     def _gain(self, pieces: Pieces, values: Vector) -> float:
+        """How far the merit falls if the pieces take these values."""
         costs = pieces.functions == 0
         mended = self._violation(pieces, pieces.values) - self._violation(pieces, values)
         return pieces.values[costs].max() - values[costs].max() + self.penalty * mended
@@ -170,40 +183,42 @@ class Merit:
         return pieces._replace(values=values, gradients=pieces.gradients + turn)
 
     def _steered(self, pieces: Pieces, hessian: Matrix, room: Matrix) -> tuple[Vector, Vector]:
-        def left(step: Vector) -> float:
+        """The step and multipliers, at a penalty that mends enough of what can be mended."""
+
+        def violation(step: Vector) -> float:
             move = self._domain.unit * step
             return self._violation(pieces, pieces.values + pieces.gradients @ move)
 
-        step, multipliers, _ = self._solve(pieces, hessian, room)
-        none = _NEGLIGIBLE * room.max()
-        if left(step) > none:
-            now = left(0 * step)
-            least = left(self._solve(pieces.without_cost(), 0 * hessian, room)[0])
-            enough = least if least < none else now - (now - least) * _WORTHWHILE
+        solved = self._solve(pieces, hessian, room)
+        negligible = _NEGLIGIBLE * room.max()
+        if violation(solved.step) > negligible:
+            now = violation(0 * solved.step)
+            least = violation(self._solve(pieces.without_cost(), 0 * hessian, room).step)
+            enough = least if least < negligible else now - (now - least) * _WORTHWHILE
             for _ in range(_MOST_RAISES):
-                if left(step) <= enough + max(none, least * _NEGLIGIBLE):
+                if violation(solved.step) <= enough + max(negligible, least * _NEGLIGIBLE):
                     break
                 self.penalty *= _RAISE
-                step, multipliers, _ = self._solve(pieces, hessian, room)
-        if left(step) <= none:
-            self.penalty = max(self.penalty, self._exact(pieces, multipliers))
-        return step, multipliers
+                solved = self._solve(pieces, hessian, room)
+        if violation(solved.step) <= negligible:
+            self.penalty = max(self.penalty, self._exact_penalty(pieces, solved.multipliers))
+        return solved.step, solved.multipliers
 
-    def _solve(self, pieces: Pieces, hessian: Matrix, room: Matrix) -> tuple[Vector, Vector, float]:
-        """The step, the multipliers and the dual bound. Only the nearest pieces take part."""
-        prices = self._prices(pieces)
+    def _solve(self, pieces: Pieces, hessian: Matrix, room: Matrix) -> _Solved:
+        """(P). Only the pieces that can reach their maximum within the room take part."""
+        weights = self._piece_weights(pieces)
         lengths = np.maximum(room.max(0), np.finfo(float).tiny)
         # One more piece, the constant 0, keeps the violation from turning negative.
-        values = np.append(prices * pieces.values, 0)
+        values = np.append(weights * pieces.values, 0)
         penalised = np.append(pieces.functions > 0, True)
-        gradients = prices[:, None] * pieces.gradients * self._domain.unit * lengths
+        gradients = weights[:, None] * pieces.gradients * self._domain.unit * lengths
         gradients = np.vstack([gradients, 0 * lengths])
         gaps = np.where(penalised, values[penalised].max(), values[~penalised].max()) - values
         reach = np.abs(gradients).sum(1)
         reach += np.where(penalised, reach[penalised].max(), reach[~penalised].max())
         rows = np.argsort(gaps, kind="stable")[: self._rows]
         rows = rows[gaps[rows] <= reach[rows]]
-        step, weights, bound = solve_subproblem(
+        found = solve_subproblem(
             padded(gaps[rows], self._rows, np.inf),
             padded(gradients[rows], self._rows),
             padded(penalised[rows], self._rows) > 0,
@@ -211,9 +226,9 @@ class Merit:
             room / lengths,
         )
         multipliers = np.zeros(len(gaps))
-        multipliers[rows] = weights[: len(rows)]
-        multipliers = multipliers[:-1] * prices
+        multipliers[rows] = found.multipliers[: len(rows)]
+        multipliers = multipliers[:-1] * weights
         # Only the difference of an equality's two multipliers means anything.
         halves = multipliers[len(multipliers) - self.equalities.count :].reshape(2, -1)
         halves -= halves.min(0)
-        return step * lengths, multipliers, float(bound)
+        return _Solved(found.step * lengths, multipliers, float(found.bound))

@@ -65,7 +65,7 @@ class LocalSolve:
         self._context = context
         self._box = context.box
         self._searched: dict[bytes, Vector] = {}
-        self._levels: Vector = np.full(1, np.inf)
+        self._thresholds: Vector = np.full(1, np.inf)
         self._start_at(x, scenarios)
 
     def _start_at(self, x: Vector, scenarios: Matrix | None) -> None:
@@ -82,11 +82,11 @@ class LocalSolve:
 
     def merit(self, x: Vector) -> float:
         """By the worst values seen at x."""
-        return self.iterate.merit(x, self._box.worst_seen(x)[1])
+        return self.iterate.merit(x, self._box.worst_seen(x).values)
 
     def is_refuted(self) -> bool:
         """Whether a call since the run's last search has shown x to be worse than it allowed."""
-        return bool(self._box.exceeds(self.x, self._levels).any())
+        return bool(self._box.exceeds(self.x, self._thresholds).any())
 
     def run(self) -> Status:
         """Alternate until both phases agree, or nothing more can be done. A second call goes on."""
@@ -104,8 +104,9 @@ class LocalSolve:
         if box.over(x, [context.region.center])[0, 0] == np.inf:
             context.search.look(x, np.full(box.width, np.inf), False)
         for length in np.geomspace(*_RESTART_DISTANCES, _RESTARTS * (len(x) + 1)):
-            if not np.isnan((worst := box.worst_seen(x))[1][0]):
-                self._start_at(x, worst[0])
+            worst = box.worst_seen(x)
+            if not np.isnan(worst.objective):
+                self._start_at(x, worst.xi)
                 return True
             x = context.domain.move(self.x, length * context.rng.uniform(-1, 1, len(x)))
             box.over(x, [context.region.center])
@@ -123,7 +124,8 @@ class LocalSolve:
                 self.x = x
                 self._record()
                 # Where a call failed, the worst case is not known.
-                whole = np.all(self._box.seen_at(x)[1] < np.inf)
+                _, values = self._box.seen_at(x)
+                whole = np.all(values < np.inf)
                 return _STATUSES.get(ending, Status.STALLED) if whole else Status.STALLED
             self._searched[key_of(x)] = x
             moved = np.abs(self._context.domain.steps(self.x, x)).max()
@@ -141,15 +143,17 @@ class LocalSolve:
         iterate = self.iterate
         search = self._context.search
         known = iterate.working.values(x).max(0)
-        levels = np.append(known[0], np.maximum(known[1:], 0)) + iterate.allowances[: len(known)]
-        self._levels = levels
+        # A new xi matters if it beats the working set, and for a constraint also violates it.
+        to_beat = np.append(known[0], np.maximum(known[1:], 0))
+        thresholds = to_beat + iterate.allowances[: len(known)]
+        self._thresholds = thresholds
         final = ending is not Ending.ENOUGH
 
         def confirm(searched: Vector) -> None:
-            if ending is Ending.STATIONARY and not box.exceeds(x, levels).any():
+            if ending is Ending.STATIONARY and not box.exceeds(x, thresholds).any():
                 # It gets the calls that are left. Without them, the thorough search stands.
                 with contextlib.suppress(BudgetSpent):
-                    search.confirm(searched, levels)
+                    search.confirm(searched, thresholds)
 
         def look() -> None:
             neighbour = self._neighbour(x) if final else None
@@ -157,11 +161,11 @@ class LocalSolve:
                 confirm(neighbour)
                 search.inherit(x, neighbour)
                 return
-            search.look(x, levels, False)
-            if final and not box.exceeds(x, levels).any():
+            search.look(x, thresholds, False)
+            if final and not box.exceeds(x, thresholds).any():
                 box.over(x, box.worst_scenarios(self._searched.values()))
-                if not box.exceeds(x, levels).any():
-                    search.look(x, levels, True)
+                if not box.exceeds(x, thresholds).any():
+                    search.look(x, thresholds, True)
                     confirm(x)
 
         if not (box.strayed and box.hidden):
@@ -172,9 +176,10 @@ class LocalSolve:
             box.follow(x)
             if not box.hidden:
                 look()
-        if not (exceeded := box.exceeds(x, levels)).any():
+        exceeded = box.exceeds(x, thresholds)
+        if not exceeded.any():
             return None
-        iterate.working.admit(box.worst_seen(x)[0][exceeded])
+        iterate.working.admit(box.worst_seen(x).xi[exceeded])
         return self.merit(x) - iterate.merit(x, known)
 
     def _neighbour(self, x: Vector) -> Vector | None:
@@ -205,4 +210,6 @@ class LocalSolve:
 
     def _record(self) -> None:
         chi = self.iterate.chi if key_of(self.x) == key_of(self.iterate.x) else np.nan
-        self._context.report(Round(self.x, self._box.worst_seen(self.x)[1][0], chi, self._box.used))
+        value = self._box.worst_seen(self.x).objective
+        latest = Round(x=self.x, value=value, criticality=chi, evaluations=self._box.used)
+        self._context.report(latest)

@@ -20,7 +20,8 @@ _PROBE = 0.1
 # A step with less than this share of its length in a new direction does not count as poised.
 _LEAST_PIVOT = 0.1
 # By what share a step may miss a saved one: at first, and once the run has differed from the log.
-_RETRACED = 0.1, 0.6
+_RETRACED = 0.1
+_RETRACED_ASTRAY = 0.6
 # A point lies on an axis if it is off it by less than this share, as rounding can leave it.
 _OFF_AXIS = 1e-5
 _ROUNDING = ROUNDINGS * np.finfo(float).eps
@@ -56,7 +57,12 @@ class Scenario:
     @classmethod
     def blank(cls, xi: Vector, functions: int, n: int) -> "Scenario":
         """With no model yet."""
-        return cls(xi, np.zeros((functions, n)), np.zeros((functions, n, n)), np.zeros(functions))
+        return cls(
+            xi=xi,
+            gradients=np.zeros((functions, n)),
+            hessians=np.zeros((functions, n, n)),
+            multipliers=np.zeros(functions),
+        )
 
 
 def _first_near_max(sizes: Vector) -> int:
@@ -72,7 +78,8 @@ def missing_axes(steps: Matrix, free: np.ndarray) -> list[int]:
     for _ in range(np.count_nonzero(free)):
         pivots = np.linalg.norm(rest, axis=1)
         if pivots.max(initial=0) >= _LEAST_PIVOT:
-            direction = rest[best := _first_near_max(pivots)] / pivots[best]
+            best = _first_near_max(pivots)
+            direction = rest[best] / pivots[best]
         else:
             axes.append(_first_near_max(np.diag(uncovered)))
             direction = uncovered[axes[-1]] / np.linalg.norm(uncovered[axes[-1]])
@@ -85,13 +92,18 @@ def _axis_pair(known: Vector, spacing: float, room: Vector) -> list[float]:
     """Two offsets for second-order differences: the nearest known ones, if they fit."""
     ranked = sorted(known, key=abs)
     spacing = min(spacing, room.max() / 2)
-    first = ranked[0] if ranked else spacing if room[1] >= spacing else -spacing
+    inward = spacing if room[1] >= spacing else -spacing
+    first = ranked[0] if ranked else inward
     for second in ranked[1:]:
         ratio = max(abs(second / first), abs(first / second))
         if ratio <= _GREATEST_RATIO and (second / first < 0 or ratio >= _LEAST_RATIO):
             return [first, second]
     behind, ahead = room if first > 0 else room[::-1]
-    return [first, first * (-1 if behind >= abs(first) else 2 if ahead >= 2 * abs(first) else 0.5)]
+    if behind >= abs(first):
+        return [first, -first]
+    if ahead >= 2 * abs(first):
+        return [first, 2 * first]
+    return [first, first / 2]
 
 
 class Modeller:
@@ -105,7 +117,8 @@ class Modeller:
 
     def reach(self, x: Vector, step: Vector) -> Vector:
         """The end of a step, or the saved design that an earlier run took for it."""
-        error = _RETRACED[int(self._box.strayed)] * np.abs(step).max() * self._domain.unit
+        share = _RETRACED_ASTRAY if self._box.strayed else _RETRACED
+        error = share * np.abs(step).max() * self._domain.unit
         return self._box.recall(self._domain.move(x, step), error)
 
     def fit(self, scenario: Scenario, x: Vector, radius: float) -> None:
@@ -161,7 +174,8 @@ class Modeller:
             on_axis = fitting & (np.abs(steps).sum(1) <= (1 + _OFF_AXIS) * np.abs(steps[:, axis]))
             there = dict(zip(steps[on_axis, axis], known[on_axis], strict=True))
             for offset in _axis_pair(steps[on_axis, axis], spacing, room[:, axis]):
-                points.append(there.get(offset, self.reach(x, offset * np.eye(len(x))[axis])))
+                new = self.reach(x, offset * np.eye(len(x))[axis])
+                points.append(there.get(offset, new))
         center = self._box.over(x, [scenario.xi])[0]
         rises = self._box.evaluate((point, scenario.xi) for point in points) - center
         offsets = (np.reshape(points, (-1, len(x))) - x)[np.arange(len(points)), axes.repeat(2)]
@@ -169,6 +183,7 @@ class Modeller:
         b = offsets[1::2]
         if np.any(a * b * (a - b) == 0) or not np.all(np.isfinite(rises)):
             return None
+        # Along an axis, rise(t)/t = g + H·t/2. The offsets t = a and t = b give g and H.
         slopes = np.where(np.abs(rises) > _ROUNDING * np.abs(center), rises, 0).T / offsets
         diagonal = np.zeros_like(scenario.gradients)
         diagonal[:, axes] = 2 * (slopes[:, ::2] - slopes[:, 1::2]) / (a - b)

@@ -44,10 +44,13 @@ class Multistart:
         if not box.hidden:
             return status
         box.reveal()
-        if np.isfinite(value := abs(box.worst_seen(first := box.designs()[0])[1][0])):
+        first = box.designs()[0]
+        value = abs(box.worst_seen(first).objective)
+        if np.isfinite(value):
             context.domain.note_start(max(value, box.spreads(first)[0]), value)
         found = best_searched(box, context.equalities, context.search.least, context.tolerance)
-        self.best = LocalSolve(context, *(found or [context.domain.start]))
+        x, scenarios = found or (context.domain.start, None)
+        self.best = LocalSolve(context, x, scenarios)
         return self._solve()
 
     def _solve(self) -> Status:
@@ -62,7 +65,9 @@ class Multistart:
         box.limit = min(max(int(share * self._budget), 2 * sizes), self._budget)
         status = self.best.run()
         box.limit = self._budget
-        if status is Status.NONFINITE and (status := self.best.run()) is Status.NONFINITE:
+        if status is Status.NONFINITE:  # Its share may have been too small to find a value.
+            status = self.best.run()
+        if status is Status.NONFINITE:
             return status
         explorer = Explorer(self._context, self.best)
         used = -1
@@ -83,12 +88,14 @@ class Multistart:
         x = explorer.best()
         if status is Status.SUCCESS and np.abs(self._context.domain.steps(old.x, x)).max() < 1:
             return status
-        box.over(x, scenarios := explorer.peaks(x))
+        scenarios = explorer.peaks(x)
+        box.over(x, scenarios)
         if status is Status.MAX_STEPS:
             box.over(old.x, explorer.peaks(old.x))
         if not old.merit(x) < old.merit(old.x):
             return status
-        ending = (new := LocalSolve(self._context, x, scenarios)).run()
+        new = LocalSolve(self._context, x, scenarios)
+        ending = new.run()
         if not old.merit(new.x) < old.merit(old.x):
             return status
         self.best = new

@@ -53,13 +53,16 @@ def assemble(
         return jax.device_put(np.asarray(counts, np.int32))
 
     box = run.iterate.box
-    (xi, values) = box.worst_seen(run.x)
+    xi, values = box.worst_seen(run.x)
     working = run.iterate.working
     xi = real(xi).reshape(-1, *shape)
     multipliers = np.zeros(len(values)) + sum(s.multipliers for s in working.members)
-    xs, worst, chis, counts = ([row[i] for row in rounds] for i in range(4))
     history = History(
-        whole(len(xs)), real(xs).reshape(-1, len(run.x)), real(worst), real(chis), whole(counts)
+        length=whole(len(rounds)),
+        x=real([row.x for row in rounds]).reshape(-1, len(run.x)),
+        value=real([row.value for row in rounds]),
+        criticality=real([row.criticality for row in rounds]),
+        evaluations=whole([row.evaluations for row in rounds]),
     )
     flags = np.ones(len(xi), bool)
     others = Adversary(point=xi[1:], value_is_lower_bound=jax.device_put(flags[1:]))

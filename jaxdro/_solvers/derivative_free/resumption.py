@@ -16,7 +16,7 @@ def best_searched(
     box: BlackBox, equalities: Equalities, least: int, tolerance: float
 ) -> tuple[Vector, Matrix] | None:
     """The best design with at least so many xi, and the xi that matter there, if any."""
-    designs = [x for x in box.designs() if not np.isnan(box.worst_seen(x)[1][0])]
+    designs = [x for x in box.designs() if not np.isnan(box.worst_seen(x).objective)]
     if not designs:
         return None
     least = min(least, max(map(box.asked_at, designs)))
@@ -26,7 +26,7 @@ def best_searched(
     past = set(map(key_of, box.worst_scenarios(searched)))
     ranked = [xi[i] for i in np.argsort(-values[:, 0]) if values[i, 0] < np.inf]
     followed = [s for s in ranked if key_of(s) in past and len(box.seen_for(s)[0]) > len(x)]
-    return x, np.vstack([box.worst_seen(x)[0], *followed])
+    return x, np.vstack([box.worst_seen(x).xi, *followed])
 
 
 def _better(
@@ -37,8 +37,10 @@ def _better(
     A later design also wins if it is nearly feasible, and better by more than xi changes the value.
     """
     holder, rival = sorted([later, earlier], key=lambda x: -box.asked_at(x))
-    met = set(map(key_of, box.seen_at(rival)[0])) >= set(map(key_of, box.worst_scenarios([holder])))
-    held, offered = (np.append(box.worst_seen(x)[1], equalities(x)) for x in (holder, rival))
+    tried, _ = box.seen_at(rival)
+    met = set(map(key_of, tried)) >= set(map(key_of, box.worst_scenarios([holder])))
+    held = np.append(box.worst_seen(holder).values, equalities(holder))
+    offered = np.append(box.worst_seen(rival).values, equalities(rival))
     margins = np.maximum(np.pad(box.spreads(holder), (0, equalities.count)), np.abs(held))
     gain = held[0] - offered[0]
     held_spread = box.spreads(holder)[0]

@@ -9,7 +9,7 @@ import numpy as np
 from jaxdro._models.uncertainty import ROUNDED_BOUNDARY
 from jaxdro._solvers.derivative_free.algebra import distances, first_apart, padded
 from jaxdro._solvers.derivative_free.black_box import BlackBox
-from jaxdro._solvers.derivative_free.confirmation import search_widely
+from jaxdro._solvers.derivative_free.confirmation import may_reach, search_widely
 from jaxdro._solvers.derivative_free.evaluations import Matrix, Vector
 from jaxdro._solvers.derivative_free.models import missing_axes
 from jaxdro._solvers.derivative_free.rbf import maximise_surrogate
@@ -56,14 +56,14 @@ class Search(abc.ABC):
     least: int = 2
 
     @abc.abstractmethod
-    def look(self, x: Vector, levels: Vector, thorough: bool) -> None:
-        """Evaluate the xi that may be worst at x. A value above its level is a new worst one."""
+    def look(self, x: Vector, thresholds: Vector, thorough: bool) -> None:
+        """Evaluate the xi that may be worst at x. One above a threshold is a new worst one."""
 
     def inherit(self, x: Vector, neighbour: Vector) -> bool:
         """Whether a thorough search at a design very near x has served for x as well."""
         return False
 
-    def confirm(self, x: Vector, levels: Vector) -> None:  # noqa: B027
+    def confirm(self, x: Vector, thresholds: Vector) -> None:  # noqa: B027
         """After a thorough search at x, spend spare calls on a far wider one, if there is one."""
 
 
@@ -75,7 +75,7 @@ class Exhaustive(Search):
         self._points = listed.points
         self.least = len(np.unique(listed.points, axis=0))
 
-    def look(self, x: Vector, levels: Vector, thorough: bool) -> None:
+    def look(self, x: Vector, thresholds: Vector, thorough: bool) -> None:
         self._box.over(x, self._points)
 
 
@@ -88,7 +88,7 @@ class Sampling(Search):
         self._rng = rng
         self.least = 2 * region.size
 
-    def look(self, x: Vector, levels: Vector, thorough: bool) -> None:
+    def look(self, x: Vector, thresholds: Vector, thorough: bool) -> None:
         count = self.least * (_THOROUGH_SAMPLES if thorough else 1)
         if self._box.asked_at(x) <= count:
             count = count + 1 - self._box.asked_at(x) if thorough else count
@@ -108,7 +108,7 @@ class Delegated(Search):
         self._set = region
         self._maximiser = maximiser
 
-    def look(self, x: Vector, levels: Vector, thorough: bool) -> None:
+    def look(self, x: Vector, thresholds: Vector, thorough: bool) -> None:
         def f(xi: Any) -> float:
             value = self._box.over(x, self._checked(xi))[0, 0]
             return value if value < np.inf else np.nan
@@ -148,32 +148,36 @@ class Surrogate(Search):
             self._box.over(x, xi[order[first_apart(w[order], _APART)]])
         return True
 
-    def confirm(self, x: Vector, levels: Vector) -> None:
-        search_widely(self._box, self._region, x, levels)
+    def confirm(self, x: Vector, thresholds: Vector) -> None:
+        search_widely(self._box, self._region, x, thresholds)
 
-    def look(self, x: Vector, levels: Vector, thorough: bool) -> None:
+    def look(self, x: Vector, thresholds: Vector, thorough: bool) -> None:
         box = self._box
         size = self._region.size
         covered = self._covered
 
         def is_done() -> bool:
-            return not thorough and bool(box.exceeds(x, levels).any())
+            return not thorough and bool(box.exceeds(x, thresholds).any())
 
         points, _ = self._seen(x)
         if thorough or len(points) == 0 or _missing_axes(points[1:] - points[0]):
             self._follow_slope(x, np.zeros(size))
         if is_done():
             return
-        for _ in range(min(covered - box.asked_at(x), covered if thorough else _ORDINARY_EXPLORED)):
+        explored = covered if thorough else _ORDINARY_EXPLORED
+        for _ in range(min(covered - box.asked_at(x), explored)):
             self._explore(x, inside=thorough)
         points, values = self._seen(x)
         if thorough and len(points):
-            for index in np.unique(values.argmax(0)[_may_reach(values, levels)]):
+            for index in np.unique(values.argmax(0)[may_reach(values, thresholds)]):
                 self._follow_slope(x, points[index])
-        most = min(box.asked_at(x) + _MAXIMISERS * (1 + box.width), covered)
-        most = covered + size + _THOROUGH_MAXIMISERS * box.width if thorough else most
-        while box.asked_at(x) < most and self._try_maximisers(x, levels) and not is_done():
-            pass
+        if thorough:
+            most = covered + size + _THOROUGH_MAXIMISERS * box.width
+        else:
+            most = min(box.asked_at(x) + _MAXIMISERS * (1 + box.width), covered)
+        while box.asked_at(x) < most:
+            if not self._try_maximisers(x, thresholds) or is_done():
+                break
 
     def _evaluate(self, x: Vector, w: Matrix) -> Matrix:
         return self._box.over(x, self._region.points(w))
@@ -181,18 +185,24 @@ class Surrogate(Search):
     def _seen(self, x: Vector) -> tuple[Matrix, Matrix]:
         """The points with values at x."""
         xi, values = self._box.seen_at(x)
-        return self._region.coordinates(xi[values[:, 0] < np.inf]), values[values[:, 0] < np.inf]
+        has_values = values[:, 0] < np.inf
+        return self._region.coordinates(xi[has_values]), values[has_values]
+
+    def _gaps(self, x: Vector, w: Matrix) -> Vector:
+        """How far each is from all that were tried at x."""
+        tried, _ = self._box.seen_at(x)
+        return distances(w, self._region.coordinates(tried)).min(1, initial=np.inf)
 
     def _new(self, x: Vector, w: Matrix) -> Matrix:
-        tried = self._region.coordinates(self._box.seen_at(x)[0])
-        return w[distances(w, tried).min(1, initial=np.inf) > _DISTINCT]
+        return w[self._gaps(x, w) > _DISTINCT]
 
     def _follow_slope(self, x: Vector, anchor: Vector) -> None:
         """Try the points that linear models at `anchor` hold worst, for up to p + 2 calls."""
 
         def around() -> tuple[Matrix, Matrix]:
             points, values = self._seen(x)
-            order = np.argsort(lengths := np.linalg.norm(points - anchor, axis=1), kind="stable")
+            lengths = np.linalg.norm(points - anchor, axis=1)
+            order = np.argsort(lengths, kind="stable")
             near = order[lengths[order] <= 2 * _PROBE]
             steps = points[near] - points[near[:1]]
             rises = values[near] - values[near[:1]]
@@ -201,7 +211,8 @@ class Surrogate(Search):
 
         self._evaluate(x, self._new(x, anchor[None]))
         probes = anchor + np.diag(np.where(anchor > 0, -_PROBE, _PROBE))
-        self._evaluate(x, self._new(x, probes[_missing_axes(around()[0])]))
+        steps, _ = around()
+        self._evaluate(x, self._new(x, probes[_missing_axes(steps)]))
         steps, rises = around()
         if len(steps):
             slopes = np.linalg.lstsq(steps, rises, _DISTINCT)[0].T
@@ -214,18 +225,17 @@ class Surrogate(Search):
         rng = self._rng
         extreme = region.extreme(rng, _EXTREME_CANDIDATES)
         candidates = np.vstack([extreme, region.uniform(rng, _INNER_CANDIDATES * inside)])
-        tried = region.coordinates(self._box.seen_at(x)[0])
-        gaps = distances(candidates, tried).min(1, initial=np.inf)
+        gaps = self._gaps(x, candidates)
         if inside or gaps.max() > _GAP:
             self._evaluate(x, self._new(x, candidates[[gaps.argmax()]]))
 
-    def _try_maximisers(self, x: Vector, levels: Vector) -> bool:
+    def _try_maximisers(self, x: Vector, thresholds: Vector) -> bool:
         """Evaluate the highest new tops of each function's surrogate. False if there are none."""
         points, values = self._seen(x)
         if len(points) < 2:
             return False
         used = self._box.used
-        for column in values.T[_may_reach(values, levels)]:
+        for column in values.T[may_reach(values, thresholds)]:
             self._evaluate(x, self._tops(x, points, column)[:_MAXIMISERS])
         return self._box.used > used
 
@@ -242,16 +252,9 @@ class Surrogate(Search):
             np.resize(points, (_STARTS, points.shape[1])),
         )
         order = np.argsort(-heights, kind="stable")
-        maximisers = self._new(
-            x, maximisers[order][heights[order] > _NEAR_WORST * np.median(values)]
-        )
+        is_promising = heights[order] > _NEAR_WORST * np.median(values)
+        maximisers = self._new(x, maximisers[order][is_promising])
         return maximisers[first_apart(maximisers, _APART)]
-
-
-def _may_reach(values: Matrix, levels: Vector) -> np.ndarray:
-    """The functions that vary by enough to reach their levels."""
-    spreads = np.ptp(values, axis=0)
-    return (spreads > 0) & (values.max(0) + spreads >= levels)
 
 
 def _missing_axes(steps: Matrix) -> list[int]:

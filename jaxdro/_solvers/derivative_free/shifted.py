@@ -28,7 +28,7 @@ class ShiftedBlackBox(BlackBox):
         # Rounding can put a boundary point on either side, so those count only as they were asked
         # for.
         inside = self._contains(scenarios)
-        (asked, values) = super().seen_at(x)
+        asked, values = super().seen_at(x)
         return np.vstack([asked, scenarios[inside]]), np.vstack([values, known[inside]])
 
     def seen_for(self, xi: Vector) -> tuple[Matrix, Matrix]:

@@ -41,7 +41,8 @@ class Simulation:
                     "A function that is both `objective` and `constraints` must return the pair "
                     f"(value, constraints), got {value!r:.80}."
                 )
-        if len(value := real_entries("objective", value)) != 1:
+        value = real_entries("objective", value)
+        if len(value) != 1:
             raise ValueError(f"`objective` returned {len(value)} numbers, expected a scalar.")
         if not np.isfinite(value[0]):
             return value

@@ -167,7 +167,14 @@ class DerivativeFree(Solver):
             show_progress(_NAME, 0, loaded=loaded)
         search = self._search(statement, box, region, rng)
         context = Context(
-            box, domain, region, equalities, search, float(self.tolerance), rng, report
+            box=box,
+            domain=domain,
+            region=region,
+            equalities=equalities,
+            search=search,
+            tolerance=float(self.tolerance),
+            rng=rng,
+            report=report,
         )
         multistart = Multistart(context, self.explore)
 
@@ -177,9 +184,10 @@ class DerivativeFree(Solver):
         try:
             status = multistart.run()
         except BaseException as error:
-            vars(error)["record"] = record = box.evaluations()
+            record = box.evaluations()
+            vars(error)["record"] = record
             if isinstance(error, KeyboardInterrupt):
-                begun = np.isfinite(box.worst_seen(multistart.best.x)[1][0])
+                begun = np.isfinite(box.worst_seen(multistart.best.x).objective)
                 vars(error)["solution"] = solution(Status.MAX_STEPS) if begun else None
             error.add_note(
                 f"jaxdro kept {len(record.value)} evaluations. Go on from them with "
@@ -203,7 +211,8 @@ class DerivativeFree(Solver):
         if self.implementation_error and n != p:
             raise ValueError(f"`implementation_error` needs x and xi of one size, got {n} and {p}.")
         saved = self.resume or Evaluations(np.zeros((0, n)), np.zeros((0, p)), np.zeros(0))
-        if (sizes := (saved.x.shape[1], saved.xi.shape[1])) != (n, p):
+        sizes = saved.x.shape[1], saved.xi.shape[1]
+        if sizes != (n, p):
             raise ValueError(f"`resume` has x and xi of sizes {sizes}, expected {(n, p)}.")
 
         def arguments(x: Vector, xi: Vector) -> tuple:
@@ -220,7 +229,8 @@ class DerivativeFree(Solver):
         log = None if self.log is None else Log(self.log, n, p)
         simulation = Simulation(statement.objective, statement.constraints)
         box = kind(simulation, arguments, (n, p), self.max_evals, log, self.executor)
-        if unusable := box.load(as_rows(saved), functools.partial(_unround, domain, region)):
+        unusable = box.load(as_rows(saved), functools.partial(_unround, domain, region))
+        if unusable:
             warn_caller(
                 f"DerivativeFree loaded {len(box.hidden)} saved evaluations. Another {unusable} "
                 "lie outside the bounds or the set, or lack the constraints. They are kept unused."
@@ -234,7 +244,8 @@ class DerivativeFree(Solver):
         region: HostSet,
         rng: np.random.Generator,
     ) -> Search:
-        if callable(search := self.search):
+        search = self.search
+        if callable(search):
             return Delegated(box, region, lambda x, f: search(unravel(statement.x0, x), f))
         if isinstance(region, HostPoints):
             return Exhaustive(box, region)
@@ -259,7 +270,8 @@ def _require_supported(
 
 
 def _on_vectors(statement: Statement) -> Callable[[Vector], Any] | None:
-    if (equalities := statement.equalities) is None:
+    equalities = statement.equalities
+    if equalities is None:
         return None
     return lambda x: equalities(unravel(statement.x0, x), *statement.args)
 

@@ -38,8 +38,11 @@ def numbered_lines(text: str) -> Iterator[tuple[int, str]]:
     """The lines that say something. A line break within quotes becomes a space."""
     lines = enumerate(text.splitlines(), 1)
     for number, line in lines:
-        while line.count('"') % 2 and not is_comment(line) and (rest := next(lines, None)):
-            line += " " + rest[1]
+        while line.count('"') % 2 and not is_comment(line):
+            _, rest = next(lines, (None, None))
+            if rest is None:
+                break
+            line += " " + rest
         if re.search(r"\w", line) and not re.fullmatch(r"sep=.", line):
             yield number, line
 

@@ -1,10 +1,24 @@
 """The trust-region subproblem (P), and the measure χ."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxdro._convex.subproblem import solve_inequalities
 from jaxdro._solvers.derivative_free.algebra import on_host
+
+
+class SubproblemSolution(NamedTuple):
+    """`bound` is the value of the linear problem's dual at the multipliers.
+
+    With no Hessian that is χ, and never below it.
+    """
+
+    step: Float[Array | np.ndarray, " n"]
+    multipliers: Float[Array | np.ndarray, " k"]
+    bound: Array | float
 
 
 @on_host
@@ -14,15 +28,14 @@ def solve_subproblem(
     penalised: Bool[Array, " k"],
     hessian: Float[Array, "n n"],
     room: Float[Array, "2 n"],
-) -> tuple[Float[Array, " n"], Float[Array, " k"], Array]:
+) -> SubproblemSolution:
     """(P) for the sum of two maxima: of the `penalised` pieces, and of the others.
 
     A piece lies its gap below its maximum, and infinite gaps are padding. The step is within `room`
     below and above, which is at most 1. The Hessian must be semidefinite.
 
-    Returns:
-        The step, the multipliers, and the value of the linear problem's dual at those multipliers.
-        With no Hessian the last is χ, and never below it.
+    In the step s and the changes t₀ and t₁ of the two maxima, it is the quadratic program
+    min t₀ + t₁ + ½·sᵀ·hessian·s, where gradient_iᵀs − gap_i ≤ t of piece i's maximum.
     """
     n = len(hessian)
     size = jnp.maximum(jnp.max(jnp.sum(jnp.abs(gradients), 1)), jnp.max(jnp.abs(hessian)))
@@ -40,6 +53,7 @@ def solve_subproblem(
     )
     weights = jnp.where(gaps <= 2 * size, found.multipliers, 0)
     weights /= members @ (weights @ members)
+    # By duality, the gain is at most λᵀgaps + max −(Σ λ_i·gradient_i)ᵀs over the room.
     slope = weights @ gradients
     bound = weights @ capped + jnp.sum(jnp.maximum(slope * room[0], -slope * room[1]))
-    return jnp.clip(found.x[:n], -room[0], room[1]), weights, bound
+    return SubproblemSolution(jnp.clip(found.x[:n], -room[0], room[1]), weights, bound)

@@ -57,13 +57,14 @@ class WorkingSet:
 
     def enlist(self, scenario: Scenario) -> None:
         """Make it a generator. Its curvature starts as that of the others."""
-        if others := self.generators:
+        others = self.generators
+        if others:
             weights = [s.weight + ACTIVE_WEIGHT for s in others]
             scenario.hessians = np.average([s.hessians for s in others], 0, weights)
         scenario.modelled = True
 
-    def pieces(self, x: Vector) -> tuple[Pieces, Vector]:
-        """The models, and their last multipliers. A function that ignores xi has one piece."""
+    def pieces(self, x: Vector) -> Pieces:
+        """The models about x. A function that ignores xi has one piece."""
         generators = self.generators
         varies = self._box.varies
         lead = max(generators, key=lambda s: s.multipliers @ varies)
@@ -72,19 +73,22 @@ class WorkingSet:
         ]
         values = dict(zip(generators, self.values(x, generators), strict=True))
         gradients, hessians = self._equalities.derivatives(x)
-        pieces = Pieces(
-            np.append([j for _, j in self._owners], len(varies) + np.arange(len(gradients))),
-            np.append([values[s][j] for s, j in self._owners], self._equalities(x)),
-            np.vstack([[s.gradients[j] for s, j in self._owners], gradients]),
-            np.vstack([[s.hessians[j] for s, j in self._owners], hessians]),
-        )
+        owners = self._owners
+        functions = np.append([j for _, j in owners], len(varies) + np.arange(len(gradients)))
         totals = sum(s.multipliers for s in generators)
-        last = [s.multipliers[j] if varies[j] else np.ravel(totals)[j] for s, j in self._owners]
+        last = [s.multipliers[j] if varies[j] else np.ravel(totals)[j] for s, j in owners]
         multipliers = np.append(last, self.equality_multipliers)
-        costs = pieces.functions == 0
+        # The objective's multipliers sum to 1, even before any subproblem was solved.
+        costs = functions == 0
         multipliers[costs] += ACTIVE_WEIGHT**2
         multipliers[costs] /= multipliers[costs].sum()
-        return pieces, multipliers
+        return Pieces(
+            functions=functions,
+            values=np.append([values[s][j] for s, j in owners], self._equalities(x)),
+            gradients=np.vstack([[s.gradients[j] for s, j in owners], gradients]),
+            hessians=np.vstack([[s.hessians[j] for s, j in owners], hessians]),
+            multipliers=multipliers,
+        )
 
     def weigh(self, multipliers: Vector, importance: Vector) -> None:
         """Note the multipliers of the last `pieces`, and how much each counts for."""
