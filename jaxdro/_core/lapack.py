@@ -21,6 +21,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float, Int32
 
 from jaxdro._core.platforms import by_platform, core_count
+from jaxdro._core.rules import CustomJvp
 from jaxdro._core.tracing import own_arithmetic
 from jaxdro._core.versions import JAXLIB
 
@@ -164,7 +165,7 @@ def solve_lu(factorised: Factorised, rhs: Array) -> Array:
     return _call(routine, _substitution(factorised[0], rhs), *factorised, rhs)
 
 
-@jax.custom_jvp
+@CustomJvp
 def inverse(matrices: Matrices) -> Matrices:
     """M⁻¹."""
     return _call(jnp.linalg.inv, _cubic(matrices), matrices)
@@ -173,11 +174,13 @@ def inverse(matrices: Matrices) -> Matrices:
 @inverse.defjvp
 @own_arithmetic()
 def _inverse_jvp(primals: tuple[Matrices], tangents: tuple[Matrices]) -> tuple[Matrices, Matrices]:
+    """dM⁻¹ = −M⁻¹·dM·M⁻¹."""
+    (change,) = tangents
     inverted = inverse(*primals)
-    return inverted, -inverted @ tangents[0] @ inverted
+    return inverted, -inverted @ change @ inverted
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+@functools.partial(CustomJvp, nondiff_argnums=(1,))
 def pseudo_inverse(matrices: Matrices, cutoff: float | None = None) -> Matrices:
     """M⁺, where singular values below `cutoff` times the greatest count as 0."""
     routine = functools.partial(jnp.linalg.pinv, rtol=cutoff)

@@ -15,6 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jaxdro._core import lapack
+from jaxdro._core.rules import CustomJvp
 from jaxdro._core.tracing import own_arithmetic
 from jaxdro._core.versions import zero_tangent
 
@@ -38,7 +39,8 @@ def moves(tangent: PyTree) -> bool:
 def push(function: Callable[[Primal], Output], primal: Primal, tangent: Primal) -> Output:
     """The directional derivative. Leaves that do not move are constants, and cost nothing."""
     moving = _moving(primal, tangent)
-    return jax.jvp(lambda part: function(eqx.combine(part, primal)), (moving,), (tangent,))[1]
+    _, derivative = jax.jvp(lambda part: function(eqx.combine(part, primal)), (moving,), (tangent,))
+    return derivative
 
 
 def _moving(primal: Primal, tangent: Primal) -> Primal:
@@ -57,7 +59,7 @@ def batched_like(x: Array, others: PyTree) -> Array:
     return sum((jnp.sum(leaf.ravel()[:0], dtype=x.dtype) for leaf in leaves), x)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(CustomJvp, nondiff_argnums=(0,))
 def implicit_root(
     residual: Callable[[Array, Any], Array], root: Float[Array, "*size"], parameters: PyTree
 ) -> Float[Array, "*size"]:
@@ -70,16 +72,19 @@ def implicit_root(
 def _implicit_root_jvp(
     residual: Callable[[Array, Any], Array], primals: tuple, tangents: tuple
 ) -> tuple[Array, Array]:
+    """r(x, θ) = 0 gives dx = −(∂r/∂x)⁻¹·(∂r/∂θ)·dθ. A scalar root with no slope stays put."""
+    _, parameters = primals
+    _, d_parameters = tangents
     root = implicit_root(residual, *primals)
-    parameters = primals[1]
-    drift = push(lambda moved: residual(root, moved), parameters, drop_zeros(tangents[1]))
+    drift = push(lambda moved: residual(root, moved), parameters, drop_zeros(d_parameters))
     if root.ndim:
-        return root, -lapack.inverse(jax.jacfwd(residual)(root, parameters)) @ drift
+        jacobian = jax.jacfwd(residual)(root, parameters)
+        return root, -lapack.inverse(jacobian) @ drift
     slope = push(lambda x: residual(x, parameters), root, jnp.ones_like(root))
     return root, drift * -safe_divide(1, slope)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(CustomJvp, nondiff_argnums=(0,))
 def at_minimiser(function: Callable[[Any, Any], Array], minimiser: PyTree, data: PyTree) -> Array:
     """function(minimiser, data), where a change in the minimiser has no first-order effect."""
     return function(minimiser, data)
@@ -88,9 +93,11 @@ def at_minimiser(function: Callable[[Any, Any], Array], minimiser: PyTree, data:
 @functools.partial(at_minimiser.defjvp, symbolic_zeros=True)
 @own_arithmetic()
 def _envelope(function: Callable, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """The envelope theorem: ∂f/∂x = 0 at the minimiser x, so df = (∂f/∂θ)·dθ."""
     minimiser, data = primals
+    _, d_data = drop_zeros(tangents)
     value = at_minimiser(function, minimiser, data)
-    if not moves(d_data := drop_zeros(tangents[1])):
+    if not moves(d_data):
         return value, jnp.zeros_like(value)
     return value, push_by_gradient(functools.partial(function, minimiser), data, d_data)
 
@@ -116,12 +123,16 @@ def safe_divide(numerator: ArrayLike, denominator: Array) -> Array:
     return jnp.where(zero, 0, numerator / jnp.where(zero, 1, denominator))
 
 
-@jax.custom_jvp
+@CustomJvp
 def _freeze_if(frozen: Bool[Array, ""], x: Array) -> Array:
     return batched_like(x, frozen)
 
 
-_freeze_if.defjvps(None, lambda tangent, _, frozen, x: jnp.where(frozen, 0, tangent))
+@_freeze_if.defjvp
+def _freeze_if_jvp(primals: tuple[Array, Array], tangents: tuple) -> tuple[Array, Array]:
+    frozen, x = primals
+    _, d_x = tangents
+    return _freeze_if(frozen, x), jnp.where(frozen, 0, d_x)
 
 
 def freeze_if(frozen: Bool[Array, ""], tree: Primal) -> Primal:
@@ -129,15 +140,18 @@ def freeze_if(frozen: Bool[Array, ""], tree: Primal) -> Primal:
     return jax.tree.map(lambda x: _freeze_if(frozen, x) if eqx.is_inexact_array(x) else x, tree)
 
 
-@jax.custom_jvp
+@CustomJvp
 def _with_slope_of(x: Array, other: Array) -> Array:
     return x
 
 
 @functools.partial(_with_slope_of.defjvp, symbolic_zeros=True)
 def _borrowed_slope(primals: tuple[Array, Array], tangents: tuple) -> tuple[Array, Array]:
-    slope = zero_tangent(primals[1]) if isinstance(tangents[1], SymbolicZero) else tangents[1]
-    return _with_slope_of(*primals), slope
+    x, other = primals
+    _, d_other = tangents
+    if isinstance(d_other, SymbolicZero):
+        d_other = zero_tangent(other)
+    return _with_slope_of(x, other), d_other
 
 
 def with_slope_of(tree: Primal, other: Primal) -> Primal:
@@ -149,8 +163,10 @@ def with_slope_of(tree: Primal, other: Primal) -> Primal:
 
 def push_by_gradient(function: Callable[[Primal], Array], primal: Primal, tangent: Primal) -> Array:
     """`push` for a scalar function, in reverse mode, so that it may call `custom_vjp` functions."""
-    gradient = jax.grad(lambda part: function(eqx.combine(part, primal)))(_moving(primal, tangent))
-    return functools.reduce(jnp.add, jax.tree.leaves(jax.tree.map(jnp.vdot, gradient, tangent)))
+    moving = _moving(primal, tangent)
+    gradient = jax.grad(lambda part: function(eqx.combine(part, primal)))(moving)
+    products = jax.tree.map(jnp.vdot, gradient, tangent)
+    return functools.reduce(jnp.add, jax.tree.leaves(products))
 
 
 def variation(x: Array) -> Array:

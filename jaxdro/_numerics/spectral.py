@@ -26,6 +26,7 @@ from jaxtyping import Array, Float
 from jaxdro._core import lapack
 from jaxdro._core.matrices import symmetric_part
 from jaxdro._core.precision import ROUNDINGS
+from jaxdro._core.rules import CustomJvp
 from jaxdro._core.tracing import own_arithmetic
 from jaxdro._numerics.derivatives import drop_zeros, push
 from jaxdro._numerics.divided_differences import Profile, divided_differences, heights
@@ -87,7 +88,7 @@ def _moving(tangent: Point) -> dict[str, Array]:
     return {name: t for name in _VARIABLES if (t := getattr(tangent, name)) is not None}
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(CustomJvp, nondiff_argnums=(0,))
 def trace(profile: Profile, point: Point) -> Float[Array, ""]:
     """tr f(CD)."""
     return jnp.sum(heights(profile, point.values, point.width))
@@ -101,7 +102,7 @@ def _trace_jvp(profile: Profile, primals: tuple, tangents: tuple) -> tuple[Array
     return value, sum(terms, jnp.zeros_like(value))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+@functools.partial(CustomJvp, nondiff_argnums=(0, 1))
 def slope(profile: Profile, variable: str, point: Point) -> Array:
     """The gradient of tr f(CD) in "matrix", Dφ(CD), in "metric", φ(CD)C, or in "width"."""
     return _partial(_Chain(profile), variable, point)
@@ -171,6 +172,7 @@ def _partial(chain: _Chain, variable: str, point: Point) -> Array:
     return _integrate(chain, point, (matrix,)) + _integrate(chain, point, (matrix, matrix))
 
 
+# This and `_integrate` run only within `slope` and its linear solve, which no scan opens.
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _widened_trace(chain: _Chain, point: Point) -> Float[Array, ""]:
     return jnp.sum(heights(chain.profile, point.values, point.width, chain.widenings))
@@ -256,7 +258,7 @@ def _integrate_jvp(chain: _Chain, primals: tuple, tangents: tuple) -> tuple[Matr
     return value, change
 
 
-@jax.custom_jvp
+@CustomJvp
 def _last_derivative(point: Point) -> Vector:
     """Λ, as an operand that refuses to be differentiated."""
     return point.values

@@ -16,6 +16,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
+from jaxdro._core.rules import CustomJvp
 from jaxdro._core.tracing import own_arithmetic
 from jaxdro._core.versions import Jaxpr, run_jaxpr
 from jaxdro._trace.walker import once_for_each_trace
@@ -106,7 +107,7 @@ def modes_in(jaxpr: Jaxpr, moving: tuple[bool, ...], nests: bool) -> Modes:
 def _with_jacobian_rule(function: Function, mode: Mode, inputs: list) -> PyTree:
     """Every derivative of the result, of any order, comes from Jacobians taken in `mode`."""
 
-    @jax.custom_jvp
+    @CustomJvp
     def opaque(inputs: list) -> PyTree:
         # The step keeps the readers of traces from opening the call, and so from losing the rule.
         return lax.stop_gradient(function(inputs))
