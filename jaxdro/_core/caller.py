@@ -7,8 +7,8 @@ import warnings
 def warn_caller(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the innermost line outside jaxdro and Equinox."""
     frame = inspect.currentframe()
-    level = 1
+    depth = 1
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("jaxdro", "equinox"):
         frame = frame.f_back
-        level = level + 1
-    warnings.warn(message, category, stacklevel=level)
+        depth += 1
+    warnings.warn(message, category, stacklevel=depth)

@@ -74,7 +74,10 @@ class Range(NamedTuple):
     def require(self, name: str, value: Leaf) -> None:
         """Raise `ValueError` if a concrete value is out of range."""
         known = concrete(value)
-        if known is not None and not np.all(fine := self.holds(known)):
+        if known is None:
+            return
+        fine = self.holds(known)
+        if not np.all(fine):
             offender = known[~np.asarray(fine)].flat[0]
             raise ValueError(f"`{name}` must be {self.description}, got {offender}.")
 
@@ -146,7 +149,9 @@ def require_indices(name: str, indices: Leaf, count: int, where: Leaf | bool = T
     mask = concrete(where)
     if known is None or mask is None:
         return
-    if (strays := known[((known < 0) | (known >= count)) & mask]).size:
+    is_outside = (known < 0) | (known >= count)
+    strays = known[is_outside & mask]
+    if strays.size:
         raise ValueError(f"`{name}` must be from 0 to {count - 1}, got {strays[0]}.")
 
 

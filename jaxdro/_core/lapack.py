@@ -160,9 +160,11 @@ def solve_lu(factorised: Factorised, rhs: Array) -> Array:
 
     def routine(factors: Matrices, order: Array, rhs: Array) -> Array:
         solve = functools.partial(jax.scipy.linalg.solve_triangular, factors)
-        return solve(solve(rhs[order], lower=True, unit_diagonal=True))
+        forward = solve(rhs[order], lower=True, unit_diagonal=True)
+        return solve(forward)
 
-    return _call(routine, _substitution(factorised[0], rhs), *factorised, rhs)
+    factors, order = factorised
+    return _call(routine, _substitution(factors, rhs), factors, order, rhs)
 
 
 @CustomJvp

@@ -1,9 +1,12 @@
-"""How a solver says where its trace may be cut. Under `jit` and `vmap` the marks do nothing."""
+"""How a solver says where its trace may be cut into segments, which are compiled separately.
+
+Under `jit` and `vmap` the marks do nothing.
+"""
 
 import contextlib
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,8 +15,19 @@ from jaxdro._core.versions import JaxprEqn
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_APART, _DRIVEN, _RARE, _MAIN = (f"jaxdro_{name}" for name in ("apart", "driven", "rare", "main"))
+_APART = "jaxdro_apart"
+_DRIVEN = "jaxdro_driven"
+_RARE = "jaxdro_rare"
+_MAIN = "jaxdro_main"
 _SEALED = "jaxdro_sealed"
+
+
+class SplitArguments(NamedTuple):
+    """A call's structure, and its leaves twice: with None for the arrays, and for the others."""
+
+    structure: Any
+    others: tuple
+    arrays: list
 
 
 def jit_arrays(function: Callable[..., Any], name: str) -> Any:
@@ -26,11 +40,12 @@ def jit_arrays(function: Callable[..., Any], name: str) -> Any:
     return jax.jit(joined, static_argnums=(0, 1))
 
 
-def split_arrays(arguments: tuple) -> tuple[Any, tuple, list]:
-    """Their structure, and their leaves twice: with None for the arrays, and for the rest."""
+def split_arrays(arguments: tuple) -> SplitArguments:
+    """The arrays apart from what is static."""
     leaves, structure = jax.tree.flatten(arguments)
     others = tuple(None if eqx.is_array(x) else x for x in leaves)
-    return structure, others, [x if eqx.is_array(x) else None for x in leaves]
+    arrays = [x if eqx.is_array(x) else None for x in leaves]
+    return SplitArguments(structure, others, arrays)
 
 
 def join_arrays(structure: Any, others: tuple, arrays: list) -> tuple:
@@ -40,7 +55,7 @@ def join_arrays(structure: Any, others: tuple, arrays: list) -> tuple:
 
 
 def apart(function: Function) -> Function:
-    """Trace and compile a function once for each shape, whatever user's function it serves."""
+    """Make it a segment: compiled once for each shape, whatever user's function it serves."""
     jitted = jit_arrays(function, f"{_APART}_{function.__name__}")
 
     @functools.wraps(function)

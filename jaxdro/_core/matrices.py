@@ -44,11 +44,8 @@ def symmetric_part(matrix: Array) -> Array:
 def _allowance(terms: list[Leaf]) -> float:
     """How far rounding may put an eigenvalue below zero, relative to the largest entry."""
     size = terms[0].shape[-1] if terms[0].ndim >= 2 else 1
-    return (
-        FLAT_ROUNDINGS
-        * size
-        * max(float(jnp.finfo(working_dtype(result_dtype(t))).eps) for t in terms)
-    )
+    eps = max(float(jnp.finfo(working_dtype(result_dtype(term))).eps) for term in terms)
+    return FLAT_ROUNDINGS * size * eps
 
 
 def safe_sqrt(x: Array) -> Array:
@@ -63,23 +60,27 @@ def shape_root(shape: Array, size: int) -> Float[Array, "p p"]:
     """
     if shape.ndim < 2:
         return safe_sqrt(shape) * jnp.eye(size, dtype=shape.dtype)
-    fixed = lax.stop_gradient(shape := symmetric_part(shape))
+    shape = symmetric_part(shape)
+    fixed = lax.stop_gradient(shape)
     # With a unit diagonal, entries of very different sizes do not pass for a missing rank.
     lengths = jnp.sqrt(jnp.maximum(jnp.diag(fixed), 0))[:, None]
     inverse = jnp.where(lengths > 0, 1 / lengths, 0)
+    # So shape = L·Q·Λ·Qᵀ·L, with L = diag(lengths). The root is R = L·Q·Λ^½, and its dual
+    # W = L⁻¹·Q·Λ^−½ has Wᵀ·R = I on the columns that are kept.
     values, vectors = lapack.eigh(fixed * inverse * inverse.T)
     kept = values > FLAT_ROUNDINGS * jnp.finfo(shape.dtype).eps * values[-1]
     widths = jnp.sqrt(jnp.where(kept, values, 1))
     root = lengths * vectors * widths * kept
     dual = inverse * vectors / widths * kept
-    # Nyström's formula: the change is 0, and only carries the derivatives, which eigh has not.
+    # After a change Δ of the shape, Nyström's formula gives S = (R + Δ·W)·(I + C)^−½, where the
+    # core is C = Wᵀ·Δ·W. Here Δ is 0, and only carries the derivatives, which eigh has not.
     change = (shape - fixed) @ dual
     core = dual.T @ change
     identity = jnp.eye(size, dtype=shape.dtype)
-    # The series of (I + core)^(-1/2).
-    return (root + change) @ (
-        identity - core @ (identity - core @ (0.75 * identity - 0.625 * core)) / 2
-    )
+    root = root + change
+    # (I + C)^−½ = I − ½·C + ⅜·C² − ⁵⁄₁₆·C³ + …
+    inverse_root = identity - core @ (identity - core @ (0.75 * identity - 0.625 * core)) / 2
+    return root @ inverse_root
 
 
 def require_psd(name: str, matrix: Leaf, *, minus: Leaf | None = None) -> None:
@@ -88,7 +89,7 @@ def require_psd(name: str, matrix: Leaf, *, minus: Leaf | None = None) -> None:
     With `minus`, which has the same form, the difference is tested to the rounding of its terms.
     """
     terms = [matrix] if minus is None else [matrix, minus]
-    known = [array.astype(np.float64) for term in terms if (array := concrete(term)) is not None]
+    known = [array.astype(np.float64) for array in map(concrete, terms) if array is not None]
     if len(known) < len(terms):
         return
     wanted = f"`{name}` must be positive semidefinite"
@@ -110,10 +111,8 @@ def is_psd(matrix: Leaf, *, minus: Leaf | None = None) -> Bool[Array, "*batch"]:
     """The traced form of `require_psd`. It costs a Cholesky factorisation of a full matrix."""
     dtype = working_dtype(result_dtype(matrix))
     allowance = _allowance([matrix] if minus is None else [matrix, minus])
-    first, second = (
-        lax.stop_gradient(jnp.asarray(term, dtype))
-        for term in (matrix, 0 if minus is None else minus)
-    )
+    first = lax.stop_gradient(jnp.asarray(matrix, dtype))
+    second = lax.stop_gradient(jnp.asarray(0 if minus is None else minus, dtype))
     tested = first - second
     magnitude = jnp.abs(first) + jnp.abs(second)
     if tested.ndim < 2:

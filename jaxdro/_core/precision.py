@@ -37,15 +37,16 @@ def cast_floats(tree: Tree, dtype: DTypeLike) -> Tree:
 
 def cast_alike(tree: Tree) -> Tree:
     """Cast every float leaf to the working dtype of them all."""
-    return cast_floats(
-        tree, working_dtype(result_dtype(*filter(eqx.is_array, jax.tree.leaves(tree))))
-    )
+    arrays = filter(eqx.is_array, jax.tree.leaves(tree))
+    return cast_floats(tree, working_dtype(result_dtype(*arrays)))
 
 
 def magnifier(size: Scalar) -> Scalar:
     """A power of two that brings numbers of this size away from overflow and underflow."""
     root = 2.0 ** (jnp.finfo(size.dtype).maxexp // 2)
-    factor = jnp.where(size > root, 1 / root, jnp.where(size < 1 / root, root, 1))
+    is_huge = size > root
+    if_not_huge = jnp.where(size < 1 / root, root, 1)
+    factor = jnp.where(is_huge, 1 / root, if_not_huge)
     return factor.astype(size.dtype)
 
 

@@ -103,7 +103,8 @@ class Result(Readable):
         return lines
 
     def _explanations(self) -> list[tuple[Status, str]]:
-        return [(status := Status(int(code)), status.message) for code in np.unique(self.status)]
+        statuses = [Status(int(code)) for code in np.unique(self.status)]
+        return [(status, status.message) for status in statuses]
 
     def __str__(self) -> str:
         """The summary, and under it the remedy for any failure and any remark."""
@@ -124,10 +125,13 @@ class ExplainedResult(Result):
 
     def _explanations(self) -> list[tuple[Status, str]]:
         causes = np.broadcast_to(0 if self._cause is None else self._cause, np.shape(self.status))
-        pairs = sorted(
-            set(zip(np.ravel(self.status).tolist(), causes.ravel().tolist(), strict=True))
-        )
-        return [(Status(s), (Cause(c) if c and s else Status(s)).message) for s, c in pairs]
+        pairs = set(zip(np.ravel(self.status).tolist(), causes.ravel().tolist(), strict=True))
+        explanations = []
+        for code, cause in sorted(pairs):
+            status = Status(code)
+            has_cause = cause != 0 and status != Status.SUCCESS
+            explanations.append((status, Cause(cause).message if has_cause else status.message))
+        return explanations
 
 
 def warn_unless_success(name: str, result: Result) -> None:

@@ -61,10 +61,29 @@ _MESSAGES = {
 class Cause(enum.IntEnum):
     """What a convex solve knows of why it failed. The first four follow `Verdict.errors`."""
 
-    ROWS, COLUMNS, CENTRALITY, VALUE, SCENARIO, VACUOUS = range(1, 7)
-    DATA, START, OBJECTIVE = range(7, 10)
-    SMOOTHING, LIMITS, QUADRATIC, PROBABILITIES, EMPTY, UNBOUNDED_REGION = range(10, 16)
-    PLAN, NEW_LIMIT, OPTIONS, INTEGERS, SEARCH = range(16, 21)
+    # What the check found.
+    ROWS = 1
+    COLUMNS = 2
+    CENTRALITY = 3
+    VALUE = 4
+    SCENARIO = 5
+    VACUOUS = 6
+    # Input that is not finite.
+    DATA = 7
+    START = 8
+    OBJECTIVE = 9
+    # Input that is invalid, and the causes that single solvers report.
+    SMOOTHING = 10
+    LIMITS = 11
+    QUADRATIC = 12
+    PROBABILITIES = 13
+    EMPTY = 14
+    UNBOUNDED_REGION = 15
+    PLAN = 16
+    NEW_LIMIT = 17
+    OPTIONS = 18
+    INTEGERS = 19
+    SEARCH = 20
 
     @staticmethod
     def status_of(fault: Int32[Array, "..."]) -> Int32[Array, "..."]:

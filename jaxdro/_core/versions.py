@@ -123,7 +123,9 @@ def reshard(x: Array, spec: jax.sharding.PartitionSpec) -> Array:
     """Also from explicit axes to automatic ones and back, which was once a function apart."""
     mesh = jax.typeof(x).sharding.mesh
     crosses = not mesh.empty and mesh != jax.sharding.get_abstract_mesh()
-    return (_mesh_cast if _mesh_cast and crosses else jax.sharding.reshard)(x, spec)
+    if _mesh_cast and crosses:
+        return _mesh_cast(x, spec)
+    return jax.sharding.reshard(x, spec)
 
 
 def scan_layout(eqn: JaxprEqn) -> tuple[int, int]:

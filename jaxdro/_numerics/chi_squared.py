@@ -15,11 +15,11 @@ from jaxdro._numerics.scalar_root import Probe, find_root
 _LEAST_GUESS = 1e-3
 # No probability below 1 that a float holds has a quantile above this line in the degrees.
 _TOP_SLOPE = 10
-_TOP_LEVEL = 200
+_TOP_INTERCEPT = 200
 
 
 def _excess(x: Scalar, data: tuple[Scalar, Scalar]) -> Scalar:
-    """Increasing in x. It is taken in the smaller tail, which keeps its digits."""
+    """P(χ² ≤ x) − probability. It is taken in the smaller tail, which keeps its digits."""
     probability, degrees = data
     below = special.gammainc(degrees / 2, x / 2)
     above = special.gammaincc(degrees / 2, x / 2)
@@ -27,18 +27,22 @@ def _excess(x: Scalar, data: tuple[Scalar, Scalar]) -> Scalar:
 
 
 def _quantile(probability: Scalar, degrees: Scalar) -> Scalar:
-    p, k = fixed = lax.stop_gradient((probability, degrees))
+    p = lax.stop_gradient(probability)
+    k = lax.stop_gradient(degrees)
 
     def evaluate(x: Scalar, _: None) -> Probe[None]:
-        excess = _excess(x, fixed)
-        return Probe(excess / jnp.minimum(p, 1 - p), x - excess / stats.chi2.pdf(x, k), None)
+        excess = _excess(x, (p, k))
+        residual = excess / jnp.minimum(p, 1 - p)
+        newton = x - excess / stats.chi2.pdf(x, k)
+        return Probe(residual, newton, None)
 
-    # Wilson and Hilferty's cube-root approximation.
+    # Wilson and Hilferty's cube-root approximation: ∛(χ²/k) is nearly normal, with the variance
+    # 2/(9k) and the mean 1 − 2/(9k).
     guess = k * (1 - 2 / (9 * k) + special.ndtri(p) * jnp.sqrt(2 / (9 * k))) ** 3
     least = jnp.full_like(k, jnp.finfo(k.dtype).tiny ** 0.5)
-    root = find_root(
-        evaluate, jnp.maximum(guess, k * _LEAST_GUESS), least, _TOP_SLOPE * k + _TOP_LEVEL, None
-    ).point
+    guess = jnp.maximum(guess, k * _LEAST_GUESS)
+    most = _TOP_SLOPE * k + _TOP_INTERCEPT
+    root = find_root(evaluate, guess, least, most, None).point
     found = implicit_root(_excess, root, (probability, k))
     return jnp.where((p > 0) & (p < 1) & (k > 0), found, jnp.nan)
 

@@ -5,7 +5,7 @@ counter that starts at a constant 0 would, so the whole state is made to vary al
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,12 +18,12 @@ from jaxdro._core.platforms import by_platform
 from jaxdro._core.sharding import typed_alike, vary, varying_axes
 from jaxdro._numerics.derivatives import with_slope_of
 
-State = TypeVar("State")
+Carry = TypeVar("Carry")
 
 
 def while_loop(
-    going: Callable[[State], Bool[Array, ""]], step: Callable[[State], State], start: State
-) -> State:
+    going: Callable[[Carry], Bool[Array, ""]], step: Callable[[Carry], Carry], start: Carry
+) -> Carry:
     """`lax.while_loop`."""
     return typed_alike(
         lambda cast: lax.while_loop(going, lambda s: cast(step(s)), cast(start)), start
@@ -31,8 +31,8 @@ def while_loop(
 
 
 def fori_loop(
-    first: int, end: Array | int, step: Callable[[Array, State], State], start: State
-) -> State:
+    first: int, end: Array | int, step: Callable[[Array, Carry], Carry], start: Carry
+) -> Carry:
     """`lax.fori_loop`."""
     return typed_alike(
         lambda cast: lax.fori_loop(first, end, lambda i, s: cast(step(i, s)), cast(start)), start
@@ -52,13 +52,13 @@ def any_member(flags: Array) -> Bool[Array, ""]:
 any_member.def_vmap(lambda _, batched, flags: (any_member(flags), False))
 
 
-def only_if(needed: Array, compute: Callable[[Any], State], x: Any, otherwise: State) -> State:
+def only_if(needed: Array, compute: Callable[[Any], Carry], x: Any, otherwise: Carry) -> Carry:
     """compute(x) if needed. A CPU skips it, under `vmap` too if no member needs it.
 
     Other devices always compute it, so it must end whatever x is.
     """
 
-    def selected() -> State:
+    def selected() -> Carry:
         return vary(_select(needed, compute(x), otherwise), varying_axes(otherwise))
 
     return by_platform(cpu=lambda: _at_most_once(needed, compute, x, otherwise), default=selected)
@@ -75,7 +75,7 @@ def stored(x: Array) -> Array:
     return with_slope_of(kept, x)
 
 
-def choose(condition: Bool[Array, ""], yes: State, no: State) -> State:
+def choose(condition: Bool[Array, ""], yes: Carry, no: Carry) -> Carry:
     """`select` for a large pytree. A CPU would compile a kernel for each leaf, so it branches."""
     # Inside `shard_map` a branch would give a Python number another type than a select does.
     yes, no = jax.tree.map(jnp.asarray, (yes, no))
@@ -85,26 +85,32 @@ def choose(condition: Bool[Array, ""], yes: State, no: State) -> State:
     )
 
 
-def cond(condition: Bool[Array, ""], yes: Callable[[], State], no: Callable[[], State]) -> State:
+def cond(condition: Bool[Array, ""], yes: Callable[[], Carry], no: Callable[[], Carry]) -> Carry:
     """`lax.cond`."""
     return typed_alike(
         lambda cast: lax.cond(condition, lambda: cast(yes()), lambda: cast(no())), condition
     )
 
 
+class _Pending(NamedTuple, Generic[Carry]):
+    is_due: Array
+    result: Carry
+
+
 def _at_most_once(
-    needed: Array, compute: Callable[[Any], State], x: Any, otherwise: State
-) -> State:
+    needed: Array, compute: Callable[[Any], Carry], x: Any, otherwise: Carry
+) -> Carry:
     """A loop, since under `vmap` a branch would run both sides."""
 
-    def once(state: tuple[Array, State]) -> tuple[Array, State]:
-        # Or XLA would move the work out of the loop.
-        return ~state[0], compute(after(state[0], x))
+    def once(state: _Pending[Carry]) -> _Pending[Carry]:
+        is_due = ~state.is_due
+        # Without `after`, XLA would move the work out of the loop.
+        return _Pending(is_due, compute(after(state.is_due, x)))
 
-    return while_loop(lambda state: state[0], once, (needed, otherwise))[1]
+    return while_loop(lambda state: state.is_due, once, _Pending(needed, otherwise)).result
 
 
-def _select(condition: Bool[Array, ""], yes: State, no: State) -> State:
+def _select(condition: Bool[Array, ""], yes: Carry, no: Carry) -> Carry:
     """On a GPU each branch and each test of a loop waits for the host. This does not."""
     chosen = jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)
     return vary(chosen, varying_axes(condition))

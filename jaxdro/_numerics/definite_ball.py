@@ -7,7 +7,7 @@ there. That takes two or three factors, which cost far less than an eigendecompo
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int32
+from jaxtyping import Array, Bool, Float, Int32
 
 from jaxdro._core import lapack
 from jaxdro._core.arrays import Scalar, largest
@@ -45,22 +45,46 @@ class _Iterate(NamedTuple):
     factors: Int32[Array, ""]
 
 
-def _krylov_estimates(hessian: Matrix, gradient: Vector) -> tuple[Scalar, Scalar]:
-    """Lower bounds on the unit ball's multiplier and on ‖H‖."""
+class _Lanczos(NamedTuple):
+    """The last two basis vectors, the β between them, and the rows (α, β) so far."""
 
-    def extend(k: Array, state: tuple) -> tuple:
-        last, vector, coupling, entries = state
-        image = hessian @ vector - coupling * last
-        centre = image @ vector
-        image -= centre * vector
+    previous: Vector
+    vector: Vector
+    coupling: Scalar
+    entries: Float[Array, "steps 2"]
+
+
+def _krylov_estimates(hessian: Matrix, gradient: Vector) -> tuple[Scalar, Scalar]:
+    """Lower bounds on the unit ball's multiplier and on ‖H‖.
+
+    They come from the problem on the Krylov space of g. In Lanczos's basis, H is the tridiagonal T
+    with α on its diagonal and β beside it, and g is ‖g‖·e₁.
+    """
+
+    def extend(k: Array, now: _Lanczos) -> _Lanczos:
+        """βₖ·qₖ₊₁ = H·qₖ − βₖ₋₁·qₖ₋₁ − αₖ·qₖ."""
+        image = hessian @ now.vector - now.coupling * now.previous
+        centre = image @ now.vector
+        image -= centre * now.vector
         coupling = jnp.linalg.norm(image)
-        entries = entries.at[k].set(jnp.stack([centre, coupling]))
-        return vector, safe_divide(image, coupling), coupling, entries
+        entries = now.entries.at[k].set(jnp.stack([centre, coupling]))
+        return _Lanczos(
+            previous=now.vector,
+            vector=safe_divide(image, coupling),
+            coupling=coupling,
+            entries=entries,
+        )
 
     length = norm(gradient)
-    entries = jnp.zeros((_LANCZOS_STEPS, 2), gradient.dtype)
-    start = (0 * gradient, safe_divide(gradient, length), 0 * length, entries)
-    centres, couplings = jnp.nan_to_num(fori_loop(0, _LANCZOS_STEPS, extend, start)[-1]).T
+    start = _Lanczos(
+        previous=0 * gradient,
+        vector=safe_divide(gradient, length),
+        coupling=0 * length,
+        entries=jnp.zeros((_LANCZOS_STEPS, 2), gradient.dtype),
+    )
+    end = fori_loop(0, _LANCZOS_STEPS, extend, start)
+    centres, couplings = jnp.nan_to_num(end.entries).T
+    # `eigh` takes the symmetric part, which is T.
     values, vectors = lapack.eigh(jnp.diag(centres) + 2 * jnp.diag(couplings[:-1], 1))
     pole = jnp.maximum(-values[0], 0)
     ball = minimise_on_ball(pole, values + pole, length * vectors[0], jnp.ones_like(pole))
@@ -74,16 +98,22 @@ def _shifted_root(hessian: Matrix, shift: Scalar) -> Matrix:
 
 def attempt_definite(hessian: Matrix, gradient: Vector, radius: Scalar) -> Attempt:
     """Minimise ½sᵀHs + gᵀs over ‖s‖ ≤ radius for a symmetric H, unless the case is nearly hard."""
-    eps, target, *_ = tolerances(hessian.dtype)
+    tolerance = tolerances(hessian.dtype)
+    # In these units the radius is 1, and so is the greatest entry of H.
     unit = largest(hessian)
     hessian = hessian / unit
     gradient = gradient / unit / radius
     estimate, size = _krylov_estimates(hessian, gradient)
     # That the first factor exists, this far below the multiplier, bounds the condition number.
-    margin = eps**_MARGIN_POWER * (size + estimate)
+    margin = tolerance.eps**_MARGIN_POWER * (size + estimate)
     first = estimate - margin
 
     def improve(now: _Iterate) -> _Iterate:
+        """Newton's method on the secular equation 1/‖s‖ = 1, where s = −(H + λI)⁻¹·g.
+
+        With s′ = ds/dλ = −(H + λI)⁻¹·s, it adds (1 − ‖s‖)·‖s‖²/(s·s′) to λ. The step follows to
+        first order, which saves the last factor.
+        """
         root = _shifted_root(hessian, now.multiplier)
         step = -lapack.solve_cholesky(root, gradient)
         slope = -lapack.solve_cholesky(root, step)
@@ -91,13 +121,18 @@ def attempt_definite(hessian: Matrix, gradient: Vector, radius: Scalar) -> Attem
         newton = (1 - length) * length**2 / (step @ slope)
         multiplier = jnp.maximum(now.multiplier + newton, 0)
         change = (multiplier - now.multiplier) * slope
-        settled = norm(change) <= jnp.sqrt(target) / _SETTLED_DIVISOR * length
-        return _Iterate(multiplier, step + change, settled, now.factors + 1)
+        settled = norm(change) <= jnp.sqrt(tolerance.target) / _SETTLED_DIVISOR * length
+        return _Iterate(
+            multiplier=multiplier, step=step + change, settled=settled, factors=now.factors + 1
+        )
 
     def going(now: _Iterate) -> Bool[Array, ""]:
         return ~now.settled & jnp.isfinite(now.multiplier) & (now.factors < _MOST_FACTORS)
 
-    end = while_loop(going, improve, _Iterate(first, gradient, jnp.array(False), jnp.int32(0)))
+    start = _Iterate(
+        multiplier=first, step=gradient, settled=jnp.array(False), factors=jnp.int32(0)
+    )
+    end = while_loop(going, improve, start)
     boundary = end.multiplier > 0
     length = norm(end.step)
     ball = BallSolution(
@@ -109,8 +144,10 @@ def attempt_definite(hessian: Matrix, gradient: Vector, radius: Scalar) -> Attem
         hard=jnp.array(False),
         steps=end.factors,
     )
-    fits = jnp.where(boundary, jnp.abs(length - 1), length - 1) <= _NORM_TARGETS * target
-    return Attempt(end.settled & fits & (end.multiplier - first >= margin / 2), ball, size * unit)
+    violation = jnp.where(boundary, jnp.abs(length - 1), length - 1)
+    fits = violation <= _NORM_TARGETS * tolerance.target
+    keeps_margin = end.multiplier - first >= margin / 2
+    return Attempt(end.settled & fits & keeps_margin, ball, size * unit)
 
 
 def definite_inverse(matrix: Matrix) -> Matrix:

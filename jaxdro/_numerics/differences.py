@@ -36,7 +36,7 @@ def taylor_by_differences(
     """
     size = len(steps)
     first, second = np.triu_indices(size, 1)
-    steps = (center.ravel() + steps) - center.ravel()
+    steps = (center.ravel() + steps) - center.ravel()  # As they are after rounding.
     axes = jnp.diag(steps)
     moves = join(axes, axes[first] + axes[second], axis=0)
     points = center.ravel() + join(0 * axes[:1], moves, -moves, axis=0)
@@ -48,4 +48,6 @@ def taylor_by_differences(
     mixed = (across - along[:, first] - along[:, second]) / 2
     upper = jnp.zeros((len(values), size, size), found.dtype).at[:, first, second].set(mixed)
     bends = upper + upper.mT + jax.vmap(jnp.diag)(along)
-    return values, (ahead - behind)[:, :size] / (2 * steps), bends / steps / steps[:, None]
+    gradients = (ahead - behind)[:, :size] / (2 * steps)
+    hessians = bends / steps / steps[:, None]
+    return values, gradients, hessians

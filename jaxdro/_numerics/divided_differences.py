@@ -89,10 +89,13 @@ def divided_differences(
     φ(0) = ½, and its derivatives are taken as zero.
     """
     unsorted = [*jnp.ix_(*[x] * axes), *[jnp.zeros((), x.dtype)] * zeros]
+    # A bubble sort of each entry's nodes, so that close ones are neighbours in the table.
     for last in range(len(unsorted) - 1, 0, -1):
         for i in range(last):
-            a, b = unsorted[i : i + 2]
-            unsorted[i : i + 2] = jnp.minimum(a, b), jnp.maximum(a, b)
+            left = unsorted[i]
+            right = unsorted[i + 1]
+            unsorted[i] = jnp.minimum(left, right)
+            unsorted[i + 1] = jnp.maximum(left, right)
     nodes = jnp.stack(jnp.broadcast_arrays(*unsorted))
     if width is None:
         table = (1 + jnp.sign(nodes)) / 2
@@ -110,6 +113,12 @@ def divided_differences(
 def _newton_table(
     profile: Profile, nodes: Array, isolated: Array | None, width: Array, stretch: Array
 ) -> Array:
+    """φ[x₀, …, xₖ] = (φ[x₁, …, xₖ] − φ[x₀, …, xₖ₋₁]) / (xₖ − x₀), for ascending nodes.
+
+    The first order has a closed form. In higher ones, nodes so close that the difference would
+    cancel take Cauchy's integral instead.
+    """
+
     def widths(x: Array) -> Array:
         return x / width / stretch
 
@@ -120,6 +129,7 @@ def _newton_table(
         high = nodes[order:]
         span = high - low
         if order == 1:
+            # φ[a, b] = rise·(1 − exp(−(b − a)/width)) / (b − a).
             rate = jnp.where(span > 0, -jnp.expm1(-widths(span)) / span, 1 / width / stretch)
             table = profile.rise(widths(low), widths(high)) * rate
         else:

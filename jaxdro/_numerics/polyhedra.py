@@ -1,4 +1,4 @@
-"""Whether {u : normals·u ≤ levels} is empty or unbounded, on the host and without compiling.
+"""Whether {u : normals·u ≤ bounds} is empty or unbounded, on the host and without compiling.
 
 Both are least-squares problems in weights of the rows that are at least 0 (Lawson and Hanson). Only
 a proof that has been checked is reported.
@@ -32,31 +32,39 @@ def _nearest_combination(vectors: np.ndarray, target: np.ndarray) -> np.ndarray:
     from scipy.optimize import nnls
 
     try:
-        return nnls(vectors.T, target)[0]
+        weights, _ = nnls(vectors.T, target)
     except RuntimeError:
         return np.zeros(len(vectors))
+    return weights
 
 
 def conflicting_rows(
-    normals: np.ndarray, levels: np.ndarray, eps: float
+    normals: np.ndarray, bounds: np.ndarray, eps: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Rows that no u meets together, though their numbers be off by `eps`. Else none, and a u."""
+    """Rows that no u meets together, though their numbers be off by `eps`. Else none, and a u.
+
+    By Farkas's lemma, the set is empty just if some y ≥ 0 has yᵀ·[normals, bounds] = (0, −1). If
+    the nearest such combination is (r, ρ) instead, then u = −r/(1 + ρ) lies in the set.
+    """
     none = np.zeros(0, int)
     origin = np.zeros(normals.shape[1])
-    if np.all(levels >= 0):
+    if np.all(bounds >= 0):
         return none, origin
     normals, rows, columns = _balanced(normals)
-    unit = np.max(-levels * rows)
-    both = np.column_stack([normals, levels * rows / unit])
+    unit = np.max(-bounds * rows)
+    both = np.column_stack([normals, bounds * rows / unit])
     both /= np.maximum(np.abs(both[:, -1:]), 1)
     weights = _nearest_combination(both, np.append(origin, -1))
     weights *= weights > _CANCELLED * weights.max()
     total = weights @ both
+    normal = total[:-1]
+    bound = total[-1]
     terms = weights @ np.abs(both)
-    cancels = np.all(np.abs(total[:-1]) <= _CANCELLED * terms[:-1])
-    if cancels and -total[-1] > _ROUNDINGS * eps * terms[-1]:
+    cancels = np.all(np.abs(normal) <= _CANCELLED * terms[:-1])
+    if cancels and -bound > _ROUNDINGS * eps * terms[-1]:
         return np.flatnonzero(weights), origin
-    return none, -total[:-1] / max(1 + total[-1], _CANCELLED) * unit * columns
+    inside = -normal / max(1 + bound, _CANCELLED)
+    return none, inside * unit * columns
 
 
 def unbounded_direction(normals: np.ndarray) -> np.ndarray | None:
@@ -64,7 +72,7 @@ def unbounded_direction(normals: np.ndarray) -> np.ndarray | None:
     normals, _, columns = _balanced(np.vstack([normals, np.zeros(normals.shape[1])]))
     # A bounded set's normals span the space, and cancel under weights that are all above 0.
     residual = -(1 + _nearest_combination(normals, -normals.sum(0))) @ normals
-    flattest = np.linalg.svd(normals, full_matrices=len(normals) < len(columns))[2][-1]
+    flattest = np.linalg.svd(normals, full_matrices=len(normals) < len(columns)).Vh[-1]
     for ray in (residual, flattest):
         ray = ray * (np.abs(ray) > _CANCELLED * np.abs(ray).max())
         if ray.any() and np.all(normals @ ray <= _CANCELLED * (np.abs(normals) @ np.abs(ray))):

@@ -15,7 +15,13 @@ _USUAL_SLOPE = -1 / 3
 
 
 class _Memo(NamedTuple):
-    """The least score known to fit, and the secant through the last trial."""
+    """The least score known to fit, and the secant through the last trial.
+
+    Attributes:
+        place: The log-odds of the trial within the range of the scores.
+        odds: The log-odds of the mass above it.
+        slope: That of `place` against `odds`.
+    """
 
     threshold: Scalar
     place: Scalar
@@ -55,10 +61,12 @@ def upper_quantile(
         return jnp.log((below + margin * above) / (above + margin * below))
 
     def score_at(place: Scalar) -> Scalar:
+        """The inverse of `position`, measured from the nearer end."""
         inset = (highest / 2 - lowest / 2) * (2 / (1 + jnp.exp(jnp.abs(place))))
         return jnp.where(place < 0, lowest + inset, highest - inset)
 
     def aim(memo: _Memo) -> Scalar:
+        """Where the secant reaches the wanted odds."""
         return memo.place + memo.slope * (wanted - memo.odds)
 
     def search(scores: Array, sizes: Array, start: _Memo, slack: float = 0.0) -> Root[_Memo]:
@@ -77,10 +85,18 @@ def upper_quantile(
             place = position(x)
             slope = (place - memo.place) / jnp.where(odds == memo.odds, jnp.nan, odds - memo.odds)
             slope = jnp.where(jnp.isinf(memo.odds), memo.slope, slope)
-            memo = _Memo(jnp.where(fits, next_down, memo.threshold), place, odds, slope)
-            side = jnp.where(jnp.abs(odds - wanted) < slack, 0, jnp.where(fits, 1, -1))
-            limits = next_up, neighbour(next_down, -1)
-            return Probe(side.astype(x.dtype), score_at(aim(memo)), memo, *limits)
+            threshold = jnp.where(fits, next_down, memo.threshold)
+            memo = _Memo(threshold=threshold, place=place, odds=odds, slope=slope)
+            # Only the residual's sign is given. A zero ends the search.
+            is_near = jnp.abs(odds - wanted) < slack
+            side = jnp.where(is_near, 0, jnp.where(fits, 1, -1))
+            return Probe(
+                residual=side.astype(x.dtype),
+                proposal=score_at(aim(memo)),
+                memo=memo,
+                floor=next_up,
+                ceiling=neighbour(next_down, -1),
+            )
 
         # Only the slope is taken over: infinite odds say that there is no trial yet.
         blank = start._replace(threshold=highest, odds=jnp.full_like(wanted, jnp.inf))
@@ -96,6 +112,6 @@ def upper_quantile(
         return select(jnp.isfinite(aim(found)), found, usual)
 
     zero = jnp.zeros_like(wanted)
-    usual = _Memo(highest, zero, zero, zero + _USUAL_SLOPE)
+    usual = _Memo(threshold=highest, place=zero, odds=zero, slope=zero + _USUAL_SLOPE)
     root = search(scores, sizes, warm_start(scores, reduce, on_a_part, usual))
     return root.memo.threshold, root.steps

@@ -117,8 +117,10 @@ def sums_along(axis: int, *arrays: Array, greatest: Array | None = None) -> list
 
     They take one kernel, and are not for differentiating.
     """
-    how = [SUM] * len(arrays) + [MAX] * (greatest is not None)
-    return _in_one_kernel([*arrays] if greatest is None else [*arrays, greatest], how, axis)
+    how = [SUM] * len(arrays)
+    if greatest is None:
+        return _in_one_kernel(arrays, how, axis)
+    return _in_one_kernel([*arrays, greatest], [*how, MAX], axis)
 
 
 def sums(*arrays: Array) -> list[Float[Array, ""]]:
@@ -153,6 +155,7 @@ def _of_whole_arrays(arrays: Sequence[Array], how: Sequence[Reduction]) -> list[
 def _folded(
     terms: Terms, arrays: Sequence[Array], how: Sequence[Reduction] | None, rows: int
 ) -> list[Float[Array, ""]]:
+    """Fold the arrays into rows, reduce down them and then along, and add what did not fit."""
     length = max(array.size for array in arrays)
     head = length - length % rows
     values = terms(*(a[:head].reshape(rows, -1) if a.ndim else a for a in arrays))
@@ -179,7 +182,8 @@ class Reducer(NamedTuple):
         long: bool = False,
     ) -> list[Float[Array, ""]]:
         """Reduce each of `terms(*arrays)`, in one pass."""
-        totals = (reduce_fused if self.fused else reduce_plain)(terms, *arrays, how=how, long=long)
+        reduce = reduce_fused if self.fused else reduce_plain
+        totals = reduce(terms, *arrays, how=how, long=long)
         if self.axis_name is None:
             return totals
         pairs = zip(how or [SUM] * len(totals), totals, strict=True)

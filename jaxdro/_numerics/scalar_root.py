@@ -108,16 +108,21 @@ def find_root(
         above_fine = (probe.proposal <= high) | (high == upper) | (~rising & (probe.proposal <= x))
         usable = below_fine & above_fine & ~jnp.isnan(probe.proposal)
         median = _median_float(low, high)
-        trial = jnp.where(usable, probe.proposal, jnp.where(low > 0, median, low / 2 + high / 2))
-        trial = jnp.where((steps > _PATIENCE) & (steps % 2 == 1), median, trial)
+        midpoint = jnp.where(low > 0, median, low / 2 + high / 2)
+        trial = jnp.where(usable, probe.proposal, midpoint)
+        must_bisect = (steps > _PATIENCE) & (steps % 2 == 1)
+        trial = jnp.where(must_bisect, median, trial)
 
         error = jnp.abs(probe.residual)
         stagnant = (error <= tolerance.noise) & (error > jnp.abs(search.root.residual) / 2)
+        # The negations let a NaN end the search too.
         done = ~(error > tolerance.target) | stagnant | ~(low <= high) | (steps >= step_limit)
-        root = Root(x, probe.residual, probe.memo, steps)
-        return _Search(root, jnp.clip(trial, low, high), low, high, done)
+        root = Root(point=x, residual=probe.residual, memo=probe.memo, steps=steps)
+        return _Search(
+            root=root, trial=jnp.clip(trial, low, high), lower=low, upper=high, done=done
+        )
 
     first = jnp.clip(jnp.where(jnp.isnan(guess), lower, guess), lower, upper)
-    start = Root(first, jnp.full_like(first, jnp.inf), memo, jnp.int32(0))
-    search = _Search(start, first, lower, upper, jnp.asarray(skip))
+    start = Root(point=first, residual=jnp.full_like(first, jnp.inf), memo=memo, steps=jnp.int32(0))
+    search = _Search(root=start, trial=first, lower=lower, upper=upper, done=jnp.asarray(skip))
     return while_loop(lambda search: ~search.done, step, search).root

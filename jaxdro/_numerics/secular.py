@@ -52,6 +52,7 @@ def minimise_on_ball(
     `pole` is the least multiplier that makes the problem convex, so it and `gaps` are at least 0.
     A gradient along the zero gaps is ignored if an error of `noise` in the Hessian explains it.
     """
+    # The multiplier stays at the pole if the Newton step there exists, and fits in the ball.
     flat = gaps == 0
     newton = safe_divide(-gradient, gaps)
     along = norm(jnp.where(flat, gradient, 0))
@@ -64,12 +65,17 @@ def minimise_on_ball(
     poles = safe_divide(radius * gaps, scale)
 
     def evaluate(offset: Scalar, _: None) -> Probe[None]:
-        """1/‖u‖ is concave and nearly linear, so Newton's method rises to the root."""
+        """The secular equation 1/‖u‖ = 1, for u = −slopes/(poles + offset).
+
+        1/‖u‖ is concave and nearly linear, so Newton's method rises to the root. Its derivative is
+        rate/‖u‖³, where rate = Σ u²/(poles + offset).
+        """
         squares = safe_divide(slopes, poles + offset) ** 2
         size = jnp.sqrt(jnp.sum(squares))
         rate = jnp.sum(safe_divide(squares, poles + offset))
         return Probe(1 - size, offset + (size - 1) * size**2 / rate, None)
 
+    # At the root no entry of u exceeds 1, nor does its flat part; and ‖u‖ ≤ ‖slopes‖/offset.
     least = jnp.maximum(jnp.max(jnp.abs(slopes) - poles), safe_divide(along, scale))
     most = jnp.sqrt(jnp.sum(slopes**2))
     root = find_root(evaluate, least, least, most, None, skip=at_pole | ~jnp.isfinite(most))
@@ -88,7 +94,15 @@ def minimise_on_ball(
     scaled = boundary | (radius == 0)
     diagonal = jnp.where(scaled, radius * gaps + scale * offset, gaps)
     hard = at_pole & jnp.any(flat)
-    return BallSolution(direction, diagonal, scale * offset, boundary, scaled, hard, root.steps)
+    return BallSolution(
+        direction=direction,
+        diagonal=diagonal,
+        offset=scale * offset,
+        boundary=boundary,
+        scaled=scaled,
+        hard=hard,
+        steps=root.steps,
+    )
 
 
 def solve_bordered(solution: BallSolution, right: Vector, last: Scalar) -> tuple[Vector, Scalar]:
@@ -102,10 +116,14 @@ def solve_bordered(solution: BallSolution, right: Vector, last: Scalar) -> tuple
     weight = jnp.where(border == 0, 0, border**2 / diagonal)
     pivot = solution.boundary & (jnp.arange(len(border)) == jnp.argmax(weight))
     inverse = jnp.where(pivot, 0, safe_divide(1, diagonal))
-    u, d, r = (jnp.sum(jnp.where(pivot, v, 0)) for v in (border, diagonal, right))
-    rest = jnp.sum(border**2 * inverse)
-    shortfall = last - jnp.sum(border * inverse * right)
-    reciprocal = safe_divide(1, u**2 + d * rest)
-    y = jnp.where(solution.boundary, (u * r - d * shortfall) * reciprocal, last)
-    x = jnp.where(pivot, (u * shortfall + rest * r) * reciprocal, (right - border * y) * inverse)
+    # With the other entries eliminated, the pivot's own u, d and r leave a system of two:
+    #     d·x + u·y = r,        u·x − schur·y = reduced.
+    u = jnp.sum(jnp.where(pivot, border, 0))
+    d = jnp.sum(jnp.where(pivot, diagonal, 0))
+    r = jnp.sum(jnp.where(pivot, right, 0))
+    schur = jnp.sum(border**2 * inverse)
+    reduced = last - jnp.sum(border * inverse * right)
+    reciprocal = safe_divide(1, u**2 + d * schur)
+    y = jnp.where(solution.boundary, (u * r - d * reduced) * reciprocal, last)
+    x = jnp.where(pivot, (u * reduced + schur * r) * reciprocal, (right - border * y) * inverse)
     return x, y

@@ -31,20 +31,30 @@ class _Sum(NamedTuple):
     def point(self, t: Scalar) -> spectral.Point:
         values = self.spectrum.values - self.middle - self.width * lax.stop_gradient(t)
         shifted = self.matrix - self.width * t * jnp.eye(len(values), dtype=t.dtype)
-        return spectral.Point(values, self.spectrum.vectors, shifted, None, self.width)
+        return spectral.Point(
+            values=values,
+            vectors=self.spectrum.vectors,
+            matrix=shifted,
+            metric=None,
+            width=self.width,
+        )
 
 
 def _objective(t: Scalar, own: _Sum) -> Scalar:
+    """k·τ + tr softplus(A − τ·I), at the threshold τ = middle + width·t."""
     return own.k * (own.middle + own.width * t) + spectral.trace(SOFTPLUS, own.point(t))
 
 
 def _slope(t: Scalar, own: _Sum) -> Scalar:
-    """In a wide gap every t is a root, so a ridge of the size of rounding picks one."""
+    """k − Σ sigmoid((λ − τ)/width), which is the objective's slope in τ.
+
+    In a wide gap every t is a root, so a ridge of the size of rounding picks one.
+    """
     above = jnp.trace(spectral.slope(SOFTPLUS, "matrix", own.point(t)))
     return own.k - above + jnp.finfo(t.dtype).eps * variation(t)
 
 
-def _best_level(own: _Sum) -> Scalar:
+def _best_threshold(own: _Sum) -> Scalar:
     """By bisection. The root lies within log(p) + 1 widths of the middle."""
     scores = (own.spectrum.values - own.middle) / own.width
 
@@ -55,7 +65,8 @@ def _best_level(own: _Sum) -> Scalar:
 
     zero = jnp.zeros_like(own.middle)
     start = zero, zero + math.log(len(scores)) + 1
-    return fori_loop(0, jnp.finfo(zero.dtype).nmant, halve, start)[0]
+    t, _ = fori_loop(0, jnp.finfo(zero.dtype).nmant, halve, start)
+    return t
 
 
 def soft_eigenvalues(matrix: Float[Array, "p p"], width: Scalar) -> Float[Array, " p"]:
@@ -65,10 +76,13 @@ def soft_eigenvalues(matrix: Float[Array, "p p"], width: Scalar) -> Float[Array,
     falling = spectrum.values[::-1]
 
     def soft_sum(k: Array, middle: Scalar) -> Scalar:
-        own = _Sum(matrix, spectrum, k, middle, width)
-        level = implicit_root(_slope, _best_level(lax.stop_gradient(own)), own)
-        return at_minimiser(_objective, level, own)
+        own = _Sum(matrix=matrix, spectrum=spectrum, k=k, middle=middle, width=width)
+        threshold = implicit_root(_slope, _best_threshold(lax.stop_gradient(own)), own)
+        return at_minimiser(_objective, threshold, own)
 
-    sums = jax.vmap(soft_sum)(jnp.arange(1, len(matrix)), (falling[1:] + falling[:-1]) / 2)
-    soft = jnp.diff(join(sums, jnp.trace(matrix)[None]), prepend=0)[::-1]
+    counts = jnp.arange(1, len(matrix))
+    middles = (falling[1:] + falling[:-1]) / 2
+    sums = jax.vmap(soft_sum)(counts, middles)
+    sums = join(sums, jnp.trace(matrix)[None])  # The sum of them all has no kink.
+    soft = jnp.diff(sums, prepend=0)[::-1]
     return jnp.where(jnp.all(jnp.isfinite(matrix)), soft, jnp.nan)

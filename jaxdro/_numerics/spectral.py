@@ -58,8 +58,8 @@ def decompose(matrix: Matrix) -> Spectrum:
     values, vectors = lapack.eigh(matrix)
     # This bounds |q|ᵀ|M||q|, so that a small eigenvalue of a graded matrix is not taken for noise.
     formed = jnp.sum(jnp.abs(matrix), axis=1) @ vectors**2
-    level = jnp.minimum(formed, jnp.max(jnp.abs(values)))
-    return Spectrum(values, vectors, ROUNDINGS * jnp.finfo(matrix.dtype).eps * level)
+    magnitude = jnp.minimum(formed, jnp.max(jnp.abs(values)))
+    return Spectrum(values, vectors, ROUNDINGS * jnp.finfo(matrix.dtype).eps * magnitude)
 
 
 class Point(NamedTuple):
@@ -85,7 +85,8 @@ _VARIABLES = ("matrix", "metric", "width")
 
 def _moving(tangent: Point) -> dict[str, Array]:
     tangent = drop_zeros(tangent)
-    return {name: t for name in _VARIABLES if (t := getattr(tangent, name)) is not None}
+    tangents = {name: getattr(tangent, name) for name in _VARIABLES}
+    return {name: t for name, t in tangents.items() if t is not None}
 
 
 @functools.partial(CustomJvp, nondiff_argnums=(0,))
@@ -147,7 +148,14 @@ def _apply_symmetric(operator: Callable[[dict], dict], vector: dict) -> dict:
 
 
 class _Chain(NamedTuple):
-    """What is static in a chain: φ, m, and its derivatives so far, in the width and in all."""
+    """What is static in a chain.
+
+    Attributes:
+        profile: It gives φ.
+        zeros: m.
+        widenings: How often it has been differentiated in the width.
+        depth: How often it has been differentiated in all.
+    """
 
     profile: Profile
     zeros: int = 0
@@ -155,7 +163,9 @@ class _Chain(NamedTuple):
     depth: int = 0
 
     def derived(self, zeros: int = 0, widenings: int = 0) -> "_Chain":
-        return _Chain(self.profile, self.zeros + zeros, self.widenings + widenings, self.depth + 1)
+        return self._replace(
+            zeros=self.zeros + zeros, widenings=self.widenings + widenings, depth=self.depth + 1
+        )
 
 
 Factors = tuple[Matrix | None, ...]
@@ -163,6 +173,7 @@ Factors = tuple[Matrix | None, ...]
 
 
 def _partial(chain: _Chain, variable: str, point: Point) -> Array:
+    """The gradient in C is the chain of X, and that in D the chain of (C + C·X·C)/z."""
     if variable == "width":
         return _widened_trace(chain._replace(widenings=chain.widenings + 1), point)
     if variable == "matrix":
@@ -204,6 +215,7 @@ def _integrate(chain: _Chain, point: Point, factors: Factors) -> Matrix:
 def _evaluate(
     chain: _Chain, values: Vector, basis: Matrix, width: Array | None, factors: Factors
 ) -> Matrix:
+    """E₀·V·M·Vᵀ·Eₙ, where Mᵢₗ = Σ φ[λᵢ, λⱼ, …, λₗ]·(VᵀE₁V)ᵢⱼ ⋯ over the inner indices."""
     resolvents = len(factors) - 1
     weights = divided_differences(
         chain.profile, values, width, resolvents, chain.zeros, chain.widenings
@@ -223,35 +235,37 @@ def _evaluate(
 @functools.partial(_integrate.defjvp, symbolic_zeros=True)
 @own_arithmetic()
 def _integrate_jvp(chain: _Chain, primals: tuple, tangents: tuple) -> tuple[Matrix, Matrix]:
+    """The product rule, over the factors and the resolvents between them."""
     point, factors = primals
+    d_point, d_factors = tangents
     value = _integrate(chain, point, factors)
-    moving = _moving(tangents[0])
+    moving = _moving(d_point)
     integrate: Callable[[_Chain, Point, Factors], Matrix] = _integrate
     if chain.depth > 0:
+        # `_evaluate` takes three resolvents at most, so these terms get no rule of their own.
         point = point._replace(values=_last_derivative(point))
         integrate = _integrate.fun
     terms: list[tuple[_Chain, Factors]] = [
         (chain.derived(), (*factors[:i], t, *factors[i + 1 :]))
-        for i, t in enumerate(drop_zeros(tangents[1]))
+        for i, t in enumerate(drop_zeros(d_factors))
         if t is not None
     ]
     for i in range(len(factors) - 1):
         head = factors[:i]
-        (before, after) = factors[i : i + 2]
+        before = factors[i]
+        after = factors[i + 1]
         tail = factors[i + 2 :]
         if "matrix" in moving:
+            # E·X·F becomes E·X·dC·X·F.
             middle = symmetric_part(moving["matrix"])
             terms.append((chain.derived(), (*head, before, middle, after, *tail)))
         if "metric" in moving:
+            # E·X·F becomes (E + E·X·C)·dD·(F + C·X·F)/z, which is four chains.
             matrix = symmetric_part(point.matrix)
-            terms += [
-                (
-                    chain.derived(zeros=1),
-                    (*head, *lead, _product(a, moving["metric"], b), *rest, *tail),
-                )
-                for lead, a in [((), before), ((before,), matrix)]
-                for b, rest in [(after, ()), (matrix, (after,))]
-            ]
+            for lead, left in [((), before), ((before,), matrix)]:
+                for right, rest in [(after, ()), (matrix, (after,))]:
+                    middle = _product(left, moving["metric"], right)
+                    terms.append((chain.derived(zeros=1), (*head, *lead, middle, *rest, *tail)))
     change = sum((integrate(c, point, f) for c, f in terms), jnp.zeros_like(value))
     if "width" in moving:
         change += moving["width"] * integrate(chain.derived(widenings=1), point, factors)

@@ -23,7 +23,7 @@ from jaxdro._trace.functions import Traced, as_traced, trace
 from jaxdro._trace.structure import key_of, structure_of
 from jaxdro._trace.table import Role
 
-# As many as there are compiled pieces.
+# As many as there are compiled segments.
 _MOST_KEPT = 256
 
 

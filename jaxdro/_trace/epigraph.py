@@ -37,13 +37,21 @@ class _Variables(NamedTuple):
     grows: Bool[Array, "..."]
 
 
+class _Evaluation(NamedTuple):
+    """The functions' values, and for each kink its inequalities and its variables."""
+
+    values: Vector
+    rows: list[Array]
+    variables: list[Array]
+
+
 def _run(
     function: Traced,
     x: Vector,
     variable: Callable[[int, Array], Any],
     tip: Scalar | float = 0.0,
-) -> tuple[Vector, list[Array], list[Array]]:
-    """The functions, each kink's inequalities, and its variables.
+) -> _Evaluation:
+    """Evaluate with variables in the places of the kinks.
 
     variable(number, value) gives the variables of a kink with that value, and where to use them.
     Those of a minimum are negated, so that all are upper bounds.
@@ -64,14 +72,15 @@ def _run(
         return [kink.sign * jnp.where(grows, t, exact)]
 
     (values,) = evaluate(function.jaxpr, function.inputs(x), lift)
-    return values, rows, variables
+    return _Evaluation(values, rows, variables)
 
 
 def _beyond(kink: Kink, pieces: Array, t: Array, grows: Array, tip: Scalar | float) -> Vector:
     """Inequalities that hold t beyond the pieces. A variable that is not used is held near 1."""
     rows = pieces - t
     if kink.is_norm:
-        # Unlike ‖y‖ ≤ t, this is smooth at y = 0; and unlike ‖y‖² ≤ t², it is convex.
+        # (‖y‖² + tip²)/t ≤ t and t ≥ 0. Unlike ‖y‖ ≤ t, this is smooth at y = 0; and unlike
+        # ‖y‖² ≤ t², it is convex.
         rows = jnp.stack([(pieces[0] + tip**2) / jnp.where(t > 0, t, jnp.nan) - t, -t])
     idle = (t - 1) ** 2 - 0.25
     return jnp.where(grows & (rows != -jnp.inf), rows, idle).ravel()
@@ -92,8 +101,8 @@ class _Lifted(eqx.Module):
             start, grows = self.kinks[number]
             return start + steps[number].reshape(start.shape), grows
 
-        values, rows, _ = _run(self.function, x, variable, self.tip)
-        return join(values, *rows)
+        found = _run(self.function, x, variable, self.tip)
+        return join(found.values, *found.rows)
 
 
 def lift_kinks(
@@ -108,21 +117,25 @@ def lift_kinks(
         return flat, len(origin)
     fixed = lax.stop_gradient(flat)
 
-    def raised(margin: Scalar) -> tuple[Vector, list[Array], list[Array]]:
+    def raised(margin: Scalar) -> _Evaluation:
         return _run(fixed, origin, lambda _, value: (value + margin, True))
 
     # Half the widest margin, among powers of 2, that leaves the functions below 0.
     top = jnp.finfo(origin.dtype).maxexp // 3
     widths = jnp.exp2(jnp.arange(-top, top, dtype=origin.dtype))
-    fitting = jax.vmap(lambda margin: jnp.all(raised(margin)[0] < 0))(widths)
+    fitting = jax.vmap(lambda margin: jnp.all(raised(margin).values < 0))(widths)
     margin = widths[jnp.sum(jnp.cumprod(fitting))] / 4
-    starts = raised(margin)[2]
+    starts = raised(margin).variables
     tip = _TIP * tolerance * margin
-    values, rows = jax.jacfwd(
-        lambda ts: _run(fixed, origin, lambda number, _: (ts[number], True))[:2]
-    )(starts)
+
+    def of_variables(ts: list[Array]) -> tuple[Vector, list[Array]]:
+        found = _run(fixed, origin, lambda number, _: (ts[number], True))
+        return found.values, found.rows
+
+    value_slopes, row_slopes = jax.jacfwd(of_variables)(starts)
     kinks = []
-    for start, own, *inner in zip(starts, values, *rows, strict=True):
+    for start, own, *inner in zip(starts, value_slopes, *row_slopes, strict=True):
+        # A variable is used if no function falls with it, and some function or inequality rises.
         grows = jnp.all(own >= 0, 0) & jnp.any(join(own, *inner, axis=0) > 0, 0)
         kinks.append(_Variables(jnp.where(grows, start, 1), grows))
     return _Lifted(flat, kinks, tip), len(origin) + sum(start.size for start in starts)

@@ -89,8 +89,10 @@ def _degree(eqn: JaxprEqn, operands: Sequence[Form]) -> float:
         return degrees[0]
     if role is Role.SOLVE and not any(degrees[:-1]):
         return degrees[-1]
-    if role is Role.POWER and (power := table.exponent(eqn) or 0) > 0 and power % 1 == 0:
-        return power * degrees[0]
+    if role is Role.POWER:
+        power = table.exponent(eqn) or 0
+        if power > 0 and power % 1 == 0:
+            return power * degrees[0]
     return math.inf
 
 

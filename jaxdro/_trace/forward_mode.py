@@ -60,7 +60,7 @@ def _run(closed: Callable[[], PyTree]) -> PyTree:
 @_run.def_jvp
 def _opened(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
     (closed,) = primals
-    tangent = drop_zeros(tangents[0])
+    (tangent,) = drop_zeros(tangents)
     moves = jax.tree.map(lambda t: t is not None, tangent, is_leaf=lambda t: t is None)
     moving, fixed = eqx.partition(closed, moves)
 

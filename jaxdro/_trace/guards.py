@@ -15,7 +15,7 @@ from jaxdro._trace.functions import LAST, Traced
 from jaxdro._trace.kinks import kinks_of
 from jaxdro._trace.pieces import replace_kinks
 from jaxdro._trace.plain import plain_trace
-from jaxdro._trace.switches import kink_levels
+from jaxdro._trace.switches import kink_boundaries
 from jaxdro._trace.table import Role
 from jaxdro._trace.walker import walk_back
 
@@ -52,12 +52,13 @@ def _guards(function: Traced) -> dict[int, bool]:
     kinks = {place: kink for place, kink in kinks_of(function).items() if not kink.is_norm}
     uses = _uses(function)
     leaders = [place for place in kinks if uses[place].in_exponent]
-    levels = kink_levels(function.jaxpr, function.moving(LAST)) if leaders else {}
+    boundaries = kink_boundaries(function.jaxpr, function.moving(LAST)) if leaders else {}
     guards: dict[int, bool] = {}
     for leader in leaders:
         ratios = {leader: 1.0}
-        for place in levels.keys() & kinks.keys():
-            if ratio := polynomials.ratio(levels[place], levels.get(leader, {})):
+        for place in boundaries.keys() & kinks.keys():
+            ratio = polynomials.ratio(boundaries[place], boundaries.get(leader, {}))
+            if ratio:
                 ratios[place] = ratio
         if any(uses[place].outside for place in ratios):
             guards |= {place: kinks[place].sign * ratio > 0 for place, ratio in ratios.items()}

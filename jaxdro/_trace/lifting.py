@@ -43,6 +43,20 @@ class Family(NamedTuple):
     branches: int
 
 
+class _UnderNorm(NamedTuple):
+    """The variable y and the axes of sqrt(sum(y², axes))."""
+
+    entries: Any
+    axes: tuple[int, ...]
+
+
+class _Evaluation(NamedTuple):
+    """For each family, its branches; and for each but the result's, its nodes' values."""
+
+    branches: list[Array]
+    nodes: list[Array]
+
+
 def _producers(jaxpr: Jaxpr) -> Callable[[Any], JaxprEqn | None]:
     made = {var: eqn for eqn in jaxpr.eqns for var in eqn.outvars}
     return lambda atom: None if isinstance(atom, Literal) else made.get(atom)
@@ -63,9 +77,8 @@ def _without_rules(jaxpr: Jaxpr, moving: Moving, inputs: Sequence[Any]) -> list:
     def replace(place: int, eqn: JaxprEqn, operands: list) -> list | None:
         moves = tuple(form.degree > 0 for form in forms.operands[place])
         is_polynomial = all(form.degree < math.inf for form in forms.results[place])
-        if table.known(eqn).role not in (Role.CALL, Role.RULE) or not (
-            any(moves) and is_polynomial
-        ):
+        is_call = table.known(eqn).role in (Role.CALL, Role.RULE)
+        if not (is_call and any(moves) and is_polynomial):
             return None
         (body,) = table.bodies(eqn)
         flags = (False,) * len(body.constants) + moves
@@ -102,11 +115,11 @@ class Lifted:
         self.has_kinks_in_step = form_of(found).kinked
         self._kinks = kinks_in(found.jaxpr, found.moving(_LAST_TWO))
         producer = _producers(found.jaxpr)
-        self._under_norms = {
-            place: under
-            for place, kink in self._kinks.items()
-            if kink.is_norm and (under := _under_norm(kink, producer))
-        }
+        self._under_norms: dict[int, _UnderNorm] = {}
+        for place, kink in self._kinks.items():
+            under = _under_norm(kink, producer) if kink.is_norm else None
+            if under is not None:
+                self._under_norms[place] = under
         own = [self._family(place, kink) for place, kink in self._kinks.items()]
         self.families = (*own, Family(Kind.MAXIMUM, found.output_size(), 1))
         self.variables = sum(family.nodes for family in own)
@@ -120,8 +133,8 @@ class Lifted:
         entries, axes = self._under_norms[place]
         return Family(Kind.NORM, nodes, math.prod(table.shape(entries)[axis] for axis in axes))
 
-    def _run(self, arguments: tuple, t: Vector | None) -> tuple[list[Array], list[Array]]:
-        """Each family's branches, and its nodes' values. Those are t, unless that is None."""
+    def _run(self, arguments: tuple, t: Vector | None) -> _Evaluation:
+        """The nodes take their values from t, unless that is None."""
         jaxpr = self._function.jaxpr
         inputs = self._function.inputs(*arguments)
         seen = dict(zip(jaxpr.invars, inputs, strict=True))
@@ -149,15 +162,15 @@ class Lifted:
             return [kink.sign * nodes[-1].reshape(kink.shape).astype(dtype)]
 
         (result,) = evaluate(jaxpr, inputs, replace)
-        return [*branches, result], nodes
+        return _Evaluation([*branches, result], nodes)
 
     def by_family(self, fixed: PyTree, x: Vector, step: Vector, t: Vector) -> list[Array]:
         """Each family's branches, node by node, with t for the nodes that are not results."""
-        return [own.astype(x.dtype) for own in self._run((fixed, x, step), t)[0]]
+        return [own.astype(x.dtype) for own in self._run((fixed, x, step), t).branches]
 
     def nodes(self, fixed: PyTree, x: Vector, step: Vector) -> Vector:
         """The t with which the result is the function's own."""
-        return join(x[:0], *self._run((fixed, x, step), None)[1]).astype(x.dtype)
+        return join(x[:0], *self._run((fixed, x, step), None).nodes).astype(x.dtype)
 
 
 def _rewritten(function: Traced, rewrite: Callable[..., list], examples: tuple) -> Traced:
@@ -169,23 +182,22 @@ def _rewritten(function: Traced, rewrite: Callable[..., list], examples: tuple) 
     return plain(pruned(trace(run, *examples)), _LAST_TWO)
 
 
-def _under_norm(
-    kink: Kink, producer: Callable[[Any], JaxprEqn | None]
-) -> tuple[Any, tuple[int, ...]] | None:
-    """The variable y and the axes, if the norm is written as sqrt(sum(y², axes)) or sqrt(y·y)."""
+def _under_norm(kink: Kink, producer: Callable[[Any], JaxprEqn | None]) -> _UnderNorm | None:
+    """None unless the norm is written as sqrt(sum(y², axes)) or sqrt(y·y)."""
     total = producer(kink.eqn.invars[0])
     if total is None or kink.eqn.primitive.name != "sqrt":
         return None
     first = total.invars[0]
     if total.primitive.name == "dot_general" and first is total.invars[1]:
-        return (first, (0,)) if len(table.shape(first)) == 1 and not kink.shape else None
+        return _UnderNorm(first, (0,)) if len(table.shape(first)) == 1 and not kink.shape else None
     square = producer(first)
     if total.primitive.name == "reduce_sum" and square is not None and _is_square(square):
-        return square.invars[0], total.params["axes"]
+        return _UnderNorm(square.invars[0], total.params["axes"])
     return None
 
 
 def _node(kind: Kind, branches: Float[Array, "nodes count"]) -> Vector:
     if kind is Kind.MAXIMUM:
         return jnp.max(branches, 1)
-    return safe_sqrt(jnp.maximum(jnp.sum(branches**2 if kind is Kind.NORM else branches, 1), 0))
+    squares = branches**2 if kind is Kind.NORM else branches
+    return safe_sqrt(jnp.maximum(jnp.sum(squares, 1), 0))

@@ -114,11 +114,13 @@ def _with_jacobian_rule(function: Function, mode: Mode, inputs: list) -> PyTree:
 
     @functools.partial(opaque.defjvp, symbolic_zeros=True)
     @own_arithmetic()
-    def _(primals: tuple[list], tangents: tuple[list]) -> tuple[PyTree, PyTree]:
+    def by_jacobians(primals: tuple[list], tangents: tuple[list]) -> tuple[PyTree, PyTree]:
+        (at,) = primals
+        (d_inputs,) = tangents
         moving = [
-            not isinstance(t, SymbolicZero) and t.dtype != jax.dtypes.float0 for t in tangents[0]
+            not isinstance(t, SymbolicZero) and t.dtype != jax.dtypes.float0 for t in d_inputs
         ]
-        steps = [t for t, moves in zip(tangents[0], moving, strict=True) if moves]
+        steps = [t for t, moves in zip(d_inputs, moving, strict=True) if moves]
 
         def with_jacobians(inputs: list) -> tuple[PyTree, PyTree]:
             of_moving, chosen = _in_some(function, inputs, moving)
@@ -129,7 +131,7 @@ def _with_jacobian_rule(function: Function, mode: Mode, inputs: list) -> PyTree:
             terms = (jnp.tensordot(b, t, t.ndim) for b, t in zip(blocks, steps, strict=True))
             return sum(terms, jnp.zeros_like(output)).astype(output.dtype)
 
-        jacobians, outputs = _with_jacobian_rule(with_jacobians, mode, primals[0])
+        jacobians, outputs = _with_jacobian_rule(with_jacobians, mode, at)
         return outputs, jax.tree.map(tangent, outputs, jacobians)
 
     with jax.named_scope(_RULED):

@@ -114,10 +114,12 @@ class Pieces(eqx.Module):
         self, piece: Int[Array, ""], finish: Callable[[int, Array, Array], Array], arguments: tuple
     ) -> Scalar:
         """finish(place, chosen, pieces) gives each kink's result."""
+        # The piece's number has one digit for each entry of each kink, in the base of its choices.
         digits = {}
         for place, kink in _maxima(self.function).items():
             count = math.prod(kink.shape)
-            digits[place] = piece // kink.choices ** np.arange(count, dtype=np.int32) % kink.choices
+            powers = kink.choices ** np.arange(count, dtype=np.int32)
+            digits[place] = piece // powers % kink.choices
             piece //= kink.choices**count
 
         def choose(place: int, pieces: Array) -> Array:

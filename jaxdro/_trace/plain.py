@@ -7,7 +7,7 @@ absolute value, a root or a sort. All other readers work on this form.
 import functools
 import math
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -88,8 +88,16 @@ def _identity(operand: Any) -> Hashable:
     return jax.typeof(operand), key_of(operand)  # To Python, 0 is False.
 
 
+class _Computed(NamedTuple):
+    """An equation's results. It and its operands are kept alive, since keys hold their ids."""
+
+    results: list
+    eqn: JaxprEqn
+    operands: list
+
+
 def _opened(jaxpr: Jaxpr, moving: Moving, inputs: Sequence[Any], computed: dict) -> list:
-    """`computed` holds the results of the equations so far, and keeps their operands alive."""
+    """Run with the calls opened. `computed` holds the equations so far, so that none repeats."""
     forms = forms_of(jaxpr, moving)
 
     def call(body: Traced, operands: Sequence[Any], known: Sequence[Form]) -> list:
@@ -110,8 +118,9 @@ def _opened(jaxpr: Jaxpr, moving: Moving, inputs: Sequence[Any], computed: dict)
         parameters = id(eqn) if inner_jaxprs(eqn) else key_of(list(eqn.params.items()))
         key = eqn.primitive, parameters, tuple(map(_identity, operands))
         if key not in computed:
-            computed[key] = _respelled(eqn, operands) or bind(jaxpr, eqn, operands), eqn, operands
-        return computed[key][0]
+            results = _respelled(eqn, operands) or bind(jaxpr, eqn, operands)
+            computed[key] = _Computed(results, eqn, operands)
+        return computed[key].results
 
     return evaluate(jaxpr, inputs, replace)
 
@@ -127,9 +136,17 @@ def _respelled(eqn: JaxprEqn, operands: Sequence[Any]) -> list | None:
     return None
 
 
+class _Sorted(NamedTuple):
+    """What was sorted, along which axis, and 1 if the greatest came first or else -1."""
+
+    entries: Any
+    axis: int
+    sign: int
+
+
 def _with_extremes(jaxpr: Jaxpr, _: Moving, inputs: Sequence[Any]) -> list:
     """The first or the last of what was sorted is a minimum or a maximum."""
-    orders: dict[Any, tuple[Any, int, int]] = {}
+    orders: dict[Any, _Sorted] = {}
 
     def extreme(entries: Any, axis: int, sign: int) -> Any:
         return (jnp.max if sign > 0 else jnp.min)(entries, axis, keepdims=True)
@@ -138,20 +155,19 @@ def _with_extremes(jaxpr: Jaxpr, _: Moving, inputs: Sequence[Any]) -> list:
         entry = table.known(eqn)
         if entry.role is Role.SORT and len(operands) == 1:
             axis = table.sorted_axis(eqn)
-            orders[eqn.outvars[0]] = operands[0], axis, entry.sign
+            orders[eqn.outvars[0]] = _Sorted(operands[0], axis, entry.sign)
             if eqn.params.get("k") == 1:
-                return [extreme(operands[0], axis, 1), bind(jaxpr, eqn, operands)[1]]
+                greatest = extreme(operands[0], axis, 1)
+                _, index = bind(jaxpr, eqn, operands)
+                return [greatest, index]
         if eqn.primitive.name != "slice" or isinstance(eqn.invars[0], Literal):
             return None
         if eqn.invars[0] not in orders:
             return None
         entries, axis, sign = orders[eqn.invars[0]]
         start = eqn.params["start_indices"][axis]
-        is_one = table.shape(eqn.outvars[0]) == (
-            *entries.shape[:axis],
-            1,
-            *entries.shape[axis + 1 :],
-        )
+        one_entry = (*entries.shape[:axis], 1, *entries.shape[axis + 1 :])
+        is_one = table.shape(eqn.outvars[0]) == one_entry
         if is_one and start in (0, entries.shape[axis] - 1):
             return [extreme(entries, axis, sign if start == 0 else -sign)]
         return None

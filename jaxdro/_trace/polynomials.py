@@ -95,10 +95,14 @@ def substitute(polynomial: Polynomial, replace: Callable[[int], Polynomial]) -> 
     return functools.reduce(add, terms, {})
 
 
-def sign_where_positive(polynomial: Polynomial, level: Polynomial) -> int:
-    """Its sign wherever `level` is above 0, if it is a·level + b with a·b ≥ 0. Otherwise 0."""
-    slope = ratio(*({m: c for m, c in each.items() if m} for each in (polynomial, level)))
+def _without_constant(polynomial: Polynomial) -> Polynomial:
+    return {monomial: coefficient for monomial, coefficient in polynomial.items() if monomial}
+
+
+def sign_where_positive(polynomial: Polynomial, other: Polynomial) -> int:
+    """Its sign wherever `other` is above 0, if it is a·other + b with a·b ≥ 0. Otherwise 0."""
+    slope = ratio(_without_constant(polynomial), _without_constant(other))
     if slope is None:
         return 0
-    offset = subtract(polynomial, multiply(constant(slope), level)).get((), 0)
+    offset = subtract(polynomial, multiply(constant(slope), other)).get((), 0)
     return int(math.copysign(1, slope)) if slope * offset >= 0 else 0

@@ -108,8 +108,10 @@ def _sites(jaxpr: Jaxpr, moving: Moving, excluded: Moving) -> _Sites:
             sites[place] = _Sort(eqn)
         elif _is_small_spectrum(eqn):
             sites[place] = _Spectrum(eqn)
-        elif table.known(eqn).role is Role.SCAN and (scan := _scan_site(eqn, moves)).sites:
-            sites[place] = scan
+        elif table.known(eqn).role is Role.SCAN:
+            scan = _scan_site(eqn, moves)
+            if scan.sites:
+                sites[place] = scan
     return sites
 
 
@@ -146,6 +148,7 @@ def _soft_greatest(falling: Float[Array, "n *shape"], count: int, width: Array) 
 
 
 def _smooth_kink(kink: Kink, operands: list, width: Array | None) -> tuple[Array | None, Array]:
+    """The smooth value, and the pieces. A norm ‖y‖ becomes √(‖y‖² + w²), and is its own piece."""
     pieces = kink.pieces(operands)
     seen = jnp.sqrt(pieces) if kink.is_norm else pieces
     if width is None:
@@ -261,6 +264,7 @@ def has_kinks(function: Traced, mixed: bool = True, arrays: slice = FIRST) -> bo
 
 
 def _width(share: Array, changes: Array) -> Array:
+    """`share` of each piece's mean absolute change over the neighbours, and never 0."""
     change = jnp.mean(jnp.nan_to_num(jnp.abs(changes), posinf=0), 0)
     typical = jnp.maximum(jnp.mean(change), jnp.finfo(change.dtype).tiny ** _LEAST_POWER)
     width = share * positive_or(change, _STILL_SHARE * typical)

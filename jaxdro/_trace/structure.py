@@ -34,9 +34,10 @@ def key_of(item: Any) -> Hashable:
         return structure_of(item)
     if type(item) in (tuple, list) or hasattr(item, "_fields"):
         return tuple(map(key_of, item))
-    if isinstance(item, float | complex | np.generic | np.ndarray) or (
-        isinstance(item, jax.Array) and not jax.dtypes.issubdtype(item.dtype, jax.dtypes.extended)
-    ):
+    is_plain_array = isinstance(item, jax.Array) and not jax.dtypes.issubdtype(
+        item.dtype, jax.dtypes.extended
+    )
+    if is_plain_array or isinstance(item, float | complex | np.generic | np.ndarray):
         # By their bytes, since NaN differs from itself and −0.0 equals 0.0.
         array = np.asarray(item)
         return array.dtype, array.shape, hashlib.blake2b(array.tobytes()).digest()

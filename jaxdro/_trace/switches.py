@@ -1,8 +1,9 @@
 """Finds the kinks that are written with a comparison or a sign, and writes them as maxima.
 
-Such a value is A where some level c is above 0, and B elsewhere. If A − B = k·c, and k does not
-move, it is continuous, and equals s·max(s·A, s·B) for s = sign k. To see that, entrywise arithmetic
-is followed as polynomials in whatever else the trace computes.
+Such a value is A where some function c is above 0, and B elsewhere. c is 0 on the boundary between
+the two, and is called `boundary` here. If A − B = k·c, and k does not move, the value is
+continuous, and equals s·max(s·A, s·B) for s = sign k. To see that, entrywise arithmetic is followed
+as polynomials in whatever else the trace computes.
 
 In a chain of such choices, B has kinks of its own. If those lie where c is below 0, then
 A − B = k·c need hold only above it, and the value is B + k·max(c, 0).
@@ -45,9 +46,9 @@ class _Term(NamedTuple):
 
 
 class _Switch(NamedTuple):
-    """What a value is where `level` is above 0, and where it is below."""
+    """What a value is where `boundary` is above 0, and where it is below."""
 
-    level: Polynomial
+    boundary: Polynomial
     above: _Term
     below: _Term
 
@@ -61,6 +62,7 @@ class _Unknown(NamedTuple):
 
 
 def _as_number(term: _Term) -> float | None:
+    """Its value, if it is a constant. The constant monomial is ()."""
     return term.polynomial.get((), 0) if term.polynomial.keys() <= {()} else None
 
 
@@ -78,7 +80,7 @@ def _is_copy(eqn: JaxprEqn) -> bool:
 
 
 class _Reader:
-    """One walk, with the unknowns that it has met, and by place the levels at which kinks lie."""
+    """One walk, with the unknowns that it has met, and by place what is 0 on each kink."""
 
     def __init__(self, jaxpr: Jaxpr, moving: Moving) -> None:
         self._jaxpr = jaxpr
@@ -86,7 +88,7 @@ class _Reader:
         self._forms = forms_of(jaxpr, moving)
         self._unknowns: list[_Unknown] = []
         self._reciprocals: dict[tuple, Polynomial] = {}
-        self.levels: dict[int, Polynomial] = {}
+        self.boundaries: dict[int, Polynomial] = {}
 
     def run(self, *inputs: Any) -> list:
         terms = [self._unknown(x, moves) for x, moves in zip(inputs, self._moving, strict=True)]
@@ -140,29 +142,29 @@ class _Reader:
         if eqn.primitive.name == "sign" and table.is_real(eqn.invars[0]):
             return _Switch(operands[0].polynomial, _filled(value, 1), _filled(value, -1))
         if entry.role is Role.COMPARISON and table.is_real(eqn.invars[0]):
-            greater, lesser = operands[:: entry.sign]
-            level = polynomials.subtract(greater.polynomial, lesser.polynomial)
-            return _Switch(level, _filled(value, 1), _filled(value, 0))
+            greater, lesser = operands if entry.sign > 0 else reversed(operands)
+            boundary = polynomials.subtract(greater.polynomial, lesser.polynomial)
+            return _Switch(boundary, _filled(value, 1), _filled(value, 0))
         return None
 
     def _passed_switch(self, eqn: JaxprEqn, operands: Sequence[_Term]) -> _Switch | None:
-        """The equation on each side of the first level that decides any of its operands."""
-        levels = [term.switch.level for term in operands if term.switch is not None]
+        """The equation on each side of the first boundary that decides any of its operands."""
+        boundaries = [term.switch.boundary for term in operands if term.switch is not None]
         name = eqn.primitive.name
-        if not levels or not (name in (*_ARITHMETIC, "div", "select_n") or _is_copy(eqn)):
+        if not boundaries or not (name in (*_ARITHMETIC, "div", "select_n") or _is_copy(eqn)):
             return None
 
         def side(term: _Term, sign: int) -> _Term:
             if term.switch is None:
                 return term
-            factor = polynomials.ratio(term.switch.level, levels[0])
+            factor = polynomials.ratio(term.switch.boundary, boundaries[0])
             if factor is None:
                 return term
             return term.switch.above if sign * factor > 0 else term.switch.below
 
         (above,) = self._apply(eqn, [side(term, 1) for term in operands], True)
         (below,) = self._apply(eqn, [side(term, -1) for term in operands], True)
-        return _Switch(levels[0], above, below)
+        return _Switch(boundaries[0], above, below)
 
     def _value_of(self, polynomial: Polynomial) -> Any:
         return sum(
@@ -170,46 +172,51 @@ class _Reader:
             for monomial, coefficient in polynomial.items()
         )
 
-    def _fixed_factor(self, jump: Polynomial, level: Polynomial) -> Polynomial | None:
-        factor = polynomials.divide(jump, level)
+    def _fixed_factor(self, jump: Polynomial, boundary: Polynomial) -> Polynomial | None:
+        factor = polynomials.divide(jump, boundary)
         return factor if factor and not self._moves(factor) else None
 
     def _as_maximum(self, switch: _Switch) -> _Term | None:
+        """s·max(s·A, s·B), if A − B = k·c."""
         above = switch.above
         below = switch.below
         jump = polynomials.subtract(above.polynomial, below.polynomial)
-        factor = self._fixed_factor(jump, switch.level)
+        factor = self._fixed_factor(jump, switch.boundary)
         if factor is None:
             return None
         if factor.keys() == {()}:
-            value = (jnp.maximum if factor[()] > 0 else jnp.minimum)(above.value, below.value)
+            extreme = jnp.maximum if factor[()] > 0 else jnp.minimum
+            value = extreme(above.value, below.value)
         else:
             dtype = jnp.result_type(above.value)
             sign = jnp.where(self._value_of(factor) >= 0, 1, -1).astype(dtype)
             value = sign * jnp.maximum(sign * above.value, sign * below.value)
         return self._unknown(value, True, switch)
 
-    def _where_positive(self, polynomial: Polynomial, level: Polynomial) -> Polynomial:
-        """With each kink that does not lie where `level` is above 0 replaced by its piece there."""
+    def _where_positive(self, polynomial: Polynomial, boundary: Polynomial) -> Polynomial:
+        """Where `boundary` is above 0: each kink that lies elsewhere is replaced by its piece."""
 
         def replace(number: int) -> Polynomial:
             switch = self._unknowns[number].switch
-            sign = 0 if switch is None else polynomials.sign_where_positive(switch.level, level)
+            sign = (
+                0 if switch is None else polynomials.sign_where_positive(switch.boundary, boundary)
+            )
             if switch is None or not sign:
                 return polynomials.unknown(number)
             piece = switch.above if sign > 0 else switch.below
-            return self._where_positive(piece.polynomial, level)
+            return self._where_positive(piece.polynomial, boundary)
 
         return polynomials.substitute(polynomial, replace)
 
     def _as_further_bend(self, switch: _Switch) -> _Term | None:
-        mirrored = _Switch(polynomials.negate(switch.level), switch.below, switch.above)
-        for level, above, below in (switch, mirrored):
+        """B + k·max(c, 0), if A − B = k·c where c is above 0. Both sides are tried as A."""
+        mirrored = _Switch(polynomials.negate(switch.boundary), switch.below, switch.above)
+        for boundary, above, below in (switch, mirrored):
             jump = polynomials.subtract(above.polynomial, below.polynomial)
-            factor = self._fixed_factor(self._where_positive(jump, level), level)
+            factor = self._fixed_factor(self._where_positive(jump, boundary), boundary)
             if factor is not None:
-                rise = self._value_of(level).astype(jnp.result_type(below.value))
-                pieces = _Switch(level, _Term(rise, level), _filled(rise, 0))
+                rise = self._value_of(boundary).astype(jnp.result_type(below.value))
+                pieces = _Switch(boundary, _Term(rise, boundary), _filled(rise, 0))
                 bend = self._unknown(jnp.maximum(rise, 0), True, pieces)
                 added = polynomials.multiply(factor, bend.polynomial)
                 value = below.value + self._value_of(added).astype(rise.dtype)
@@ -220,7 +227,7 @@ class _Reader:
         moves = joined(self._forms.operands[place]).degree > 0
         if eqn.primitive.name in ("abs", "max", "min"):
             other = operands[1].polynomial if len(operands) > 1 else {}
-            self.levels[place] = polynomials.subtract(operands[0].polynomial, other)
+            self.boundaries[place] = polynomials.subtract(operands[0].polynomial, other)
         results = self._apply(eqn, operands, moves)
         if not moves or len(results) != 1:
             return results
@@ -247,8 +254,8 @@ def with_maxima(jaxpr: Jaxpr, moving: Moving, inputs: Sequence[Any]) -> list:
     return _Reader(jaxpr, moving).run(*inputs)
 
 
-def kink_levels(jaxpr: Jaxpr, moving: Moving) -> dict[int, Polynomial]:
+def kink_boundaries(jaxpr: Jaxpr, moving: Moving) -> dict[int, Polynomial]:
     """By place, what is 0 on each kink of two pieces: its first operand, less any second."""
     reader = _Reader(jaxpr, moving)
     jax.make_jaxpr(reader.run)(*(var.aval for var in jaxpr.invars))
-    return reader.levels
+    return reader.boundaries

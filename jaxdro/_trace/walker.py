@@ -53,8 +53,10 @@ def walk_back(
 
     note(jaxpr.outvars, [of_output] * len(jaxpr.outvars))
     for place, eqn in reversed(list(enumerate(jaxpr.eqns))):
-        if uses := [facts[result] for result in eqn.outvars if result in facts]:
-            note(eqn.invars, visit(place, eqn, functools.reduce(merge, uses)))
+        uses = [facts[result] for result in eqn.outvars if result in facts]
+        if uses:
+            of_results = functools.reduce(merge, uses)
+            note(eqn.invars, visit(place, eqn, of_results))
 
 
 def bind(jaxpr: Jaxpr, eqn: JaxprEqn, operands: Sequence[Any]) -> list:

@@ -25,12 +25,14 @@ def axes_or_new(ax: Axes | None) -> Axes:
     require_extra("jd.plot", "matplotlib", "plot")
     from matplotlib import pyplot
 
-    return pyplot.subplots(figsize=(6, 4), layout="constrained")[1]
+    _, ax = pyplot.subplots(figsize=(6, 4), layout="constrained")
+    return ax
 
 
 def drawable(name: str, value: Numbers | Result, rank: int) -> np.ndarray:
     """Numbers with this many axes, as float64 on the host. A result stands for its `value`."""
-    known = concrete(real_array(name, value.value if isinstance(value, Result) else value))  # type: ignore[attr-defined]
+    numbers = value.value if isinstance(value, Result) else value  # type: ignore[attr-defined]
+    known = concrete(real_array(name, numbers))
     if known is None:
         raise TypeError(f"`{name}` is traced. Plot outside `jit`, `vmap` and `grad`.")
     if known.ndim != rank:

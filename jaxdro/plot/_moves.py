@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxdro._models.points import MovingPoints
 from jaxdro._models.uncertainty import Adversary
@@ -9,7 +10,12 @@ from jaxdro.plot._axes import NOMINAL, ROBUST, Axes, axes_or_new, drawable
 
 # An atom with less than this share of its point's mass is not drawn: it may be very far away.
 _LEAST_SHARE = 1e-3
+# That of a dot with an equal share of the mass, in square points.
 _AREA = 30
+
+
+def _row_shapes(points: PyTree) -> list[tuple[int, ...]]:
+    return [leaf.shape[1:] for leaf in jax.tree.leaves(points)]
 
 
 def moved_points(
@@ -36,10 +42,10 @@ def moved_points(
         raise TypeError(f"`worst` must be a worst case over a ball, got {worst!r:.80}.")
     masses = drawable("worst.weights", worst.weights, 1)
     origins = np.asarray(worst.origins)
-    rows = ([leaf.shape[1:] for leaf in jax.tree.leaves(p)] for p in (ball.points, worst.points))
-    if next(rows) != next(rows) or origins.max() + 1 != ball.count:
+    if _row_shapes(ball.points) != _row_shapes(worst.points) or origins.max() + 1 != ball.count:
         raise ValueError("`worst` is the worst case over another ball.")
-    before, after = (drawable("points", ball.positions(p), 2) for p in (ball.points, worst.points))
+    before = drawable("points", ball.positions(ball.points), 2)
+    after = drawable("points", ball.positions(worst.points), 2)
     labels = [f"entry {entry}" for entry in entries]
     if ball.size == 1:
         before = np.c_[before, np.arange(ball.count)]
@@ -54,6 +60,7 @@ def moved_points(
     after = after[shown][:, entries]
     ax = axes_or_new(ax)
     area = _AREA * ball.count
+    # One curve, which a NaN breaks after each move.
     lines = np.stack([before[origins[shown]], after, np.nan * after], 1).reshape(-1, 2)
     ax.plot(*lines.T, color=NOMINAL, lw=0.6, zorder=1)
     ax.scatter(

@@ -12,7 +12,8 @@ from jaxdro._core.checks import Numbers, checked_count
 from jaxdro._solvers.solution import Solution
 from jaxdro.plot._axes import NOMINAL, PATH, ROBUST, Axes, axes_or_new, drawable
 
-_LEVELS = np.array([0.01, 0.05, 0.15, 0.3, 0.5, 0.7, 0.9])
+# The shares of the area below each level curve. They show a narrow valley beside steep walls.
+_AREA_SHARES = np.array([0.01, 0.05, 0.15, 0.3, 0.5, 0.7, 0.9])
 
 
 def _rows(solution: Solution, field: str) -> np.ndarray:
@@ -95,11 +96,10 @@ def contours(
         values = np.reshape([drawable(f"{name}(x)", function(x), 0) for x in points], (count, -1))
         if not np.isfinite(values).any():
             raise ValueError(f"`{name}` is finite nowhere within `xlim` and `ylim`.")
-        # Levels by share of the area show a narrow valley beside steep walls.
-        return values, np.unique(np.quantile(values[np.isfinite(values)], _LEVELS))
+        return values, np.unique(np.quantile(values[np.isfinite(values)], _AREA_SHARES))
 
-    (plain, plain_levels) = surface("nominal", nominal)
-    (worst, levels) = surface("robust", robust)
+    plain, plain_levels = surface("nominal", nominal)
+    worst, levels = surface("robust", robust)
     ax = axes_or_new(ax)
     for level in levels:
         ax.contourf(across, up, worst, [-np.inf, level], colors=ROBUST, alpha=0.1)

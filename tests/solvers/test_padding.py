@@ -7,7 +7,7 @@ import pytest
 
 import jaxdro as jd
 from jaxdro._models.padding import padded_count
-from jaxdro._trace.stepwise import pieces
+from jaxdro._trace.stepwise import segments
 
 SETS = {
     "Burg": lambda points: jd.Samples(points, jd.Burg(0.5)),
@@ -50,7 +50,7 @@ def test_a_fold_with_one_more_row_compiles_nothing(monkeypatch):
         return jd.minimize(loss, np.zeros(1), data, constraints=lambda x, xi: x + xi - 9)
 
     solve(8)
-    monkeypatch.setattr(pieces.Piece, "lowered", lambda _: pytest.fail("It compiled again."))
+    monkeypatch.setattr(segments.Segment, "lowered", lambda _: pytest.fail("It compiled again."))
     found = solve(9)
     assert found.worst_case.weights.shape == (9,)
     np.testing.assert_allclose(found.constraint_worst_cases.weights.sum(1), [1.0], strict=True)

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -31,12 +31,15 @@ class Interpreter:
         schedule = schedule_of(getattr(closed, "jaxpr", closed))
         given = zip([*getattr(closed, "consts", ()), *inputs], schedule.dtypes, strict=True)
         values = [self.cast(x, dtype) for x, dtype in given] + schedule.rest
-        for eqn, reads, writes, frees, dtypes, body in schedule.steps:
-            operands = [values[slot] for slot in reads]
-            results = self.results(eqn, operands) if body is None else self.run(body, operands)
-            for slot, result, dtype in zip(writes, results, dtypes, strict=True):
+        for step in schedule.steps:
+            operands = [values[slot] for slot in step.reads]
+            if step.body is None:
+                results = self.results(step.eqn, operands)
+            else:
+                results = self.run(step.body, operands)
+            for slot, result, dtype in zip(step.writes, results, step.dtypes, strict=True):
                 values[slot] = self.cast(result, dtype)
-            for slot in frees:
+            for slot in step.frees:
                 values[slot] = None
         return [values[slot] for slot in schedule.outputs]
 
@@ -141,7 +144,8 @@ def _call_back(eqn: JaxprEqn, operands: list) -> list:
     found = eqn.params["callback"](*operands)
     results = [np.asarray(x) for x in found] if eqn.outvars else []
     shapes = [x.shape for x in results]
-    if shapes != (expected := [*map(shape, eqn.outvars)]):
+    expected = [*map(shape, eqn.outvars)]
+    if shapes != expected:
         raise ValueError(f"A callback returned arrays of shapes {shapes}, expected {expected}.")
     return results
 
@@ -166,7 +170,8 @@ def _reduce_in_pairs(interpreter: Interpreter, eqn: JaxprEqn, operands: list) ->
     for x, initial in zip(operands[:count], operands[count:], strict=True):
         line = np.moveaxis(x, axes, range(len(axes))).reshape(length, *kept)
         lines.append(np.concatenate([np.broadcast_to(initial, (1, *kept)), line]))
-    while pairs := len(lines[0]) // 2:
+    while len(lines[0]) > 1:
+        pairs = len(lines[0]) // 2
         halves = [line[start : 2 * pairs : 2] for start in (0, 1) for line in lines]
         joined = interpreter.run(eqn.params["jaxpr"], halves)
         lines = [
@@ -186,15 +191,24 @@ _CONTROL: dict[str, Callable[[Interpreter, JaxprEqn, list], list]] = {
 }
 
 
-def tracer_of(function: Callable[..., Any]) -> Callable[..., tuple[Any, list, Any]]:
-    """(*arguments) -> a closed jaxpr, its inputs and its results' structure. Cached by shapes."""
+class TracedCall(NamedTuple):
+    """A closed jaxpr, its inputs, and the structure of its results."""
+
+    closed: Any
+    inputs: list
+    structure: Any
+
+
+def tracer_of(function: Callable[..., Any]) -> Callable[..., TracedCall]:
+    """(*arguments) -> the trace of that call. Traces are cached by shapes."""
     jitted = jit_arrays(function, getattr(function, "__name__", "function"))
 
-    def trace(*arguments: Any) -> tuple[Any, list, Any]:
-        *fixed, arrays = split_arrays(fresh(arguments))
+    def trace(*arguments: Any) -> TracedCall:
+        split = split_arrays(fresh(arguments))
         with own_arithmetic():
-            traced = jitted.trace(*fixed, arrays)
-        return traced.jaxpr, jax.tree.leaves(arrays), jax.tree.structure(traced.out_info)
+            traced = jitted.trace(*split)
+        inputs = jax.tree.leaves(split.arrays)
+        return TracedCall(traced.jaxpr, inputs, jax.tree.structure(traced.out_info))
 
     return trace
 
@@ -215,9 +229,9 @@ def on_host(function: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(function)
     def run(*arguments: Any) -> Any:
         with outside_traces():
-            closed, inputs, structure = trace(*arguments)
+            call = trace(*arguments)
             with np.errstate(all="ignore"):
-                outputs = Interpreter().run(closed, inputs)
-        return jax.tree.unflatten(structure, map(_writable, outputs))
+                outputs = Interpreter().run(call.closed, call.inputs)
+        return jax.tree.unflatten(call.structure, map(_writable, outputs))
 
     return run

@@ -85,9 +85,9 @@ def _by_dense_jacobian(eqn: JaxprEqn, operands: list) -> list[Tangent]:
             images = jax.vmap(push, (axes,))(zeros | {place: units.reshape(-1, *x.shape)})
             for index, image in enumerate(images):
                 columns = np.asarray(image).reshape(len(live), totals[index].shape[0])
-                totals[index] = (
-                    totals[index] + csr_array(tangents.widened(columns).T) @ matrix[live]
-                )
+                # The chain rule, over the operand's live entries.
+                jacobian = csr_array(tangents.widened(columns).T)
+                totals[index] = totals[index] + jacobian @ matrix[live]
     return [Tangent(total, shape(x)) for total, x in zip(totals, eqn.outvars, strict=True)]
 
 
@@ -104,10 +104,11 @@ def sparse_jacobian(function: Traced, size: int, dtype: DTypeLike) -> csr_array:
     origin = np.zeros(size, dtype)
     precision = enable_x64(True) if origin.dtype == np.float64 else contextlib.nullcontext()
     with outside_traces(), precision:
-        closed, inputs, _ = _traced_jvp(function, origin, origin.view())
+        call = _traced_jvp(function, origin, origin.view())
         identity = Tangent(csr_array(scipy.sparse.eye_array(size)), (size,))
+        *primals, _direction = call.inputs
         with np.errstate(all="ignore"):
-            (found,) = _WithTangents().run(closed, [*inputs[:-1], identity])
+            (found,) = _WithTangents().run(call.closed, [*primals, identity])
     if not isinstance(found, Tangent):
         return csr_array((found.size, size))
     matrix = found.matrix.astype(np.float64, copy=False)

@@ -137,7 +137,12 @@ def _gather(eqn: JaxprEqn, x: np.ndarray, indices: np.ndarray) -> np.ndarray:
     dropped = (*numbers.collapsed_slice_dims, *numbers.operand_batching_dims)
     batched = zip(numbers.operand_batching_dims, numbers.start_indices_batching_dims, strict=True)
     axes = _kept_axes(x.ndim, dropped, numbers.offset_dims)
-    windows = _Windows(shape(eqn.outvars[0]), axes, numbers.start_index_map, dict(batched))
+    windows = _Windows(
+        shape=shape(eqn.outvars[0]),
+        axes=axes,
+        indexed=numbers.start_index_map,
+        batched=dict(batched),
+    )
     if x.size == 0:
         return np.zeros(windows.shape, x.dtype)
     coordinates, inside = windows.locate(x.shape, indices)
@@ -156,7 +161,12 @@ def scatter_targets(eqn: JaxprEqn, indices: np.ndarray) -> np.ndarray:
     dropped = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
     batched = zip(numbers.operand_batching_dims, numbers.scatter_indices_batching_dims, strict=True)
     axes = _kept_axes(len(whole), dropped, numbers.update_window_dims)
-    windows = _Windows(updated, axes, numbers.scatter_dims_to_operand_dims, dict(batched))
+    windows = _Windows(
+        shape=updated,
+        axes=axes,
+        indexed=numbers.scatter_dims_to_operand_dims,
+        batched=dict(batched),
+    )
     coordinates, inside = windows.locate(whole, indices)
     targets = np.zeros((), np.intp)
     for limit, coordinate in zip(whole, coordinates, strict=True):

@@ -28,11 +28,10 @@ def as_matrices(eqn: JaxprEqn, side: int, x: np.ndarray) -> np.ndarray:
     return x.transpose([axis for group in groups for axis in group]).reshape(sizes)
 
 
-def _dot(eqn: JaxprEqn, *factors: np.ndarray) -> np.ndarray:
+def _dot(eqn: JaxprEqn, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     result: Any = eqn.outvars[0].aval
-    left, right = (
-        as_matrices(eqn, side, x.astype(result.dtype, copy=False)) for side, x in enumerate(factors)
-    )
+    left = as_matrices(eqn, LEFT, first.astype(result.dtype, copy=False))
+    right = as_matrices(eqn, RIGHT, second.astype(result.dtype, copy=False))
     product = left * right.mT if left.shape[-1] == 1 else left @ right.mT
     return product.reshape(result.shape)
 

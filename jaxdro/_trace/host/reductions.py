@@ -45,7 +45,8 @@ def _reduce_each(eqn: JaxprEqn, *operands: np.ndarray) -> Any:
             return NotImplemented
         if set(map(id, maker.invars)) != set(map(id, body.invars[index::count])):
             return NotImplemented
-        x, initial = operands[index::count]
+        x = operands[index]
+        initial = operands[count + index]
         combine = _COMBINATIONS[maker.primitive.name]
         results.append(combine.reduce(x, tuple(eqn.params["dimensions"]), initial=initial[()]))
     return results

@@ -50,7 +50,8 @@ def numpy_dtype(atom: Any) -> np.dtype | None:
 
 
 def _body(eqn: JaxprEqn) -> Any:
-    if (entry := known(eqn)).role in (Role.CALL, Role.RULE):
+    entry = known(eqn)
+    if entry.role in (Role.CALL, Role.RULE):
         return named_parameters(eqn)[1][entry.body]
     return eqn.params["call"] if eqn.primitive.name == "custom_vmap_call" else expansion(eqn)
 
@@ -80,9 +81,13 @@ def schedule_of(whole: Jaxpr) -> Schedule:
         reads = [slot_of(atom) for atom in eqn.invars]
         writes = [new_slot() for _ in eqn.outvars]
         slots.update(zip(eqn.outvars, writes, strict=True))
-        steps.append(Step(eqn, reads, writes, [], [*map(numpy_dtype, eqn.outvars)], _body(eqn)))
-        last_users.update(dict.fromkeys(reads + writes, steps[-1]))
+        dtypes = [*map(numpy_dtype, eqn.outvars)]
+        step = Step(eqn=eqn, reads=reads, writes=writes, frees=[], dtypes=dtypes, body=_body(eqn))
+        steps.append(step)
+        last_users.update(dict.fromkeys(reads + writes, step))
     outputs = [slot_of(atom) for atom in jaxpr.outvars]
     for slot in last_users.keys() - outputs:
         last_users[slot].frees.append(slot)
-    return Schedule([*map(numpy_dtype, jaxpr.invars)], rest, steps, outputs)
+    return Schedule(
+        dtypes=[*map(numpy_dtype, jaxpr.invars)], rest=rest, steps=steps, outputs=outputs
+    )

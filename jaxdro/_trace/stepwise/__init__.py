@@ -1,1 +1,1 @@
-"""Runs a traced solve from Python, in pieces that are compiled apart and shared between solves."""
+"""Runs a traced solve from Python, in segments that are compiled apart and shared by solves."""

@@ -1,4 +1,4 @@
-"""How hard XLA should work on a piece. These options hold for one executable, and set nothing.
+"""How hard XLA should work on a segment. These options hold for one executable, and set nothing.
 
 A kernel on a few numbers spends its time in being called, so optimising it gains nothing.
 """
@@ -19,7 +19,7 @@ Options = dict[str, Any]
 # XLA's older code generator compiles in half the time, and without LLVM's passes in a third.
 _OLDER_GENERATOR: Options = {
     "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_parallel_codegen_split_count": 1,  # The pieces themselves are compiled side by side.
+    "xla_cpu_parallel_codegen_split_count": 1,  # Segments are already compiled side by side.
 }
 _UNOPTIMISED: Options = _OLDER_GENERATOR | {
     "xla_backend_optimization_level": 0,

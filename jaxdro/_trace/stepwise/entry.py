@@ -1,4 +1,4 @@
-"""The choice between one compiled program and a script of pieces, which are the same trace."""
+"""The choice between one compiled program and a script of segments, which are the same trace."""
 
 import contextlib
 import functools
@@ -14,8 +14,8 @@ from jaxdro._core.marks import Function, apart, jit_arrays, split_arrays
 from jaxdro._core.progress import close_progress, show_compiling
 from jaxdro._core.tracing import entry_point, fresh, own_arithmetic
 from jaxdro._core.versions import is_outside_traces
-from jaxdro._trace.stepwise.pieces import Compiler
 from jaxdro._trace.stepwise.script import Job, script_for
+from jaxdro._trace.stepwise.segments import Compiler
 
 _compiler: ContextVar[Compiler | None] = ContextVar("compiler", default=None)
 
@@ -28,7 +28,7 @@ def ahead(function: Function) -> Function:
     def begun(*arguments: Any) -> Any:
         if (compiler := _compiler.get()) is not None:
             traced = marked.jitted.trace(*split_arrays(arguments))
-            compiler.begin(script_for(traced.jaxpr.jaxpr).pieces)
+            compiler.begin(script_for(traced.jaxpr.jaxpr).segments)
         return marked(*arguments)
 
     return begun  # type: ignore[return-value]
@@ -40,7 +40,7 @@ def _is_untransformed() -> bool:
 
 
 def _on_first_device(tree: Any) -> bool:
-    """Pieces are compiled for it alone."""
+    """Segments are compiled for it alone."""
     first = {jax.local_devices()[0]}
     shardings = (x.sharding for x in jax.tree.leaves(tree) if isinstance(x, jax.Array))
     placed = (s.device_set == first and not hasattr(s, "mesh") for s in shardings)
@@ -48,7 +48,7 @@ def _on_first_device(tree: Any) -> bool:
 
 
 def runs_in_pieces(arguments: Any) -> bool:
-    """Whether a solve with these would, since no transformation is running."""
+    """Whether a solve with these would run in segments, since no transformation is running."""
     return _is_untransformed() and _on_first_device(arguments)
 
 
@@ -63,7 +63,7 @@ def before_first_step() -> Iterator[None]:
 
 
 def stepwise(solve: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile solve(..., progress): whole under a transformation, and else in pieces.
+    """Compile solve(..., progress): whole under a transformation, and else in segments.
 
     `progress` names a bar, or is None. Ctrl-C gets the attribute `solution`: the result at the last
     step, or None before the first.
@@ -81,14 +81,15 @@ def stepwise(solve: Callable[..., Any]) -> Callable[..., Any]:
         with holding(_compiler, None):
             return compiled(*arguments)
 
-    def in_pieces(job: Job, arguments: tuple) -> Any:
-        *fixed, arrays = split_arrays(fresh(arguments))
+    def in_segments(job: Job, arguments: tuple) -> Any:
+        split = split_arrays(fresh(arguments))
         with holding(_compiler, job.compiler), without_collecting():
-            traced = jitted.trace(*fixed, arrays)
-        inputs = [*traced.jaxpr.consts, *jax.tree.leaves(arrays)]
+            traced = jitted.trace(*split)
+        inputs = [*traced.jaxpr.consts, *jax.tree.leaves(split.arrays)]
         if not _on_first_device(inputs):  # The functions close over arrays that lie elsewhere.
             return whole(arguments)
-        outputs = script_for(traced.jaxpr.jaxpr)(job, *jax.device_put(inputs))
+        script = script_for(traced.jaxpr.jaxpr)
+        outputs = script(job, *jax.device_put(inputs))
         return jax.tree.unflatten(jax.tree.structure(traced.out_info), outputs)
 
     @functools.wraps(solve)
@@ -99,7 +100,7 @@ def stepwise(solve: Callable[..., Any]) -> Callable[..., Any]:
         solution = None
         job = Job(Compiler(functools.partial(show_compiling, progress)))
         try:
-            solution = in_pieces(job, arguments)
+            solution = in_segments(job, arguments)
             if job.interruption is not None:
                 raise job.interruption
         except KeyboardInterrupt as interruption:

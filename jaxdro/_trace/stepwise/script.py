@@ -1,4 +1,4 @@
-"""A trace, cut at its marks: pieces, and the calls, loops and branches that Python runs."""
+"""A trace, cut at its marks: segments, and the calls, loops and branches that Python runs."""
 
 import dataclasses
 import functools
@@ -20,7 +20,7 @@ from jaxdro._core.versions import (
     outside_traces,
     without_dead_code,
 )
-from jaxdro._trace.stepwise.pieces import Compiler, Piece, piece_for
+from jaxdro._trace.stepwise.segments import Compiler, Segment, segment_for
 from jaxdro._trace.walker import once_for_each_trace
 
 
@@ -48,8 +48,9 @@ def _is_opened(eqn: JaxprEqn) -> bool:
     """Whether Python runs it: because it is marked, or to reach a mark within."""
     name = eqn.primitive.name
     # Under `vmap`, a loop has a condition for each member.
-    single = name == "while" and not eqn.params["cond_jaxpr"].out_avals[0].shape
-    if marks.is_sealed(eqn) or not (single or name in ("jit", "cond", "debug_callback")):
+    is_single_loop = name == "while" and not eqn.params["cond_jaxpr"].out_avals[0].shape
+    can_open = is_single_loop or name in ("jit", "cond", "debug_callback")
+    if marks.is_sealed(eqn) or not can_open:
         return False
     inner = itertools.chain.from_iterable(j.eqns for j in inner_jaxprs(eqn))
     return marks.is_marked(eqn) or any(map(_is_opened, inner))
@@ -69,10 +70,10 @@ def _cut_out(jaxpr: Jaxpr, eqns: list[JaxprEqn], needed: dict) -> Jaxpr:
 
 
 class Script:
-    """The lines of one jaxpr. `pieces` are those that it is expected to need."""
+    """The lines of one jaxpr. `segments` are those that it is expected to need."""
 
     def __init__(self, jaxpr: Jaxpr) -> None:
-        self.pieces: list[Piece] = []
+        self.segments: list[Segment] = []
         self._is_compiled = False
         self._lines: list[_Line] = []
         self._blank: list[Any] = []
@@ -80,7 +81,8 @@ class Script:
 
         def place(atom: Any) -> int:
             if id(atom) not in places:
-                places[id(atom)], fixed = len(places), isinstance(atom, Literal)
+                places[id(atom)] = len(places)
+                fixed = isinstance(atom, Literal)
                 self._blank.append(_placed(atom.val, atom.aval) if fixed else None)
             return places[id(atom)]
 
@@ -90,22 +92,27 @@ class Script:
 
         self._inputs = [*map(place, (*jaxpr.constvars, *jaxpr.invars))]
         self._outputs = [*map(place, jaxpr.outvars)]
+        # From the last equation to the first, so that each segment knows what later lines read.
         needed = _variables(jaxpr.outvars)
         for opened, backwards in itertools.groupby(reversed(jaxpr.eqns), _is_opened):
             if opened:
-                # All its outputs are kept, so that every caller of a function gets the same pieces.
+                # All its outputs are kept, so that all callers of a function get the same segments.
                 for eqn in backwards:
                     if eqn.effects or any(var in needed for var in eqn.outvars):
                         prepend(self._action(eqn), eqn.invars, eqn.outvars)
-            elif (part := _cut_out(jaxpr, [*backwards][::-1], needed)).eqns:
-                self.pieces.append(piece_for(part))
-                prepend(functools.partial(_execute, self.pieces[-1]), part.invars, part.outvars)
+                continue
+            part = _cut_out(jaxpr, list(backwards)[::-1], needed)
+            if part.eqns:
+                segment = segment_for(part)
+                self.segments.append(segment)
+                prepend(functools.partial(_execute, segment), part.invars, part.outvars)
 
     def _action(self, eqn: JaxprEqn) -> Action:
         def call(closed: ClosedJaxpr, expected: bool = True) -> Action:
             script = script_for(closed.jaxpr)
             constants = closed.consts
-            self.pieces += script.pieces * expected
+            if expected:
+                self.segments += script.segments
             return lambda job, *inputs: script(job, *constants, *inputs)
 
         name = eqn.primitive.name
@@ -117,16 +124,19 @@ class Script:
             branches = [call(branch, expected) for branch in parameters["branches"]]
             return lambda job, index, *inputs: branches[int(np.asarray(index))](job, *inputs)
         if name == "while":
-            going = call(parameters["cond_jaxpr"])
-            body = call(parameters["body_jaxpr"], expected)
-            counts = parameters["cond_nconsts"], parameters["body_nconsts"]
-            return functools.partial(_loop, going, body, counts, marks.is_interruptible(eqn))
+            return _Loop(
+                going=call(parameters["cond_jaxpr"]),
+                body=call(parameters["body_jaxpr"], expected),
+                going_constants=parameters["cond_nconsts"],
+                body_constants=parameters["body_nconsts"],
+                is_interruptible=marks.is_interruptible(eqn),
+            )
         return lambda _, *inputs: parameters["callback"](*inputs)
 
     def __call__(self, job: Job, *inputs: Any) -> list:
         """Compile what is missing, and run."""
         if not self._is_compiled:
-            job.compiler.finish(self.pieces)
+            job.compiler.finish(self.segments)
             self._is_compiled = True
         values = self._blank.copy()
         for place, value in zip(self._inputs, inputs, strict=True):
@@ -143,25 +153,38 @@ def _placed(value: Any, aval: Any) -> jax.Array:
         return jax.device_put(np.asarray(value, aval.dtype))
 
 
-def _execute(piece: Any, _: Job, *inputs: Any) -> Sequence[Any]:
-    return piece.executable(*inputs)
+def _execute(segment: Any, _: Job, *inputs: Any) -> Sequence[Any]:
+    return segment.executable(*inputs)
 
 
-def _loop(
-    going: Action, body: Action, counts: tuple[int, int], main: bool, job: Job, *inputs: Any
-) -> Sequence[Any]:
-    """The inputs are the condition's constants, those of the body, and the state."""
-    for_going = inputs[: counts[0]]
-    for_body = inputs[counts[0] : sum(counts)]
-    state = start = inputs[sum(counts) :]
-    try:
-        while not (main and job.interruption) and np.asarray(going(job, *for_going, *state)[0]):
-            state = tuple(body(job, *for_body, *state))
-    except KeyboardInterrupt as interruption:
-        if state is start or not main:
-            raise
-        job.interruption = interruption
-    return state
+@dataclasses.dataclass(frozen=True)
+class _Loop:
+    """A `while` that Python runs, with the number of constants that each of its functions takes."""
+
+    going: Action
+    body: Action
+    going_constants: int
+    body_constants: int
+    is_interruptible: bool
+
+    def __call__(self, job: Job, *inputs: Any) -> Sequence[Any]:
+        """The inputs are the condition's constants, those of the body, and the state."""
+        constants = self.going_constants + self.body_constants
+        for_going = inputs[: self.going_constants]
+        for_body = inputs[self.going_constants : constants]
+        start = inputs[constants:]
+        state = start
+        try:
+            while not (self.is_interruptible and job.interruption):
+                (is_going,) = self.going(job, *for_going, *state)
+                if not np.asarray(is_going):
+                    break
+                state = tuple(self.body(job, *for_body, *state))
+        except KeyboardInterrupt as interruption:
+            if state is start or not self.is_interruptible:
+                raise
+            job.interruption = interruption
+        return state
 
 
 @once_for_each_trace

@@ -18,7 +18,7 @@ from jaxdro._trace.structure import structure_of
 _MOST_KEPT = 256
 
 
-class Piece:
+class Segment:
     """Equations that run as one executable."""
 
     jaxpr: Jaxpr
@@ -34,18 +34,18 @@ class Piece:
 
 
 @functools.lru_cache(_MOST_KEPT)
-def _piece(_: Hashable) -> Piece:
-    return Piece()
+def _segment(_: Hashable) -> Segment:
+    return Segment()
 
 
-free_with_caches(_piece, "jaxdro's pieces")
+free_with_caches(_segment, "jaxdro's segments")
 
 
-def piece_for(jaxpr: Jaxpr) -> Piece:
-    """The piece that computes this."""
-    piece = _piece((structure_of(jaxpr), jax.dtypes.canonicalize_dtype(float)))
-    piece.jaxpr = jaxpr
-    return piece
+def segment_for(jaxpr: Jaxpr) -> Segment:
+    """The segment that computes this."""
+    segment = _segment((structure_of(jaxpr), jax.dtypes.canonicalize_dtype(float)))
+    segment.jaxpr = jaxpr
+    return segment
 
 
 class Compiler:
@@ -58,26 +58,28 @@ class Compiler:
         self._announce = announce
         self._workers = ThreadPoolExecutor(core_count(), "jaxdro")
 
-    def begin(self, pieces: Iterable[Piece]) -> None:
+    def begin(self, segments: Iterable[Segment]) -> None:
         """Set going those that are neither compiled nor on their way."""
-        for piece in pieces:
-            if piece.executable is None and (piece.pending is None or piece.pending.cancelled()):
+        for segment in segments:
+            if segment.executable is None and (
+                segment.pending is None or segment.pending.cancelled()
+            ):
                 self._announce(True)
-                options = options_for(piece.jaxpr)
-                piece.pending = self._workers.submit(piece.lowered().compile, options)
+                options = options_for(segment.jaxpr)
+                segment.pending = self._workers.submit(segment.lowered().compile, options)
 
-    def finish(self, pieces: Iterable[Piece]) -> None:
+    def finish(self, segments: Iterable[Segment]) -> None:
         """Wait for all of them."""
-        while missing := [piece for piece in pieces if piece.executable is None]:
+        while missing := [segment for segment in segments if segment.executable is None]:
             self._announce(True)
             self.begin(missing)
-            for piece in missing:
-                pending = piece.pending
+            for segment in missing:
+                pending = segment.pending
                 # An interrupted solve in another thread may have cancelled it.
                 with suppress(CancelledError):
                     if pending is not None and pending.exception() is not None:
-                        piece.pending = None
-                    piece.executable = pending.result() if pending is not None else None
+                        segment.pending = None
+                    segment.executable = pending.result() if pending is not None else None
         self._announce(False)
 
     def close(self) -> None:
