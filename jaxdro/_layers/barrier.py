@@ -62,10 +62,9 @@ class _Smooth(ConvexProblem):
         return jnp.where(jnp.any(vacuous), jnp.int32(Cause.VACUOUS), super().stop_cause(outcome))
 
     def fault(self) -> Int32[Array, ""]:
-        return first_cause(
-            (~all_finite((self.matrix, self.b, self.y0)), Cause.DATA),
-            (~all_finite(self.functions(self.eps, self.y0)[1]), Cause.START),
-        )
+        is_data_finite = all_finite((self.matrix, self.b, self.y0))
+        _, at_start = self.functions(self.eps, self.y0)
+        return first_cause((~is_data_finite, Cause.DATA), (~all_finite(at_start), Cause.START))
 
 
 def barrier_solve(
@@ -170,8 +169,17 @@ def _barrier_solve(
     present = constraints(flat) != -jnp.inf
     eps, mu, matrix, b = (x.astype(working) for x in (eps, mu, matrix, b))
     flat = jax.lax.stop_gradient(flat)
-    found = central_point(
-        _Smooth(eps, mu, trace(scalar, flat), constraints, present, matrix, b, flat)
+    problem = _Smooth(
+        eps=eps,
+        mu=mu,
+        objective=trace(scalar, flat),
+        inequalities=constraints,
+        present=present,
+        matrix=matrix,
+        b=b,
+        y0=flat,
     )
+    found = central_point(problem)
+    # The entries are the variables, then the inequalities, and last the equalities.
     eq = found.eq[len(flat) + len(present) :]
     return cast_floats(barrier_solution(found, unravel(found.x), eq, found.dual), dtype)

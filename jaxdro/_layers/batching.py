@@ -29,6 +29,8 @@ def map_batch(
     batch = jnp.broadcast_shapes(*batches)
     if not batch:
         return function(problem)
+    # This call maps the first batch axis, and the recursion the others. A leaf that has the axis
+    # only with length 1 loses it.
     leading = [len(shape) == len(batch) for shape in batches]
     mapped = [lead and x.shape[0] == batch[0] for x, lead in zip(leaves, leading, strict=True)]
     leaves = [
@@ -45,6 +47,7 @@ def map_batch(
         return jax.vmap(member)(members)
     # Chunks of one shape, the last of which repeats some members, compile only once.
     count = batch[0]
-    rows = jnp.minimum(jnp.arange(count + -count % chunk_size), count - 1).reshape(-1, chunk_size)
+    padded_count = count + (-count) % chunk_size
+    rows = jnp.minimum(jnp.arange(padded_count), count - 1).reshape(-1, chunk_size)
     chunks = lax.map(lambda own: jax.vmap(member)(jax.tree.map(lambda x: x[own], members)), rows)
     return jax.tree.map(lambda x: x.reshape(rows.size, *x.shape[2:])[:count], chunks)

@@ -114,11 +114,11 @@ class Optimum(Result):
     @property
     def solution(self) -> Solution:
         """What the derivatives need."""
-        return Solution(self.x, self.eq, self.slack, self.dual)
+        return Solution(x=self.x, eq=self.eq, slack=self.slack, dual=self.dual)
 
 
-class _Ending(NamedTuple):
-    """The constants of a solve."""
+class _SolveConstants(NamedTuple):
+    """What the derivative rules reuse from a solve."""
 
     problem: ConvexProblem
     scales: Scales
@@ -138,10 +138,12 @@ def _log_slacks(program: Program, slack: Sides) -> Scalar:
 
 
 def _solution_at(program: Program, point: Point) -> Solution:
-    return Solution(point.x, program.fixed_multipliers(point), point.slack, point.dual)
+    return Solution(
+        x=point.x, eq=program.fixed_multipliers(point), slack=point.slack, dual=point.dual
+    )
 
 
-def _solve(problem: ConvexProblem) -> tuple[Optimum, _Ending]:
+def _solve(problem: ConvexProblem) -> tuple[Optimum, _SolveConstants]:
     program = _program(problem)
     scales, outcome, fault = problem.run(program)
     solution = _solution_at(program, outcome.point)
@@ -166,7 +168,7 @@ def _solve(problem: ConvexProblem) -> tuple[Optimum, _Ending]:
         gap=jnp.where(has_stopped, jnp.inf, outcome.verdict.gap),
         findings=_Findings(outcome.verdict, cause, outcome.certificate),
     )
-    return result, _Ending(problem, scales, outcome)
+    return result, _SolveConstants(problem, scales, outcome)
 
 
 def _partial_slope(problem: ConvexProblem, result: Optimum, tangent: Any) -> Scalar:
@@ -176,7 +178,13 @@ def _partial_slope(problem: ConvexProblem, result: Optimum, tangent: Any) -> Sca
     )
 
 
-def _danskin(problem: ConvexProblem, result: Optimum, end: _Ending, tangent: Any) -> Tangents:
+def _danskin(
+    problem: ConvexProblem, result: Optimum, end: _SolveConstants, tangent: Any
+) -> Tangents:
+    """The point minimises `barrier_value`, so its own change adds nothing: ∂L − dε·Σ log s.
+
+    At ε = 0, `value` is that same minimum.
+    """
     slope = _partial_slope(problem, result, tangent)
     slopes = {"value": slope} if problem.is_exact else {}
     if tangent.eps is not None:
@@ -184,9 +192,11 @@ def _danskin(problem: ConvexProblem, result: Optimum, end: _Ending, tangent: Any
     return slopes | {"barrier_value": slope}
 
 
-def _anchored(result: Optimum, end: _Ending) -> tuple[Anchor, Solution]:
+def _anchored(result: Optimum, end: _SolveConstants) -> tuple[Anchor, Solution]:
     """A solve that does not polish leaves that until a derivative of its solution needs it."""
-    problem, scales, outcome = end
+    problem = end.problem
+    scales = end.scales
+    outcome = end.outcome
     program = _program(problem)
     solution = result.solution
     if problem.is_exact and not problem.settings().polishes:
@@ -198,7 +208,14 @@ def _anchored(result: Optimum, end: _Ending) -> tuple[Anchor, Solution]:
     return Anchor(program, scales, point, problem.eps, last_level), solution
 
 
-def _implicit(problem: ConvexProblem, result: Optimum, end: _Ending, tangent: Any) -> Tangents:
+def _implicit(
+    problem: ConvexProblem, result: Optimum, end: _SolveConstants, tangent: Any
+) -> Tangents:
+    """The unknowns u solve F(u, data) = 0, so ∂F/∂u·du = −∂F/∂data·d data, which is −`drift`.
+
+    On the path sᵀz = ε·ν, so f = L + ε·ν − ridge. L is stationary in x and λ, and its slope in z
+    is −s. That gives d value = ∂L − sᵀdz + d(ε·ν − ridge).
+    """
     anchor, solution = _anchored(result, end)
     unknowns = derivative.unknowns_of(anchor, solution)
 

@@ -1,4 +1,9 @@
-"""Euclidean projection onto the simplex cut by one linear inequality."""
+"""Euclidean projection onto the simplex cut by one linear inequality, aᵀp ≥ b.
+
+With the inequality's multiplier μ ≥ 0, the point is p = max(x + μa − τ, 0): the plain projection of
+x + μa. aᵀp rises with μ, so one scalar search finds it (Adam and Mácha). Since Σp = 1, a and b can
+be shifted and scaled alike. The search uses that to bring a into [−1, 0].
+"""
 
 import functools
 from typing import NamedTuple
@@ -36,7 +41,16 @@ class _CutProjection(Projection):
     multiplier: Scalar
 
 
+class _Scaling(NamedTuple):
+    """The search's normal is (normal − top)/span."""
+
+    top: Scalar
+    span: Scalar
+
+
 class _Round(NamedTuple):
+    """`shifted` is x + μa − τ, in the search's unit of mass."""
+
     shifted: Float[Array, " n"]
     multiplier: Scalar
     error: Scalar
@@ -50,7 +64,7 @@ def _unit(x: Array) -> float:
 
 
 class _Trial(NamedTuple):
-    """The projection at one multiplier, and the mean normal on its support."""
+    """The projection with `extra` added to the multiplier, and the mean normal on its support."""
 
     extra: Scalar
     threshold: Threshold
@@ -63,18 +77,24 @@ def _slack(mean: Scalar, offset: Scalar, centre: Scalar) -> Scalar:
 
 
 def _probe(x: Vector, normal: Vector, offset: Scalar, extra: Scalar, last: _Trial) -> Probe[_Trial]:
-    """Newton's step for the multiplier."""
+    """Newton's step for the multiplier.
+
+    On the support dp/dμ = a − ā, for the mean ā there. So d(aᵀp)/dμ = Σ(a − ā)². That is summed
+    about the last trial's ā, so that little cancels.
+    """
     zero = jnp.zeros_like(extra)
     unit = _unit(x)
     moved = x + extra * normal
     # The threshold is convex in the multiplier, and `centre` is its slope.
     tangent = last.threshold.anchor + last.threshold.offset + (extra - last.extra) * last.centre
-    threshold = search_threshold(BoundedSimplex(moved, zero, zero + jnp.inf, zero + unit), tangent)
+    simplex = BoundedSimplex(x=moved, lower=zero, upper=zero + jnp.inf, total=zero + unit)
+    threshold = search_threshold(simplex, tangent)
 
     def terms(moved: Array, normal: Array) -> tuple[Array, ...]:
         shifted = threshold.taken_from(moved)
         free = shifted > 0
-        point, spread = (jnp.where(free, y, 0) for y in (shifted / unit, normal - last.centre))
+        point = jnp.where(free, shifted / unit, 0)
+        spread = jnp.where(free, normal - last.centre, 0)
         return point * normal, free.astype(x.dtype), spread, spread * spread
 
     mean, count, first, second = reduce_fused(terms, moved, normal)
@@ -98,12 +118,13 @@ def _enough(x: Vector, normal: Vector) -> Scalar:
     return jnp.minimum(2 * (greatest - lead + _unit(x)) / -second, jnp.finfo(x.dtype).max / 4)
 
 
-def _solve(problem: _CutSimplex) -> tuple[_CutProjection, tuple[Scalar, Scalar]]:
+def _solve(problem: _CutSimplex) -> tuple[_CutProjection, _Scaling]:
     def survey(x: Array, normal: Array) -> tuple[Array, ...]:
         live = x > -jnp.inf
         finite = (x < jnp.inf) & jnp.isfinite(normal)
-        ends = jnp.where(live, normal, -jnp.inf), jnp.where(live, normal, jnp.inf)
-        return *ends, x, (~finite).astype(x.dtype)
+        for_top = jnp.where(live, normal, -jnp.inf)
+        for_bottom = jnp.where(live, normal, jnp.inf)
+        return for_top, for_bottom, x, (~finite).astype(x.dtype)
 
     top, bottom, greatest, faults = reduce_fused(
         survey, problem.x, problem.normal, how=(MAX, MIN, MAX, SUM)
@@ -127,7 +148,8 @@ def _solve(problem: _CutSimplex) -> tuple[_CutProjection, tuple[Scalar, Scalar]]
         multiplier = found.multiplier
 
         evaluate = functools.partial(_probe, x, normal, offset)
-        blank = _Trial(zero, Threshold(zero - jnp.inf, zero, none, none), offset)
+        unknown = Threshold(anchor=zero - jnp.inf, offset=zero, status=none, steps=none)
+        blank = _Trial(zero, unknown, offset)
         root = find_root(evaluate, zero, -multiplier, _enough(x, normal), blank)
         shifted = root.memo.threshold.taken_from(x + root.point * normal)
         multiplier += root.point
@@ -135,35 +157,56 @@ def _solve(problem: _CutSimplex) -> tuple[_CutProjection, tuple[Scalar, Scalar]]
             lambda p, normal: (p, p * normal), jnp.maximum(shifted, 0) / unit, normal
         )
         slack = _slack(mean, offset, root.memo.centre)
-        error = jnp.maximum(jnp.where(multiplier > 0, jnp.abs(slack), -slack), jnp.abs(mass - 1))
-        return _Round(shifted, multiplier, error, found.steps + root.steps, found.rounds + 1)
+        # The inequality must hold, and with equality if its multiplier is positive.
+        violation = jnp.where(multiplier > 0, jnp.abs(slack), -slack)
+        return _Round(
+            shifted=shifted,
+            multiplier=multiplier,
+            error=jnp.maximum(violation, jnp.abs(mass - 1)),
+            steps=found.steps + root.steps,
+            rounds=found.rounds + 1,
+        )
 
     def unresolved(found: _Round) -> Bool[Array, ""]:
-        level = jnp.where(found.rounds < 2, tolerance.target, tolerance.noise)
-        return (found.error > level) & (found.rounds < most_rounds)
+        allowed = jnp.where(found.rounds < 2, tolerance.target, tolerance.noise)
+        return (found.error > allowed) & (found.rounds < most_rounds)
 
     zero = jnp.zeros_like(offset)
     none = jnp.int32(0)
-    start = _Round(unit * problem.x - unit * greatest, zero, zero + jnp.inf, none, none)
-    shifted, multiplier, error, steps, _ = while_loop(unresolved, refine, start)
-    point = jnp.maximum(shifted, 0) / unit
-    multiplier = jnp.minimum(multiplier / unit, limits.max)
+    start = _Round(
+        shifted=unit * problem.x - unit * greatest,
+        multiplier=zero,
+        error=zero + jnp.inf,
+        steps=none,
+        rounds=none,
+    )
+    end = while_loop(unresolved, refine, start)
+    point = jnp.maximum(end.shifted, 0) / unit
+    multiplier = jnp.minimum(end.multiplier / unit, limits.max)
     status = first_status(
         ((faults > 0) | ~jnp.isfinite(problem.offset), Status.NONFINITE),
         (~reachable | (greatest == -jnp.inf), Status.INFEASIBLE),
-        (error <= tolerance.accept, Status.SUCCESS),
+        (end.error <= tolerance.accept, Status.SUCCESS),
         otherwise=Status.STALLED,
     )
-    return _CutProjection(status, steps, point, multiplier), (top, span)
+    result = _CutProjection(status=status, steps=end.steps, point=point, multiplier=multiplier)
+    return result, _Scaling(top, span)
 
 
 def _implicit(
-    problem: _CutSimplex, result: _CutProjection, state: tuple[Scalar, Scalar], tangent: _CutSimplex
+    problem: _CutSimplex, result: _CutProjection, scaling: _Scaling, tangent: _CutSimplex
 ) -> Tangents:
-    """On its support the point is an affine projection, onto one equation or two."""
-    top, span = state
+    """Differentiate p = x + μa − τ on the support, where Σp = 1 and, if μ > 0, aᵀp = b.
+
+    Let C subtract the mean over the support. The first equation eliminates dτ, and the second dμ:
+
+        dp = drift + dμ·Ca,    drift = C(dx + μ·da),    dμ = (db − daᵀp − (Ca)ᵀdrift)/‖Ca‖².
+
+    dμ is 0 if μ is, or if a is constant on the support.
+    """
+    span = scaling.span
     free = result.point > 0
-    normal = (problem.normal - top) / span
+    normal = (problem.normal - scaling.top) / span
 
     def terms(free: Array, normal: Array) -> tuple[Array, ...]:
         return free.astype(normal.dtype), jnp.where(free, normal, -1), jnp.where(free, normal, 0)
@@ -175,13 +218,13 @@ def _implicit(
 
     normal = jnp.where((most > least) & (result.multiplier > 0), centred(normal), 0)
     drift = jnp.zeros_like(normal) if tangent.x is None else tangent.x
-    shortfall = 0 if tangent.offset is None else tangent.offset / span
+    residual = 0 if tangent.offset is None else tangent.offset / span
     if tangent.normal is not None:
         drift += result.multiplier * (tangent.normal / span)
-        shortfall -= jnp.sum(tangent.normal / span * result.point)
+        residual -= jnp.sum(tangent.normal / span * result.point)
     drift = centred(drift)
-    shortfall -= jnp.sum(normal * drift)
-    d_multiplier = shortfall * safe_divide(1, jnp.sum(normal**2))
+    residual -= jnp.sum(normal * drift)
+    d_multiplier = residual * safe_divide(1, jnp.sum(normal**2))
     return {"point": drift + d_multiplier * normal, "multiplier": d_multiplier}
 
 

@@ -70,7 +70,7 @@ class SolvedProblem(eqx.Module):
     has_hessian: bool = eqx.field(static=True, default=True)
 
 
-class _Active(NamedTuple):
+class _ActiveSet(NamedTuple):
     rows: Bool[Array, " m"]
     lower: Bool[Array, " n"]
     upper: Bool[Array, " n"]
@@ -83,7 +83,7 @@ def _evaluate(functions: Callable[[Vector], Array], x: Vector) -> Array:
 
 
 @jax.jit
-def _active_set(problem: SolvedProblem) -> _Active:
+def _active_set(problem: SolvedProblem) -> _ActiveSet:
     """What has no slack, or less slack than multiplier, each relative to its own size."""
     problem = lax.stop_gradient(problem)
     x = problem.found.x
@@ -92,7 +92,7 @@ def _active_set(problem: SolvedProblem) -> _Active:
     rows = jnp.zeros(0, bool)
     free = jnp.zeros_like(x, bool)
     if problem.bounds is None and not len(multipliers):
-        return _Active(rows, free, free)
+        return _ActiveSet(rows, free, free)
     values, slopes = linearise(lambda x: _evaluate(problem.functions, x), x)
     slopes *= typical_x
     size = problem.scale + largest(slopes[0])
@@ -102,16 +102,18 @@ def _active_set(problem: SolvedProblem) -> _Active:
         return slack <= jnp.clip(multiplier / size, eps**_SURELY_ACTIVE, eps**_NEVER_ACTIVE)
 
     lengths = positive_or(jnp.max(jnp.abs(slopes[1:]), 1), 1)
-    rows = binds(-values[1:] / lengths, multipliers * lengths).at[problem.inequalities :].set(True)
+    rows = binds(-values[1:] / lengths, multipliers * lengths)
+    rows = rows.at[problem.inequalities :].set(True)  # The equalities.
     if problem.bounds is None:
-        return _Active(rows, free, free)
+        return _ActiveSet(rows, free, free)
+    # The bounds' multipliers are what is left of the Lagrangian's gradient.
     multiplier = slopes[0] + multipliers @ slopes[1:]
     lower = binds((x - problem.bounds[0]) / typical_x, multiplier)
     upper = binds((problem.bounds[1] - x) / typical_x, -multiplier)
-    return _Active(rows, lower & ~(upper & (multiplier < 0)), upper)
+    return _ActiveSet(rows, lower & ~(upper & (multiplier < 0)), upper)
 
 
-def _pinned(problem: SolvedProblem, active: _Active, x: Vector) -> Vector:
+def _pinned(problem: SolvedProblem, active: _ActiveSet, x: Vector) -> Vector:
     """x, whose entries at a bound move with that bound alone."""
     if problem.bounds is None:
         return x
@@ -119,43 +121,50 @@ def _pinned(problem: SolvedProblem, active: _Active, x: Vector) -> Vector:
     return with_slope_of(x, jnp.where(active.lower, problem.bounds[0], moving))
 
 
-def _lagrangian(problem: SolvedProblem, active: _Active, unknowns: Array) -> tuple[Scalar, Array]:
-    """Of x followed by the multipliers. Also returns the active constraints."""
+def _lagrangian(problem: SolvedProblem, active: _ActiveSet, unknowns: Array) -> Scalar:
+    """L = f + λᵀ(the active constraints), where the unknowns are x followed by λ."""
     x, multipliers = jnp.split(unknowns, [len(problem.typical_x)])
     values = _evaluate(problem.functions, _pinned(problem, active, x))
     held = jnp.where(active.rows, values[1:], 0)
-    return values[0] + multipliers @ held, held
+    return values[0] + multipliers @ held
 
 
 @jax.jit
-def _conditions(problem: SolvedProblem, active: _Active, unknowns: Array) -> Array:
-    return jax.grad(lambda z: _lagrangian(problem, active, z)[0])(unknowns)
+def _conditions(problem: SolvedProblem, active: _ActiveSet, unknowns: Array) -> Array:
+    """∇L in the unknowns, which the KKT conditions set to 0."""
+    return jax.grad(lambda z: _lagrangian(problem, active, z))(unknowns)
 
 
 def _solve_by_products(product: Callable[[Array], Array], rhs: Array) -> Array:
     """Conjugate gradients, or NaN if they do not converge."""
     tolerance = float(jnp.finfo(rhs.dtype).eps) ** _CG_POWER
     step, _ = jax.scipy.sparse.linalg.cg(product, rhs, tol=tolerance, maxiter=2 * len(rhs))
-    return jnp.where(
-        largest(product(step) - rhs) <= _CG_DRIFT * tolerance * largest(rhs), step, jnp.nan
-    )
+    has_converged = largest(product(step) - rhs) <= _CG_DRIFT * tolerance * largest(rhs)
+    return jnp.where(has_converged, step, jnp.nan)
 
 
-def _newton(problem: SolvedProblem, active: _Active, unknowns: Array, rhs: Array) -> Array:
-    """Solve with the Lagrangian's Hessian. What is flat or redundant gets the least step."""
+def _newton(problem: SolvedProblem, active: _ActiveSet, unknowns: Array, rhs: Array) -> Array:
+    """Solve with ∇²L = [[H, Nᵀ], [N, 0]], for the active constraints' normals N.
+
+    The factors are those of [[H + flat, Nᵀ], [N, −loose]], so what is flat or redundant gets the
+    least step. One step of iterative refinement removes the bias of those two diagonals.
+    """
     size = len(problem.typical_x)
     if size > MOST_DENSE:
         _, linear = jax.linearize(lambda z: _conditions(problem, active, z), unknowns)
         return lax.custom_linear_solve(linear, rhs, _solve_by_products, symmetric=True)
-    columns = jax.jacfwd(lambda x: _conditions(problem, active, unknowns.at[:size].set(x)))(
-        unknowns[:size]
-    )
-    (hessian, normals), typical_x, scale = lax.stop_gradient(
-        (jnp.split(columns, [size]), problem.typical_x, problem.scale)
-    )
+
+    def conditions_at(x: Vector) -> Array:
+        return _conditions(problem, active, unknowns.at[:size].set(x))
+
+    columns = jax.jacfwd(conditions_at)(unknowns[:size])
+    hessian, normals = lax.stop_gradient(jnp.split(columns, [size]))
+    typical_x = lax.stop_gradient(problem.typical_x)
+    scale = lax.stop_gradient(problem.scale)
     slight = float(jnp.finfo(rhs.dtype).eps) ** _REGULARISATION_POWER
     flat = jnp.where(active.lower | active.upper, 1, slight * scale / typical_x**2)
-    loose = positive_or(slight * jnp.max(jnp.abs(normals * typical_x), 1) ** 2 / scale, 1)
+    row_sizes = jnp.max(jnp.abs(normals * typical_x), 1)
+    loose = positive_or(slight * row_sizes**2 / scale, 1)
     factors = factor_saddle(hessian + jnp.diag(flat), normals, loose, normals[:0], loose[:0])
 
     def product(step: Array) -> Array:
@@ -176,7 +185,7 @@ def _unless_long(step: Array, typical_x: Vector) -> Array:
 
 
 def _danskin_by_secants(
-    problem: SolvedProblem, active: _Active, unknowns: Array, tangent: SolvedProblem
+    problem: SolvedProblem, active: _ActiveSet, unknowns: Array, tangent: SolvedProblem
 ) -> Scalar:
     """The slope one Newton step further on, from first derivatives alone.
 
@@ -206,18 +215,22 @@ def _danskin_by_secants(
     corrected = unknowns.at[size:].add(changes * fixed.scale / row_sizes)
 
     def lagrangian(moved: SolvedProblem) -> Scalar:
-        further = steps @ secants(lambda z: _lagrangian(moved, active, z)[0])
-        return _lagrangian(moved, active, corrected)[0] + further
+        further = steps @ secants(lambda z: _lagrangian(moved, active, z))
+        return _lagrangian(moved, active, corrected) + further
 
     return push_by_gradient(lagrangian, problem, tangent)
 
 
 def _danskin(problem: SolvedProblem, result: Minimum, _: None, tangent: SolvedProblem) -> Tangents:
+    """The value is L(z) at ∇L(z) = 0, so d value = ∂L(z), the change of L with the data alone.
+
+    If a Newton step δ = −(∇²L)⁻¹∇L still remains, then ∂L(z + δ) ≈ ∂L(z) + δᵀ·∂∇L(z).
+    """
     active = _active_set(problem)
     unknowns = jnp.append(result.x, result.multipliers)
     if problem.barely_smoothed and not problem.has_hessian:
         return {"value": _danskin_by_secants(problem, active, unknowns, tangent)}
-    slope = push_by_gradient(lambda p: _lagrangian(p, active, unknowns)[0], problem, tangent)
+    slope = push_by_gradient(lambda p: _lagrangian(p, active, unknowns), problem, tangent)
     if problem.barely_smoothed:
         fixed, at = lax.stop_gradient((problem, unknowns))
         step = -_newton(fixed, active, at, _conditions(fixed, active, at))
@@ -227,11 +240,18 @@ def _danskin(problem: SolvedProblem, result: Minimum, _: None, tangent: SolvedPr
 
 
 def _implicit(problem: SolvedProblem, result: Minimum, _: None, tangent: SolvedProblem) -> Tangents:
+    """∇L(z) stays 0, so ∇²L·dz = −∂∇L, which is −`drift`. An entry at a bound follows it."""
     active = _active_set(problem)
     unknowns = jnp.append(result.x, result.multipliers)
     drift = push(lambda moved: _conditions(moved, active, unknowns), problem, tangent)
-    dx, d_multipliers = jnp.split(-_newton(problem, active, unknowns, drift), [len(result.x)])
-    dx = push(lambda both: _pinned(both[0], active, both[1]), (problem, result.x), (tangent, dx))
+    d_unknowns = -_newton(problem, active, unknowns, drift)
+    dx, d_multipliers = jnp.split(d_unknowns, [len(result.x)])
+
+    def pinned(given: tuple[SolvedProblem, Vector]) -> Vector:
+        moved, x = given
+        return _pinned(moved, active, x)
+
+    dx = push(pinned, (problem, result.x), (tangent, dx))
     return {"x": dx, "multipliers": d_multipliers}
 
 
@@ -245,7 +265,8 @@ def found_minimum(
 ) -> Minimum:
     """What a solver found. Without success there is nothing to differentiate."""
     status = first_status((success, Status.SUCCESS), otherwise=Status.INVALID_INPUT)
-    return lax.stop_gradient(Minimum(status, jnp.int32(0), x, multipliers, value))
+    found = Minimum(status=status, steps=jnp.int32(0), x=x, multipliers=multipliers, value=value)
+    return lax.stop_gradient(found)
 
 
 def follow_minimum(problem: SolvedProblem) -> Minimum:

@@ -137,6 +137,7 @@ class Primitive(Generic[Problem, Solved]):
         return {name: unless_failed(t) for name, t in found.items() if name in wanted}
 
     def _solution_jvp(self, primals: tuple, tangents: tuple) -> tuple[Solved, Solved]:
+        """The rules, applied to this map's own output, so that they can be differentiated again."""
         problem, _, state = primals
         result = self._solution_map(*primals)
         d_result = jax.tree.map(zero_tangent, result)
@@ -153,6 +154,7 @@ class Primitive(Generic[Problem, Solved]):
         return result, (problem, result, state, moving)
 
     def _backward(self, saved: tuple, cotangent: Solved) -> tuple[Problem, None, None]:
+        """The rules are a linear map J of the problem's tangent. The gradient is Jᵀ·cotangent."""
         problem, result, state, moving = saved
         leaves, structure = jax.tree.flatten(problem)
         varied = jax.tree.unflatten(

@@ -38,6 +38,11 @@ def checked_quadratic(quadratic: Numbers | None, size: int) -> Leaf | None:
     return quadratic if quadratic.ndim else quadratic * np.ones(size, quadratic.dtype)
 
 
+def matrix_ranks(matrix: PyTree) -> list[int]:
+    """The ranks of a matrix's arrays, in one problem of a batch. It may be a diagonal, or None."""
+    return [min(leaf.ndim, 2) for leaf in jax.tree.leaves(matrix)]
+
+
 def _rounding_lift(quadratic: Leaf) -> Leaf:
     """A diagonal that outweighs the rounding of each entry to float32."""
     size = quadratic.shape[-1]
@@ -86,8 +91,10 @@ def checked_bounds(name: str, bounds: Bounds, size: int) -> tuple[Leaf | None, L
         for side, none in zip(bounds, (-np.inf, np.inf), strict=True)
     ]
     low, high = map(concrete, sides)
-    fine = (low is None or np.all(low < np.inf)) and (high is None or np.all(high > -np.inf))
-    if not fine or (low is not None and high is not None and np.any(low > high)):
+    is_lower_valid = low is None or np.all(low < np.inf)
+    is_upper_valid = high is None or np.all(high > -np.inf)
+    is_crossed = low is not None and high is not None and np.any(low > high)
+    if not (is_lower_valid and is_upper_valid) or is_crossed:
         raise ValueError(
             f"`{name}` are crossed or NaN: each lower bound must be at most its upper."
         )
@@ -120,10 +127,10 @@ def checked_ranges(name: str, ranges: Numbers | None, rows: int) -> Leaf | None:
 
 
 def row_limits(rhs: Array, senses: str, ranges: Array | None) -> tuple[Array, Array]:
-    """The rows' lower and upper limits."""
+    """The rows' limits: [h, h] for "E", [h − width, h] for "L" and [h, h + width] for "G"."""
     letters = np.array(list(senses), str)
     widths = jnp.inf if ranges is None else ranges
-    near = jnp.where(widths < jnp.inf, rhs, 0)
+    near = jnp.where(widths < jnp.inf, rhs, 0)  # Never inf − inf.
     return (
         jnp.where(letters == "L", near - widths, rhs),
         jnp.where(letters == "G", near + widths, rhs),

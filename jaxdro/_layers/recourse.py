@@ -1,7 +1,7 @@
 """The barrier-regularised linear or quadratic program whose rows have senses."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -57,13 +57,37 @@ class BarrierSolution(ExplainedResult):
 
 def barrier_solution(found: Optimum, y: Any, eq: Array, ineq: Array) -> BarrierSolution:
     """The public form of a result."""
-    fields = found.status, found.steps, y, found.value, found.barrier_value, eq, ineq, found.gap
-    return BarrierSolution(*fields, _cause=found.findings.cause)
+    return BarrierSolution(
+        status=found.status,
+        steps=found.steps,
+        y=y,
+        value=found.value,
+        barrier_value=found.barrier_value,
+        eq_multipliers=eq,
+        ineq_multipliers=ineq,
+        gap=found.gap,
+        _cause=found.findings.cause,
+    )
 
 
 def row_sides(senses: str, ranged: bool) -> tuple[bool, bool]:
     """Whether some row may have a lower side, and whether some may have an upper one."""
-    return "G" in senses or (ranged and "L" in senses), "L" in senses or (ranged and "G" in senses)
+    has_lower = "G" in senses or (ranged and "L" in senses)
+    has_upper = "L" in senses or (ranged and "G" in senses)
+    return has_lower, has_upper
+
+
+class _RecourseData(NamedTuple):
+    """The user's checked arrays, with their batch axes."""
+
+    eps: Any
+    mu: Any
+    q: Any
+    W: Any
+    h: Any
+    quadratic: Any
+    ranges: Any
+    bounds: tuple[Any, Any]
 
 
 class Recourse(ConvexProblem):
@@ -97,21 +121,20 @@ class Recourse(ConvexProblem):
     def limits(self) -> Limits:
         """Those of one program."""
         rows, columns = self.matrix.shape[-2:]
-        by_side = zip(
-            self.bounds,
-            (-jnp.inf, jnp.inf),
-            checks.row_limits(self.h, self.senses, self.ranges),
-            row_sides(self.senses, self.ranges is not None),
-            strict=True,
+        lower, upper = self.bounds
+        row_lower, row_upper = checks.row_limits(self.h, self.senses, self.ranges)
+        has_row_lower, has_row_upper = row_sides(self.senses, self.ranges is not None)
+
+        def spelled_out(bound: Vector | None, infinity: float) -> Vector:
+            return jnp.full(columns, infinity, self.q.dtype) if bound is None else bound
+
+        return Limits(
+            lower=join(spelled_out(lower, -jnp.inf), row_lower),
+            upper=join(spelled_out(upper, jnp.inf), row_upper),
+            columns=columns,
+            below=span((columns, rows), (lower is not None, has_row_lower)),
+            above=span((columns, rows), (upper is not None, has_row_upper)),
         )
-        (lower, below), (upper, above) = (
-            (
-                join(jnp.full(columns, none, self.q.dtype) if bound is None else bound, limit),
-                span((columns, rows), (bound is not None, sided)),
-            )
-            for bound, none, limit, sided in by_side
-        )
-        return Limits(lower, upper, columns, below, above)
 
     def program(self, ridge: Scalar) -> QuadraticProgram:
         """For the normal equations."""
@@ -127,7 +150,8 @@ class Recourse(ConvexProblem):
 
     def solve(self, chunk_size: int | None = None) -> Optimum:
         """Solve a batch, whose axes come before each leaf's own."""
-        ranks = [0, 0, 1, 2, 1] + ([] if self.quadratic is None else [min(self.quadratic.ndim, 2)])
+        ranks = [0, 0, 1, 2, 1]  # eps, mu, q, matrix and h
+        ranks += checks.matrix_ranks(self.quadratic)
         ranks += [1] * len(jax.tree.leaves((self.ranges, self.bounds))) + self.options.ranks()
         return map_batch(central_point, self, ranks, chunk_size=chunk_size)
 
@@ -192,28 +216,39 @@ def recourse(
     solver_options.require_earlier(
         warm, BarrierSolution, {"y": columns, "eq_multipliers": rows}, batch
     )
-    stops = solver_options.checked_tolerance(tolerance), solver_options.checked_steps(max_steps)
-    data = eps, mu, q, W, h, quadratic, widths, (lower, upper)
-    return _recourse(data, warm, stops, senses=letters)
+    options = solver_options.checked_options(tolerance, max_steps)
+    data = _RecourseData(
+        eps=eps, mu=mu, q=q, W=W, h=h, quadratic=quadratic, ranges=widths, bounds=(lower, upper)
+    )
+    return _recourse(data, warm, options, senses=letters)
 
 
 @entry_point(static_argnames="senses")
 def _recourse(
-    data: tuple, warm: BarrierSolution | None, stops: tuple, senses: str
+    data: _RecourseData, warm: BarrierSolution | None, options: Options, senses: str
 ) -> BarrierSolution:
-    dtype = result_dtype(*data[2:5])
+    dtype = result_dtype(data.q, data.W, data.h)
     working = working_dtype(dtype)
-    eps, mu, q, matrix, h, quadratic, ranges, bounds = jax.tree.map(
-        lambda x: x.astype(working), data
-    )
-    start = None
+    data = jax.tree.map(lambda x: x.astype(working), data)
     if warm is not None:
         multipliers = join(warm.ineq_multipliers, warm.eq_multipliers)
-        start = solver_options.warm_start(warm, warm.y, multipliers)
-    options = cast_floats(Options(start, *stops), working)
-    quadratic = checks.convex_part(quadratic)
-    count = max(q.shape[:-1], h.shape[:-1], matrix.shape[:-2], (1,), key=lambda s: (len(s), s))[0]
-    problem = Recourse(eps, mu, q, matrix, h, quadratic, ranges, bounds, senses, options)
+        options = options._replace(warm=solver_options.warm_start(warm, warm.y, multipliers))
+    options = cast_floats(options, working)
+    problem = Recourse(
+        eps=data.eps,
+        mu=data.mu,
+        q=data.q,
+        matrix=data.W,
+        h=data.h,
+        quadratic=checks.convex_part(data.quadratic),
+        ranges=data.ranges,
+        bounds=data.bounds,
+        senses=senses,
+        options=options,
+    )
+    # The length of the batch's first axis, which is what is cut into tiles.
+    batches = data.q.shape[:-1], data.h.shape[:-1], data.W.shape[:-2], (1,)
+    count = max(batches, key=lambda shape: (len(shape), shape))[0]
     if count >= _LEAST_TILES * _TILE and has_one_cpu():
         tile = ceil_div(count, count // _TILE)
         found = by_platform(cpu=lambda: problem.solve(tile), default=lambda: problem.solve(None))

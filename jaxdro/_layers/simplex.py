@@ -48,7 +48,11 @@ def _free_entries(problem: BoundedSimplex, shifted: Float[Array, " n"]) -> Bool[
 def _implicit(
     problem: BoundedSimplex, _: Projection, shifted: Array, tangent: BoundedSimplex
 ) -> Tangents:
-    """Clipped entries follow their bounds, and the free ones share what that does to the sum."""
+    """Differentiate p = clip(x − τ, lower, upper) and Σp = total.
+
+    A clipped entry follows its bound, and a free one has dp = dx − dτ. With `direct` for dp at
+    dτ = 0, the sum gives −dτ = (d total − Σ direct)/(the number of free entries).
+    """
     free = _free_entries(problem, shifted)
     d_x, d_lower, d_upper, d_total = (
         jnp.zeros((), shifted.dtype) if t is None else t
@@ -151,7 +155,7 @@ def _project_simplex(
         for bound in (lower, upper)
     )
     x, lower, upper, total = (a.astype(working_dtype(dtype)) for a in (x, lower, upper, total))
-    problem = BoundedSimplex(x, lower, upper, total, signed)
+    problem = BoundedSimplex(x=x, lower=lower, upper=upper, total=total, signed=signed)
     result = map_batch(_project, problem, (1, min(lower.ndim, 1), min(upper.ndim, 1), 0))
     point = nan_unless_success(result.point, result.success[..., None])
     return jnp.moveaxis(point, -1, axis).astype(dtype)

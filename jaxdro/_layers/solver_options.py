@@ -1,7 +1,7 @@
 """The `warm`, `tolerance` and `max_steps` of the linear, quadratic and conic layers."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jaxtyping import Array, Int32
 
 from jaxdro._convex.solve import Settings, WarmStart
 from jaxdro._core.arrays import Scalar
-from jaxdro._core.checks import OPEN_FRACTION, Leaf, Numbers, checked_count, parameter
+from jaxdro._core.checks import OPEN_FRACTION, Numbers, checked_count, parameter
 from jaxdro._core.result import Result
 
 
@@ -28,7 +28,9 @@ class Options(NamedTuple):
 
     def settings(self, polishes: bool = False) -> Settings:
         """For the convex method."""
-        return Settings(polishes, self.warm, self.tolerance, self.max_steps)
+        return Settings(
+            polishes=polishes, warm=self.warm, tolerance=self.tolerance, max_steps=self.max_steps
+        )
 
     def is_valid(self) -> Array | bool:
         """Whether traced numbers are in range."""
@@ -36,7 +38,12 @@ class Options(NamedTuple):
         return is_valid & (self.max_steps is None or self.max_steps > 0)
 
 
-def checked_tolerance(tolerance: Numbers | None) -> Leaf | None:
+def checked_options(tolerance: Numbers | None, max_steps: int | Array | None) -> Options:
+    """Without a warm start."""
+    return Options(tolerance=_checked_tolerance(tolerance), max_steps=_checked_steps(max_steps))
+
+
+def _checked_tolerance(tolerance: Numbers | None) -> Any:
     """A relative error."""
     if tolerance is None:
         return None
@@ -46,7 +53,7 @@ def checked_tolerance(tolerance: Numbers | None) -> Leaf | None:
     return number
 
 
-def checked_steps(max_steps: int | Array | None) -> Leaf | None:
+def _checked_steps(max_steps: int | Array | None) -> Any:
     """A number that may be traced, so that changing it compiles nothing."""
     if max_steps is None:
         return None

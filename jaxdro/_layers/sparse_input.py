@@ -4,8 +4,10 @@ import sys
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
-from jaxdro._core.checks import parameter
+from jaxdro._core.checks import Leaf, Numbers, parameter
+from jaxdro._layers.program_data import checked_quadratic, checked_rows
 from jaxdro._linalg.sparse import Sparse, from_scipy
 
 
@@ -40,3 +42,22 @@ def as_sparse(name: str, matrix: Any) -> Sparse:
     rows, columns = jnp.where(is_inside[:, None], entries.indices, 0).astype(jnp.int32).T
     values = jnp.where(is_inside, parameter(name, entries.data), 0)
     return Sparse(values, rows, columns, matrix.shape)
+
+
+def checked_any_rows(names: str, matrix: Any, rhs: Numbers | None, size: int) -> tuple[Any, Leaf]:
+    """`checked_rows`, for a matrix that may be sparse."""
+    if not is_sparse(matrix):
+        return checked_rows(names, matrix, rhs, size, "`c`")
+    listed = as_sparse(names[0], matrix)
+    stand_in = np.broadcast_to(0.0, listed.shape)
+    _, checked_rhs = checked_rows(names, stand_in, rhs, size, "`c`")
+    return listed, checked_rhs
+
+
+def checked_any_quadratic(quadratic: Any, size: int) -> Any:
+    """`checked_quadratic`, for a matrix that may be sparse."""
+    if not is_sparse(quadratic):
+        return checked_quadratic(quadratic, size)
+    if quadratic.shape != (size, size):
+        raise ValueError(f"`quadratic` has shape {quadratic.shape}, expected {(size, size)}.")
+    return as_sparse("quadratic", quadratic)

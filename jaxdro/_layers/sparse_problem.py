@@ -36,19 +36,28 @@ def _shapes(tree: object) -> object:
 
 
 def _blank(limits: Limits) -> tuple[Scales, Outcome]:
+    """Zeros in the shapes of what the host returns."""
     entries = jnp.zeros_like(limits.lower)
     zero = jnp.zeros((), entries.dtype)
     point = Point(limits.of_columns(entries), limits.of_rows(entries), *[limits.offsets] * 2)
     none = jnp.int32(0)
-    outcome = Outcome(point, unseen(zero.dtype), jnp.bool(False), none, none, entries)
+    outcome = Outcome(
+        point=point,
+        verdict=unseen(zero.dtype),
+        is_centred=jnp.bool(False),
+        status=none,
+        steps=none,
+        certificate=entries,
+    )
     return Scales(entries, entries, zero, zero), outcome
 
 
 class SparseProblem(ConvexProblem):
-    """`is_zero` says whether eps is 0, if that is known.
+    """A linear, quadratic or conic program that Clarabel solves.
 
     Attributes:
         ceiling: The status that it ends with in place of success.
+        is_zero: Whether eps is 0, or None if that is not known.
     """
 
     operator: OperatorProgram
@@ -88,7 +97,7 @@ class SparseProblem(ConvexProblem):
         return call_host(polish_sparse, _shapes(outcome), program, scales, outcome)
 
     def solvers(self, anchor: Anchor, unknowns: Array) -> tuple[Linear, Linear]:
-        """The same. Their residuals are checked."""
+        """With sparse factors. Their residuals are checked."""
 
         def solve(transposed: bool, rhs: Array) -> Array:
             return call_host(solve_anchored_sparse, _shapes(rhs), anchor, unknowns, rhs, transposed)
@@ -103,7 +112,14 @@ class SparseProblem(ConvexProblem):
             jnp.where(pad_last(is_held, rows), pad_last(x, rows), side)
             for side in (limits.lower, limits.upper)
         )
-        held = Limits(lower, upper, limits.columns, limits.below, limits.above, limits.curved)
+        held = Limits(
+            lower=lower,
+            upper=upper,
+            columns=limits.columns,
+            below=limits.below,
+            above=limits.above,
+            curved=limits.curved,
+        )
         return eqx.tree_at(lambda own: own.operator.limits, self, held)
 
 
@@ -118,11 +134,16 @@ def sparse_problem(
         )
     origin = jnp.zeros(limits.columns, limits.lower.dtype)
     zero = jnp.zeros((), origin.dtype)
-    gradient, linear = (
-        with_constants_hoisted(trace(f, origin)) for f in (jax.grad(objective), rows)
+    gradient = with_constants_hoisted(trace(jax.grad(objective), origin))
+    linear = with_constants_hoisted(trace(rows, origin))
+    return SparseProblem(
+        eps=zero,
+        mu=zero,
+        operator=OperatorProgram(limits, gradient(origin), gradient, linear, zero),
+        options=Options(),
+        ceiling=jnp.int32(Status.SUCCESS),
+        is_zero=True,
     )
-    operator = OperatorProgram(limits, gradient(origin), gradient, linear, zero)
-    return SparseProblem(zero, zero, operator, Options(), jnp.int32(Status.SUCCESS), True)
 
 
 def integer_point(problem: SparseProblem, is_integer: Bool[Array, " n"]) -> Optimum:

@@ -82,8 +82,8 @@ class Description(eqx.Module):
 
     def limits(self, u: Vector) -> Float[Array, " count"]:
         """All but the equalities, as functions that must be at most 0."""
-        (lower, upper) = self.sides
-        (matrix, h) = self.inequalities
+        lower, upper = self.sides
+        matrix, h = self.inequalities
         boxed = np.flatnonzero(upper < np.inf)
         curved = (c.limits(u[c.first : c.first + c.size]) for c in self.curved)
         return join(lower[boxed] - u[boxed], u[boxed] - upper[boxed], matrix @ u - h, *curved)
@@ -125,7 +125,7 @@ class _Farthest(ConvexProblem):
     def scales(self, program: Program) -> Scales:
         """Members whose centres nearly agree miss the equalities by little, and yet are large."""
         found = super().scales(program)
-        (matrix, b) = self.described.equalities
+        matrix, b = self.described.equalities
         if not (self.described.curved and len(b)):
             return found
         centred = eqx.tree_at(lambda p: p.described.equalities, self, (matrix, 0 * b))
@@ -144,7 +144,10 @@ def farthest(
     """The least ½·uᵀ·quadratic·u − slopeᵀu, or the point of the central path with this `gap`."""
     zero = jnp.zeros((), slope.dtype)
     eps = zero if gap is None else gap / max(described.count(), 1)
-    return central_point(_Farthest(eps, zero, described, slope, quadratic, gap is None))
+    problem = _Farthest(
+        eps=eps, mu=zero, described=described, slope=slope, quadratic=quadratic, exact=gap is None
+    )
+    return central_point(problem)
 
 
 def analytic_centre(described: Description) -> Vector:
@@ -176,4 +179,5 @@ def support_of(described: Description, direction: Vector) -> Support:
     status = first_status((cause > 0, Status.INVALID_INPUT), otherwise=found.status)
     value = nan_unless_success(direction @ described.center.ravel() - found.value, cause == 0)
     cause = jnp.where(cause > 0, cause, found.findings.cause)
-    return Support(status, found.steps, value, described.point(found.x), _cause=cause)
+    point = described.point(found.x)
+    return Support(status=status, steps=found.steps, value=value, point=point, _cause=cause)

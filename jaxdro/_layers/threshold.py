@@ -1,4 +1,8 @@
-"""The threshold τ at which clip(x − τ, lower, upper) has a given sum."""
+"""The threshold τ at which p = clip(x − τ, lower, upper) has a given sum.
+
+That p is the projection of x, and τ is the multiplier of its sum (Adam and Mácha). The sum S(τ) is
+piecewise linear and falls. Its slope is minus the number of *free* entries, those between bounds.
+"""
 
 import dataclasses
 from typing import NamedTuple
@@ -27,6 +31,7 @@ LOWER = Range("a number below +inf", lambda x: x < np.inf)
 UPPER = Range("a number above -inf", lambda x: x > -np.inf)
 # With fewer groups, too many rows have three entries of their support in one.
 _SHORTEST_SIFTED = 8 * GROUP
+# A smaller batch is not sifted.
 _LEAST_BATCH = 64
 # The step on the log is taken while the sum is this many times too great, and so many entries are
 # free that their tail is smooth.
@@ -50,7 +55,7 @@ class BoundedSimplex(eqx.Module):
 
 
 class Threshold(NamedTuple):
-    """It is anchor + offset, kept apart because one float may not resolve it."""
+    """τ = anchor + offset, kept apart because one float may not resolve it."""
 
     anchor: Scalar
     offset: Scalar
@@ -93,14 +98,15 @@ def _probe(problem: BoundedSimplex, anchor: Scalar, offset: Scalar, floor: Scala
             *([jnp.abs(point)] if problem.signed else []),
         )
 
-    total, free, *size = reduce_fused(terms, problem.x, problem.lower, problem.upper)
+    sums = reduce_fused(terms, problem.x, problem.lower, problem.upper)
+    total, free, *magnitude = sums
     surplus = total - wanted
-    # The sum has a roughly exponential tail, so far from the root Newton's method on its log is
-    # faster. Near the root the plain step is exact.
+    # Newton's step is (S − wanted)/free, which is exact near the root. S has a roughly exponential
+    # tail, so far away the step on log(S − floor) is faster: (S − floor)·log(ratio)/free.
     ratio = (total - floor) / (wanted - floor)
     far = (ratio > _FAR_RATIO) & (ratio < jnp.inf) & (free > _MANY_FREE)
     step = jnp.where(far, (total - floor) * jnp.log(ratio), surplus) / free * unit
-    scale = jnp.maximum(size[0] if size else total, jnp.abs(wanted))
+    scale = jnp.maximum(magnitude[0] if problem.signed else total, jnp.abs(wanted))
     residual = -jnp.where(jnp.isinf(surplus), jnp.sign(surplus), safe_divide(surplus, scale))
     return Probe(residual, offset + jnp.where(free > 0, step, jnp.nan), None)
 
@@ -132,7 +138,8 @@ def search_threshold(problem: BoundedSimplex, least_guess: Scalar | float = -np.
     high = most + jnp.maximum(-missing, 0)
     # Where no upper bound can bind, the greatest entry alone may not take more than is missing.
     one_free = jnp.where(jnp.all(problem.upper >= total), most - jnp.abs(missing), -jnp.inf)
-    guess = jnp.fmax(jnp.fmax(2 * half_mean - total / x.size, one_free), least_guess)
+    all_free = 2 * half_mean - total / x.size  # τ, if no bound binds.
+    guess = jnp.fmax(jnp.fmax(all_free, one_free), least_guess)
     low = low if problem.signed else jnp.maximum(low, one_free)
     low = jnp.maximum(low - slack * jnp.abs(low), jnp.finfo(x.dtype).min)
     high = jnp.minimum(high + slack * jnp.abs(high), jnp.finfo(x.dtype).max)
@@ -148,26 +155,32 @@ def search_threshold(problem: BoundedSimplex, least_guess: Scalar | float = -np.
             jnp.where(first, high, width),
             None,
         )
-        return _Round(anchor, root.point, root.residual, found.steps + root.steps, found.rounds + 1)
+        return _Round(
+            anchor=anchor,
+            offset=root.point,
+            residual=root.residual,
+            steps=found.steps + root.steps,
+            rounds=found.rounds + 1,
+        )
 
     def unresolved(found: _Round) -> Bool[Array, ""]:
-        level = jnp.where(found.rounds < 2, tolerance.target, tolerance.noise)
-        return (jnp.abs(found.residual) > level) & (found.rounds < _MOST_ROUNDS)
+        allowed = jnp.where(found.rounds < 2, tolerance.target, tolerance.noise)
+        return (jnp.abs(found.residual) > allowed) & (found.rounds < _MOST_ROUNDS)
 
     zero = jnp.zeros_like(total)
-    start = _Round(zero, zero, zero + jnp.inf, jnp.int32(0), jnp.int32(0))
+    start = _Round(
+        anchor=zero, offset=zero, residual=zero + jnp.inf, steps=jnp.int32(0), rounds=jnp.int32(0)
+    )
     found = while_loop(unresolved, refine, start)
     ordered = (problem.lower <= problem.upper) & LOWER.holds(problem.lower)
+    is_valid = jnp.all(ordered & UPPER.holds(problem.upper)) & jnp.isfinite(total)
     status = first_status(
-        (
-            ~(jnp.all(ordered & UPPER.holds(problem.upper)) & jnp.isfinite(total)),
-            Status.INVALID_INPUT,
-        ),
+        (~is_valid, Status.INVALID_INPUT),
         (~jnp.isfinite(half_mean + base), Status.NONFINITE),
         (jnp.abs(found.residual) <= tolerance.accept, Status.SUCCESS),
         otherwise=Status.INFEASIBLE,
     )
-    return Threshold(found.anchor, found.offset, status, found.steps)
+    return Threshold(anchor=found.anchor, offset=found.offset, status=status, steps=found.steps)
 
 
 find_threshold = custom_vmap(lambda problem: search_threshold(problem))
@@ -179,7 +192,8 @@ find_threshold = custom_vmap(lambda problem: search_threshold(problem))
 def _find_each(batch: int, batched: list, problems: BoundedSimplex) -> tuple[Threshold, Threshold]:
     (flags,) = batched
     x = problems.x
-    search = jax.vmap(search_threshold, (jax.tree.map(lambda flag: 0 if flag else None, flags),))
+    axes = jax.tree.map(lambda flag: 0 if flag else None, flags)
+    search = jax.vmap(search_threshold, (axes,))
     large = batch >= _LEAST_BATCH and x.shape[-1] >= _SHORTEST_SIFTED and x.size >= LONG
     alike = not (problems.signed or problems.lower.ndim or problems.upper.ndim)
     if large and alike and flags.x and has_one_cpu():

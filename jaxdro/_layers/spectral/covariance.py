@@ -49,7 +49,9 @@ class _Problem(eqx.Module):
     valid: Bool[Array, ""]
 
 
-class _State(NamedTuple):
+class _Eigensystem(NamedTuple):
+    """With RRᵀ = D and RᵀCR = UΛUᵀ, the values are Λ and the vectors are V = RU."""
+
     values: Vector
     vectors: Matrix
     singular: Bool[Array, ""]
@@ -57,10 +59,16 @@ class _State(NamedTuple):
 
     def point(self, problem: _Problem) -> Point:
         spread = problem.upper - problem.lower
-        return Point(self.values, self.vectors, problem.curvature, spread, problem.tau)
+        return Point(
+            values=self.values,
+            vectors=self.vectors,
+            matrix=problem.curvature,
+            metric=spread,
+            width=problem.tau,
+        )
 
 
-def _solve(problem: _Problem) -> tuple[WorstCaseCovariance, _State]:
+def _solve(problem: _Problem) -> tuple[WorstCaseCovariance, _Eigensystem]:
     spectrum = problem.spectrum
     factor = problem.factor
     tau = problem.tau
@@ -72,9 +80,9 @@ def _solve(problem: _Problem) -> tuple[WorstCaseCovariance, _State]:
     if tau is None:
         # Rounding must not pick a side of the kink, nor leak into directions with no room to move.
         leak = (pinned @ spectrum.vectors**2) * jnp.max(jnp.abs(values))
-        values = spectrum._replace(
-            noise=spectrum.noise + ROUNDINGS * tolerance.eps * leak
-        ).snapped()
+        noise = spectrum.noise + ROUNDINGS * tolerance.eps * leak
+        values = spectrum._replace(noise=noise).snapped()
+    # Σ = lower + V·f′(Λ)·Vᵀ, as a Gram matrix so that it is semidefinite after rounding.
     half = vectors * jnp.sqrt(divided_differences(SOFTPLUS, values, tau, 1))
     cov = problem.lower + half @ half.T
 
@@ -97,50 +105,60 @@ def _solve(problem: _Problem) -> tuple[WorstCaseCovariance, _State]:
         (optimal, Status.SUCCESS),
         otherwise=Status.STALLED,
     )
-    result = WorstCaseCovariance(status, jnp.int32(0), value / 2, cov, gap / 2)
-    return result, _State(values, vectors, jnp.any(pinned))
+    result = WorstCaseCovariance(
+        status=status, steps=jnp.int32(0), value=value / 2, cov=cov, gap=gap / 2
+    )
+    return result, _Eigensystem(values, vectors, jnp.any(pinned))
 
 
-def _pinned_share(curvature: Matrix, state: _State) -> Matrix:
-    """What makes φ(CD)C a supergradient in D where D is singular and f has its kink.
+def _pinned_share(curvature: Matrix, eigensystem: _Eigensystem) -> Matrix:
+    """What makes φ(CD)C a supergradient in D where D is singular and f has its kink, for φ = f′.
 
     A supergradient dominates both C and 0. Of the Schur complement S that is left of C where the
     bounds touch, φ(CD)C holds S/2, and |S|/2 more makes that its positive part.
     """
-    curvature, state = lax.stop_gradient((symmetric_part(curvature), state))
+    curvature, eigensystem = lax.stop_gradient((symmetric_part(curvature), eigensystem))
 
     def absolute(curvature: Matrix) -> Matrix:
-        images = curvature @ state.vectors
-        values, vectors, _ = decompose(curvature - safe_divide(images, state.values) @ images.T)
-        return (vectors * jnp.abs(values) / 2) @ vectors.T
+        images = curvature @ eigensystem.vectors
+        schur = decompose(curvature - safe_divide(images, eigensystem.values) @ images.T)
+        return (schur.vectors * jnp.abs(schur.values) / 2) @ schur.vectors.T
 
-    return only_if(state.singular, absolute, curvature, jnp.zeros_like(curvature))
+    return only_if(eigensystem.singular, absolute, curvature, jnp.zeros_like(curvature))
 
 
 def _danskin(
-    problem: _Problem, result: WorstCaseCovariance, state: _State, tangent: _Problem
+    problem: _Problem, result: WorstCaseCovariance, eigensystem: _Eigensystem, tangent: _Problem
 ) -> Tangents:
+    """Differentiate 2·value = C•lower + tr f(CD), in which D = upper − lower.
+
+    Its gradient in C is Σ. Z = ∂ tr f(CD)/∂D is the multiplier of the upper bound. So
+
+        2·d value = Σ•dC + Z•d upper + (C − Z)•d lower + ∂ tr f/∂τ·dτ.
+    """
     change = jnp.zeros_like(result.value)
     if moves(tangent.curvature):
         change += jnp.sum(result.cov * tangent.curvature)
     if tangent.tau is not None:
-        change += slope(SOFTPLUS, "width", state.point(problem)) * tangent.tau
+        change += slope(SOFTPLUS, "width", eigensystem.point(problem)) * tangent.tau
     if moves((tangent.lower, tangent.upper)):
-        price = slope(SOFTPLUS, "metric", state.point(problem))
+        upper_multiplier = slope(SOFTPLUS, "metric", eigensystem.point(problem))
         if problem.tau is None:
-            price += _pinned_share(problem.curvature, state)
+            upper_multiplier += _pinned_share(problem.curvature, eigensystem)
         if moves(tangent.upper):
-            change += jnp.sum(price * tangent.upper)
+            change += jnp.sum(upper_multiplier * tangent.upper)
         if moves(tangent.lower):
-            change += jnp.sum((problem.curvature - price) * tangent.lower)
+            change += jnp.sum((problem.curvature - upper_multiplier) * tangent.lower)
     return {"value": change / 2}
 
 
 def _implicit(
-    problem: _Problem, result: WorstCaseCovariance, state: _State, tangent: _Problem
+    problem: _Problem, result: WorstCaseCovariance, eigensystem: _Eigensystem, tangent: _Problem
 ) -> Tangents:
+    """The maximiser has a formula, Σ = lower + ∂ tr f(CD)/∂C, which is differentiated as it is."""
+
     def maximiser(moved: _Problem) -> Matrix:
-        return moved.lower + slope(SOFTPLUS, "matrix", state.point(moved))
+        return moved.lower + slope(SOFTPLUS, "matrix", eigensystem.point(moved))
 
     return {"cov": push(maximiser, problem, tangent)}
 
@@ -189,4 +207,13 @@ def solve_covariance(
     )
     tau = None if smoothing is None else jnp.asarray(smoothing.tau, curvature.dtype)
     spectrum = lax.stop_gradient(spectrum)
-    return _primitive(_Problem(curvature, lower, upper, tau, factor, spectrum, jnp.asarray(valid)))
+    problem = _Problem(
+        curvature=curvature,
+        lower=lower,
+        upper=upper,
+        tau=tau,
+        factor=factor,
+        spectrum=spectrum,
+        valid=jnp.asarray(valid),
+    )
+    return _primitive(problem)

@@ -131,7 +131,12 @@ def _worst_case_covariance(
         lambda x: x.astype(working_dtype(dtype)), (curvature, lower, upper, smoothing)
     )
     ranks = [0, 2, min(lower.ndim, 2), min(upper.ndim, 2)] + [0] * len(jax.tree.leaves(smoothing))
-    result = map_batch(lambda one: solve_covariance(*one[1], valid=one[0]), (valid, problem), ranks)
+
+    def solve(one: tuple) -> WorstCaseCovariance:
+        is_valid, arguments = one
+        return solve_covariance(*arguments, valid=is_valid)
+
+    result = map_batch(solve, (valid, problem), ranks)
     return cast_floats(result, dtype)
 
 

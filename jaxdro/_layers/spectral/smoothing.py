@@ -33,8 +33,8 @@ def as_smoothing(smoothing: Smoothing | Numbers | None) -> Smoothing | None:
     """The checked `smoothing` argument of a layer."""
     if smoothing is None or isinstance(smoothing, Smoothing):
         return smoothing
-    level = parameter("smoothing", smoothing)
-    POSITIVE._replace(description="None, or finite and greater than 0").require("smoothing", level)
+    width = parameter("smoothing", smoothing)
+    POSITIVE._replace(description="None, or finite and greater than 0").require("smoothing", width)
     # Half precision cannot hold the square.
-    level = level.astype("float32") if level.dtype.itemsize < 4 else level
-    return Smoothing(level, level**2, level)
+    width = width.astype("float32") if width.dtype.itemsize < 4 else width
+    return Smoothing(width, width**2, width)

@@ -1,7 +1,9 @@
 """The trust-region primitive for one problem: solve, certify and differentiate.
 
 Smoothing lifts the problem by two coordinates, to H̃ = diag(H, 0, e) and g̃ = (g, √2ν, √2ν), where
-e is a soft minimum of H's eigenvalues. The unknowns are those of `_numerics.secular`.
+e is a soft minimum of H's eigenvalues (the moment paper). The unknowns are those of
+`_numerics.secular`: the step is length·u for the `direction` u, and σ is the `scaled_multiplier`.
+They meet (length·H̃ + σ)·u = −g̃, with ‖u‖ = 1 on the boundary and σ = 0 inside.
 """
 
 from collections.abc import Callable
@@ -72,15 +74,22 @@ class _Problem(eqx.Module):
         return jnp.append(self.gradient, jnp.full(2, jnp.sqrt(2 * self.nu)))
 
     def softmin_gap(self) -> Scalar:
-        """The least eigenvalue, as a constant, minus the soft minimum e."""
+        """The least eigenvalue, as a constant, minus the soft minimum e = −η·log tr exp(−H/η)."""
         assert self.eta is not None
-        values, vectors, _ = self.spectrum
+        values = self.spectrum.values
+        vectors = self.spectrum.vectors
         # Any shift of H leaves e's formula exact. One that follows the least eigenvalue keeps
         # terms of order 1/η, which would cancel, out of the second derivative.
         lowest = vectors[:, jnp.argmin(values)]
         shift = lowest @ self.hessian @ lowest
         shifted = shift * jnp.eye(len(values), dtype=values.dtype) - self.hessian
-        point = Point(jnp.min(values) - values, vectors, shifted, None, self.eta)
+        point = Point(
+            values=jnp.min(values) - values,
+            vectors=vectors,
+            matrix=shifted,
+            metric=None,
+            width=self.eta,
+        )
         excess = self.eta * jnp.log(trace(EXPONENTIAL, point) / self.eta)
         return excess - (shift - lax.stop_gradient(shift))
 
@@ -94,7 +103,7 @@ class _Problem(eqx.Module):
         return jnp.append(product, jnp.array([0, soft_minimum]) * x[-2:])
 
 
-class _State(NamedTuple):
+class _EigenSolution(NamedTuple):
     ball: BallSolution
     tied: Bool[Array, " p"]
     """The eigenvectors among which the minimisers of a hard case on the boundary differ."""
@@ -106,8 +115,8 @@ def _rotate(basis: Matrix, x: Vector) -> Vector:
 
 
 def _pole_and_gaps(problem: _Problem) -> tuple[Scalar, Vector, Scalar | float]:
-    """The arguments of `minimise_on_ball` that come from the Hessian."""
-    values, _, noises = problem.spectrum
+    """The pole max(−λ_min, 0), each eigenvalue of H̃ plus the pole, and the rounding in those."""
+    values = problem.spectrum.values
     least = jnp.min(values)
     if problem.eta is not None:
         softmin_gap = problem.softmin_gap()
@@ -115,12 +124,12 @@ def _pole_and_gaps(problem: _Problem) -> tuple[Scalar, Vector, Scalar | float]:
         lift = jnp.maximum(least - softmin_gap, 0)
         gaps = jnp.where(pole > 0, (values - least) + softmin_gap, values)
         return pole, jnp.append(gaps, jnp.array([pole, lift])), 0.0
-    noise = noises[jnp.argmin(values)]
+    noise = problem.spectrum.noise[jnp.argmin(values)]
     pole = jnp.where(least < -noise, -least, 0)
     return pole, jnp.where(values + pole <= noise, 0, values + pole), noise
 
 
-def _solve(problem: _Problem) -> tuple[_Lifted, _State]:
+def _solve(problem: _Problem) -> tuple[_Lifted, _EigenSolution]:
     size = len(problem.gradient)
     radius = problem.radius
     basis = problem.spectrum.vectors
@@ -138,7 +147,8 @@ def _solve(problem: _Problem) -> tuple[_Lifted, _State]:
 
     curved = length * problem.curve(direction)
     direction_norm = norm(direction)
-    gap = jnp.abs(length * ((curved / 2 + gradient) @ direction) - value)
+    primal_value = length * ((curved / 2 + gradient) @ direction)
+    gap = jnp.abs(primal_value - value)
     scale = (length * (jnp.max(gaps) + pole) + scaled_multiplier) * direction_norm + norm(gradient)
     accept = tolerances(value.dtype).accept
     stationary = norm(curved + scaled_multiplier * direction + gradient) <= accept * scale
@@ -160,28 +170,54 @@ def _solve(problem: _Problem) -> tuple[_Lifted, _State]:
     hard = ball.hard & (status == Status.SUCCESS)
     step = length * direction[:size]
     result = _Lifted(
-        status, ball.steps, value, step, multiplier, hard, gap, direction, scaled_multiplier
+        status=status,
+        steps=ball.steps,
+        value=value,
+        step=step,
+        multiplier=multiplier,
+        hard_case=hard,
+        gap=gap,
+        direction=direction,
+        scaled_multiplier=scaled_multiplier,
     )
-    return result, _State(ball, ball.hard & ball.boundary & (gaps == 0))
+    return result, _EigenSolution(ball, tied=ball.hard & ball.boundary & (gaps == 0))
 
 
-def _ties(problem: _Problem, state: _State) -> tuple[Matrix, Scalar]:
-    """The projector onto the tied eigenvectors, differentiable in H, and 1 over its rank."""
-    values, vectors, _ = problem.spectrum
-    below = jnp.where(jnp.any(state.tied), jnp.min(values) - values, -1)
-    point = Point(jnp.where(state.tied, 0, below), vectors, -problem.hessian, None, None)
-    rank = jnp.sum(state.tied, dtype=values.dtype)
-    tied = lax.stop_gradient(vectors) * state.tied
-    projector = only_if(jnp.any(state.tied), lambda v: v @ v.T, tied, jnp.zeros_like(tied))
+def _ties(problem: _Problem, solved: _EigenSolution) -> tuple[Matrix, Scalar]:
+    """The projector onto the tied eigenvectors, differentiable in H, and 1 over its rank.
+
+    For f = max(·, 0), f′ is ½ at 0 and 0 below. So the projector is 2·f′(λ_min − H).
+    """
+    values = problem.spectrum.values
+    vectors = problem.spectrum.vectors
+    below = jnp.where(jnp.any(solved.tied), jnp.min(values) - values, -1)
+    point = Point(
+        values=jnp.where(solved.tied, 0, below),
+        vectors=vectors,
+        matrix=-problem.hessian,
+        metric=None,
+        width=None,
+    )
+    rank = jnp.sum(solved.tied, dtype=values.dtype)
+    tied = lax.stop_gradient(vectors) * solved.tied
+    projector = only_if(jnp.any(solved.tied), lambda v: v @ v.T, tied, jnp.zeros_like(tied))
     return with_slope_of(projector, 2 * slope(SOFTPLUS, "matrix", point)), safe_divide(1, rank)
 
 
-def _danskin(problem: _Problem, result: _Lifted, state: _State, tangent: _Problem) -> Tangents:
-    """The objective's derivative at the minimiser, averaged over the minimisers if they tie."""
-    step = jnp.where(state.ball.scaled, problem.radius, 1) * result.direction
+def _danskin(
+    problem: _Problem, result: _Lifted, solved: _EigenSolution, tangent: _Problem
+) -> Tangents:
+    """Differentiate L = ½sᵀH̃s + g̃ᵀs + ½λ(‖s‖² − radius²) at fixed s and λ = σ/radius:
+
+        d value = ½·ssᵀ•dH̃ + sᵀdg̃ − σ·d radius.
+
+    If minimisers tie, their parts in the range of the projector P fill a sphere. The mean over it
+    replaces that part of s by 0, and that part of ssᵀ by ‖Ps‖²·P/rank.
+    """
+    step = jnp.where(solved.ball.scaled, problem.radius, 1) * result.direction
     size = len(problem.gradient)
     if problem.eta is None:
-        projector, share = _ties(problem, state)
+        projector, share = _ties(problem, solved)
         free = projector @ step
         step -= free
         spread = jnp.sum(free**2) * share * projector
@@ -217,6 +253,7 @@ def _bordered_solver(
     along = inverse @ border
 
     def by_either(_: object, right: Vector) -> Vector:
+        """For [[M, u], [uᵀ, 0]]·(x, y) = (r, t): y = (uᵀM⁻¹r − t)/uᵀM⁻¹u and x = M⁻¹(r − y·u)."""
         y = jnp.where(ball.boundary, (along @ right[:-1] - right[-1]) / (along @ border), right[-1])
         by_inverse = jnp.append(inverse @ right[:-1] - y * along, y)
         return jnp.where(attempt.found, by_inverse, in_eigenbasis(_, right))
@@ -224,9 +261,16 @@ def _bordered_solver(
     return by_either
 
 
-def _implicit(problem: _Problem, result: _Lifted, state: _State, tangent: _Problem) -> Tangents:
-    """Linearise the optimality conditions."""
-    ball = state.ball
+def _implicit(
+    problem: _Problem, result: _Lifted, solved: _EigenSolution, tangent: _Problem
+) -> Tangents:
+    """Differentiate (length·H̃ + σ)·u = −g̃ and, on the boundary, ‖u‖ = 1:
+
+        (length·H̃ + σ)·du + u·dσ = −drift,    uᵀdu = 0,    drift = d(length·H̃)·u + dg̃.
+
+    Inside, dσ = 0 replaces the second equation. Then s = length·u and λ = σ/radius.
+    """
+    ball = solved.ball
     direction = result.direction
     d_radius = jnp.zeros_like(problem.radius) if tangent.radius is None else tangent.radius
     length = jnp.where(ball.scaled, problem.radius, 1)
@@ -234,7 +278,7 @@ def _implicit(problem: _Problem, result: _Lifted, state: _State, tangent: _Probl
     drift = push(lambda p: length * p.curve(direction) + p.lifted_gradient(), problem, tangent)
     if problem.eta is None:
         # What would break a tie is averaged out: the tied eigenvalues move by their mean.
-        projector, share = _ties(problem, state)
+        projector, share = _ties(problem, solved)
         mean = share * push(lambda p: jnp.sum(projector * p.hessian), problem, tangent)
         drift += projector @ (length * mean * direction - drift)
     drift += d_length * problem.curve(direction)
@@ -279,7 +323,6 @@ def solve_trust_region(
     spectrum: Spectrum | None = None,
 ) -> TrustRegion:
     """One problem, given as arrays of one working dtype. `spectrum` is that of `hessian`."""
-    nu, eta = (None, None) if smoothing is None else (smoothing.nu, smoothing.eta)
     data = cast_floats((hessian, gradient, radius), hessian.dtype)
     attempt = None
     if spectrum is not None:
@@ -288,5 +331,23 @@ def solve_trust_region(
         spectrum, attempt = _factorise(*lax.stop_gradient(data))
     else:
         spectrum = decompose(hessian)
-    r = _primitive(cast_floats(_Problem(*data, nu, eta, spectrum, attempt), hessian.dtype))
-    return TrustRegion(r.status, r.steps, r.value, r.step, r.multiplier, r.hard_case, r.gap)
+    hessian, gradient, radius = data
+    problem = _Problem(
+        hessian=hessian,
+        gradient=gradient,
+        radius=radius,
+        nu=None if smoothing is None else smoothing.nu,
+        eta=None if smoothing is None else smoothing.eta,
+        spectrum=spectrum,
+        attempt=attempt,
+    )
+    lifted = _primitive(cast_floats(problem, hessian.dtype))
+    return TrustRegion(
+        status=lifted.status,
+        steps=lifted.steps,
+        value=lifted.value,
+        step=lifted.step,
+        multiplier=lifted.multiplier,
+        hard_case=lifted.hard_case,
+        gap=lifted.gap,
+    )
