@@ -8,7 +8,7 @@ becomes a hyperbola, which is narrowed until it does not matter.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,18 +18,19 @@ from jaxtyping import Array, Float, Int32, PyTree
 
 from jaxdro._core.arrays import Scalar, Vector, irregular, positive_or
 from jaxdro._core.precision import tolerances
-from jaxdro._layers.transport.ascent import Plan, expected
+from jaxdro._layers.transport.ascent import Ascended
 from jaxdro._layers.transport.problem import Transport
+from jaxdro._layers.transport.subproblem import expected
 from jaxdro._numerics.control import while_loop
 from jaxdro._trace.functions import Traced
 from jaxdro._trace.kinks import kinks_of
 from jaxdro._trace.pieces import replace_kinks
 
-Extra = TypeVar("Extra")
-
 # The width starts at what a move of one radius changes, and falls by this factor to that share.
 _NARROWING = 0.6
 _NARROWEST = 2e-2
+# After the first round it falls by so many of those factors at once.
+_FIRST_NARROWINGS = 3
 # By then the narrowing has passed any tolerance.
 _MOST_ROUNDS = 60
 # Along so many fixed directions, the kinks' pieces are probed for their first widths.
@@ -54,7 +55,10 @@ def _norms(function: Traced) -> frozenset[int]:
 
 
 def _softly(function: Traced, row: _Row, move: Vector) -> tuple[Scalar, dict[int, Array]]:
-    """The bound, and the pieces' log-shares."""
+    """The bound, and the pieces' log-shares.
+
+    A maximum becomes width·log Σ weight·exp(piece/width), and a norm √(‖·‖² + width²).
+    """
     shares = {}
     norms = _norms(function)
 
@@ -87,73 +91,74 @@ def softened(problem: Transport, places: frozenset[int]) -> Transport:
         return seen
 
     def begin(row: PyTree) -> _Row:
-        pieces = lax.stop_gradient(jax.vmap(pieces_at, (None, 0))(row, jnp.vstack([still, probes])))
-        changes = {
-            place: jnp.nan_to_num(jnp.abs(x[1:] - x[0]), posinf=0) for place, x in pieces.items()
-        }
-        return _Row(
-            row,
-            {place: jnp.full_like(x[0], -np.log(len(x[0]))) for place, x in pieces.items()},
-            {
-                place: positive_or(jnp.max(x, (0, 1)), float(jnp.finfo(x.dtype).eps))
-                for place, x in changes.items()
-            },
-        )
+        moves = jnp.vstack([still, probes])
+        probed = lax.stop_gradient(jax.vmap(pieces_at, (None, 0))(row, moves))
+        log_weights = {}
+        widths = {}
+        for place, pieces in probed.items():
+            at_rest = pieces[0]
+            changes = jnp.nan_to_num(jnp.abs(pieces[1:] - at_rest), posinf=0)
+            log_weights[place] = jnp.full_like(at_rest, -np.log(len(at_rest)))
+            eps = float(jnp.finfo(changes.dtype).eps)
+            widths[place] = positive_or(jnp.max(changes, (0, 1)), eps)
+        return _Row(row, log_weights, widths)
 
     rows = jax.vmap(begin)(problem.rows)
     return problem.restated(lambda row, move: _softly(function, row, move)[0], rows)
 
 
 class _Round(NamedTuple):
+    """The search `found` its plan with `rows`. There the bound lies `gap` from the loss."""
+
     rows: _Row
-    following: _Row
-    found: Any
+    next_rows: _Row
+    found: Ascended
     gap: Scalar
     number: Int32[Array, ""]
 
 
 def tighten(
-    given: Transport,
-    soft: Transport,
-    search: Callable[[Transport, Array], tuple[Plan, Extra]],
-    scale: Scalar,
-) -> tuple[_Row, tuple[Plan, Extra]]:
+    given: Transport, soft: Transport, search: Callable[[Transport, Array], Ascended], scale: Scalar
+) -> tuple[_Row, Ascended]:
     """The rows of `soft` at which its bound is attained, and what the search found there."""
     tolerance = tolerances(scale.dtype)
     norms = _norms(given.function)
 
     def step(last: _Round) -> _Round:
-        problem = dataclasses.replace(soft, rows=(rows := last.following))
-        plan, _ = found = search(problem, last.found[0].moves)
+        rows = last.next_rows
+        problem = dataclasses.replace(soft, rows=rows)
+        found = search(problem, last.found.plan.moves)
+        plan = found.plan
         bounds, shares = problem.over_atoms(
             lambda row, _, w: _softly(given.function, row, w), plan.moves
         )
         gap = problem.mean(expected(plan.log_shares, jnp.abs(bounds - given.values(plan.moves))))
-
-        fall = _NARROWING ** (last.number + 3).astype(scale.dtype)
+        fall = _NARROWING ** (last.number + _FIRST_NARROWINGS).astype(scale.dtype)
 
         def pooled(logs: Array) -> Array:
+            """A piece's next weight is its mean share over the point's atoms, above a floor."""
             logs = jax.nn.logsumexp(jnp.nan_to_num(logs) + plan.log_shares[..., None, None], 1)
-            return jax.nn.log_softmax(
-                jnp.maximum(logs, jnp.log(jnp.maximum(fall**2, tolerance.eps))), 1
-            )
+            floor = jnp.log(jnp.maximum(fall**2, tolerance.eps))
+            return jax.nn.log_softmax(jnp.maximum(logs, floor), 1)
 
         widths = {
             place: width * (fall if place in norms else jnp.maximum(fall, _NARROWEST))
             for place, width in soft.rows.widths.items()
         }
         return _Round(
-            rows,
-            _Row(rows.given, jax.tree.map(pooled, shares), widths),
-            found,
-            gap,
-            last.number + 1,
+            rows=rows,
+            next_rows=_Row(rows.given, jax.tree.map(pooled, shares), widths),
+            found=found,
+            gap=gap,
+            number=last.number + 1,
         )
 
+    def is_loose(last: _Round) -> Array:
+        return (last.gap > tolerance.accept * scale) & (last.number < _MOST_ROUNDS)
+
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(search, soft, soft.still))
-    end = while_loop(
-        lambda last: (last.gap > tolerance.accept * scale) & (last.number < _MOST_ROUNDS),
-        step,
-        _Round(soft.rows, soft.rows, blank, jnp.inf * scale, jnp.int32(0)),
+    start = _Round(
+        rows=soft.rows, next_rows=soft.rows, found=blank, gap=jnp.inf * scale, number=jnp.int32(0)
     )
+    end = while_loop(is_loose, step, start)
     return end.rows, end.found

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int32, PyTree
 from jaxdro._convex import check
 from jaxdro._core.arrays import Scalar, Vector, select
 from jaxdro._layers.reweighting.smoothed import smoothed_max
-from jaxdro._layers.transport.norms import Each, Moves, dual_norm, length, steepest, usable
+from jaxdro._layers.transport.norms import Each, Moves, dot, dual_norm, length, steepest, usable
 from jaxdro._layers.transport.problem import Regularisation, Transport
 from jaxdro._numerics.control import any_member, fori_loop, only_if, while_loop
 from jaxdro._numerics.derivatives import safe_divide, variation
@@ -57,46 +57,80 @@ class Rays(NamedTuple):
     unbounded: Bool[Array, ""]
 
 
+class _Bracket(NamedTuple):
+    """The loss is finite at the distance `low`. `high` is the farthest at which it may be."""
+
+    low: Each
+    trial: Each
+    high: Each
+
+
+class _Heading(NamedTuple):
+    """A unit move, the slope far along it, and their product."""
+
+    direction: Moves
+    slopes: Moves
+    rate: Float[Array, "n atoms 1"]
+
+
+class _Turning(NamedTuple):
+    """The next trial mixes `share` of the steepest move into the best heading."""
+
+    best: _Heading
+    share: Float[Array, "n atoms 1"]
+
+
+class _Following(NamedTuple):
+    """`is_short` says that the slope at this distance does not show the ray's rate yet."""
+
+    distances: Each
+    slopes: Moves
+    is_short: Bool[Array, "n atoms"]
+
+
 def _far_slopes(problem: Transport, headings: Moves, distances: Each) -> Moves:
-    """Per unit of cost."""
+    """Per unit of cost: ∇loss(t·heading)/(order·t^(order − 1)), at the distance t."""
     order = int(problem.move_set.order)
     distances = distances[..., None]
-    return problem.tangents(headings * distances)[1] / (order * distances ** (order - 1))
+    return problem.slopes(headings * distances) / (order * distances ** (order - 1))
 
 
 def _finite_reach(problem: Transport, headings: Moves, top: Scalar) -> Each:
-    """`top`, or just short of where the loss stops being finite."""
+    """`top`, or just short of the *edge* where the loss stops being finite."""
 
-    def bisect(ends: tuple[Each, Each, Each]) -> tuple[Each, Each, Each]:
-        low, trial, high = ends
-        finite = jnp.isfinite(problem.values(headings * trial[..., None]))
-        low = jnp.where(finite, trial, low)
-        high = jnp.where(finite, high, trial)
-        return low, jnp.sqrt(low * high), high
+    def bisect(bracket: _Bracket) -> _Bracket:
+        finite = jnp.isfinite(problem.values(headings * bracket.trial[..., None]))
+        low = jnp.where(finite, bracket.trial, bracket.low)
+        high = jnp.where(finite, bracket.high, bracket.trial)
+        return _Bracket(low, jnp.sqrt(low * high), high)
+
+    def is_wide(bracket: _Bracket) -> Bool[Array, ""]:
+        return jnp.any(bracket.high > _GROWTH * bracket.low)
 
     high = jnp.full(headings.shape[:-1], top)
-    start = jnp.full_like(high, jnp.finfo(high.dtype).eps), high, high
-    return while_loop(lambda ends: jnp.any(ends[2] > _GROWTH * ends[0]), bisect, start)[0]
+    start = _Bracket(low=jnp.full_like(high, jnp.finfo(high.dtype).eps), trial=high, high=high)
+    return while_loop(is_wide, bisect, start).low
 
 
 def _best_headings(problem: Transport, first: Moves, distance: Scalar) -> Moves:
     """Each turns towards the steepest move at its far end."""
     move_set = problem.move_set
 
-    def turn(_: Array, state: tuple[tuple[Moves, Moves, Array], Array]) -> tuple:
-        (headings, slopes, rates), share = state
-        mixed = (1 - share) * headings + share * steepest(
-            usable(slopes, move_set.ways), move_set.norm
-        )
-        trial = safe_divide(mixed, length(mixed, move_set.norm)[..., None])
-        seen = _far_slopes(problem, trial, _finite_reach(problem, trial, distance))
-        along = jnp.sum(seen * trial, -1, keepdims=True)
-        better = (along >= rates) & jnp.any(mixed != 0, -1, keepdims=True)
+    def turn(_: Array, turning: _Turning) -> _Turning:
+        best = turning.best
+        share = turning.share
+        target = steepest(usable(best.slopes, move_set.ways), move_set.norm)
+        mixed = (1 - share) * best.direction + share * target
+        direction = safe_divide(mixed, length(mixed, move_set.norm)[..., None])
+        slopes = _far_slopes(problem, direction, _finite_reach(problem, direction, distance))
+        trial = _Heading(direction, slopes, jnp.sum(slopes * direction, -1, keepdims=True))
+        better = (trial.rate >= best.rate) & jnp.any(mixed != 0, -1, keepdims=True)
         share = jnp.where(better, jnp.minimum(2 * share, 1), _SHORTER * share)
-        return select(better, (trial, seen, along), state[0]), share
+        return _Turning(select(better, trial, best), share)
 
     one = jnp.ones_like(first[..., :1])
-    return fori_loop(0, _ROUNDS, turn, ((first, first, -jnp.inf * one), one))[0][0]
+    start = _Turning(_Heading(direction=first, slopes=first, rate=-jnp.inf * one), share=one)
+    return fori_loop(0, _ROUNDS, turn, start).best.direction
 
 
 def _last_rates(
@@ -109,9 +143,11 @@ def _last_rates(
 
     def slopes(reach: Each) -> Array:
         near = jnp.stack([share * reach for share in reversed(_NEAR_EDGE)])
-        return jnp.sum(jax.vmap(lambda at: _far_slopes(problem, headings, at))(near) * headings, -1)
+        far_slopes = jax.vmap(lambda at: _far_slopes(problem, headings, at))(near)
+        return dot(far_slopes, headings)
 
-    last, earlier = jnp.where(edged, only_if(any_member(edged), slopes, reach, secants), secants)
+    by_slopes = only_if(any_member(edged), slopes, reach, secants)
+    last, earlier = jnp.where(edged, by_slopes, secants)
     return last, earlier
 
 
@@ -119,7 +155,7 @@ def find_rays(problem: Transport, accuracy: Regularisation, affine: bool) -> Ray
     """Along each atom's slope and, unless its piece is `affine`, against it."""
     move_set = problem.move_set
     limits = jnp.finfo(problem.weights.dtype)
-    slopes = problem.tangents(problem.still)[1]
+    slopes = problem.slopes(problem.still)
     if not affine:
         slopes = problem.sloped(slopes)
         slopes = jnp.concatenate([slopes, -slopes], 1)
@@ -130,29 +166,42 @@ def find_rays(problem: Transport, accuracy: Regularisation, affine: bool) -> Ray
         headings = _best_headings(problem, headings, far)
 
     reach = _finite_reach(problem, headings, top)
-    last, earlier = _last_rates(problem, headings, reach, edged := reach < top)
+    edged = reach < top
+    last, earlier = _last_rates(problem, headings, reach, edged)
     counted = (problem.weights > 0)[:, None] & jnp.isfinite(last - earlier)
-    most, before = (jnp.max(rates, where=counted, initial=0) for rates in (last, earlier))
+    most = jnp.max(last, where=counted, initial=0)
+    before = jnp.max(earlier, where=counted, initial=0)
     slight = math.sqrt(limits.eps)
     unbounded = (most > _GROWTH * before) & (most > slight * accuracy.scale) & problem.has_radius
-    rates = jnp.where(counted & (last <= _GROWTH * earlier) & (earlier <= _GROWTH * last), last, 0)
+    has_limit = counted & (last <= _GROWTH * earlier) & (earlier <= _GROWTH * last)
+    rates = jnp.where(has_limit, last, 0)
 
     # No further than is needed, so that second derivatives are finite too.
     factors = jnp.where(edged, _NEARER_EDGE, _FURTHER)
     end = _NEAR_EDGE[1] * reach
     tolerance = jnp.where(edged, limits.eps**_EDGE_POWER, slight) * rates
 
-    def go_further(state: tuple[Each, Moves, Array]) -> tuple[Each, Moves, Array]:
-        distances = jnp.minimum(jnp.where(state[2], factors, 1) * state[0], end)
+    def go_further(ray: _Following) -> _Following:
+        distances = jnp.minimum(jnp.where(ray.is_short, factors, 1) * ray.distances, end)
         slopes = _far_slopes(problem, headings, distances)
-        short = jnp.abs(jnp.sum(slopes * headings, -1) - rates) > tolerance
-        return distances, slopes, short & (rates > 0) & (distances < end)
+        differs = jnp.abs(dot(slopes, headings) - rates) > tolerance
+        return _Following(distances, slopes, is_short=differs & (rates > 0) & (distances < end))
 
-    start = jnp.where(edged, reach * _FIRST_SHARE, far / _FURTHER), headings, jnp.ones_like(counted)
-    distances, slopes, _ = while_loop(lambda state: jnp.any(state[2]), go_further, start)
-    tangent = dual_norm(slopes, move_set.norm, None, move_set.ways)
+    start = _Following(
+        distances=jnp.where(edged, reach * _FIRST_SHARE, far / _FURTHER),
+        slopes=headings,
+        is_short=jnp.ones_like(counted),
+    )
+    followed = while_loop(lambda ray: jnp.any(ray.is_short), go_further, start)
+    tangent = dual_norm(followed.slopes, move_set.norm, None, move_set.ways)
     aligned = counted & jnp.isfinite(tangent) & (jnp.abs(rates - tangent) <= 2 * slight * tangent)
-    return Rays(headings, distances, rates * jnp.isfinite(tangent), aligned, unbounded)
+    return Rays(
+        headings=headings,
+        distances=followed.distances,
+        rates=rates * jnp.isfinite(tangent),
+        aligned=aligned,
+        unbounded=unbounded,
+    )
 
 
 def _with_index_held(problem: Transport) -> Transport:
@@ -168,25 +217,28 @@ def _with_index_held(problem: Transport) -> Transport:
 
     def held(row: PyTree, move: Vector) -> Scalar:
         index = functools.partial(index_at, function, places[-1], row)
-        level = lax.stop_gradient(index(move)) + jax.grad(index)(move) @ variation(move)
-        return with_index(function, places[-1], level, row, move)
+        straightened = lax.stop_gradient(index(move)) + jax.grad(index)(move) @ variation(move)
+        return with_index(function, places[-1], straightened, row, move)
 
     return problem.restated(held, problem.rows)
 
 
 def escape_rate(problem: Transport, rays: Rays, accuracy: Regularisation) -> Scalar:
-    """The greatest rate, with its derivatives."""
+    """The greatest rate, with its derivatives.
+
+    A rate is the greatest slopeᵀheading over unit headings. So by Danskin's theorem it moves as the
+    far slope's dual norm does, where the ray attains that.
+    """
     move_set = problem.move_set
     error = None if accuracy.error is None else accuracy.width
     used = rays.aligned | (rays.rates > 0)
     headings = jnp.where(used[..., None], rays.headings, 0)
     slopes = _far_slopes(_with_index_held(problem), headings, rays.distances)
     # A ray that is not the steepest has the derivatives of the slope along it.
-    along = jnp.sum(slopes * headings, -1)
+    along = dot(slopes, headings)
     along = jnp.where(used, rays.rates + variation(along), 0)
-    rates = jnp.where(
-        rays.aligned, dual_norm(slopes, move_set.norm, error, move_set.ways), along
-    ).ravel()
+    steepest_rates = dual_norm(slopes, move_set.norm, error, move_set.ways)
+    rates = jnp.where(rays.aligned, steepest_rates, along).ravel()
     return jnp.max(rates) if error is None else smoothed_max(rates, error)
 
 
@@ -205,10 +257,11 @@ def escaping_atom(
     weights = problem.weights
     rate = jnp.max(rays.rates)
     tolerance = check.accuracy(rate.dtype).accept * accuracy.scale
+    # A mass m at the distance t spends m·t^order. Of the rays with the greatest rate, take that
+    # which gains most if its point's whole mass moves.
     nearest = safe_divide(budget, weights)[:, None] ** (1 / order)
-    gains = weights[:, None] * (
-        problem.values(nearest[..., None] * rays.headings) - losses[:, None]
-    )
+    moved_losses = problem.values(nearest[..., None] * rays.headings)
+    gains = weights[:, None] * (moved_losses - losses[:, None])
     gains = jnp.nan_to_num(gains, nan=-jnp.finfo(rate.dtype).max, posinf=0)
     best = jnp.argmax(jnp.where(rays.rates >= rate - tolerance / 2, gains, -jnp.inf))
     point, atom = (index.astype(jnp.int32) for index in jnp.unravel_index(best, gains.shape))
@@ -218,7 +271,7 @@ def escaping_atom(
     moves = distances[:, None] * rays.headings[point, atom]
     masses = safe_divide(budget, distances ** int(order))
     gains = masses * (jax.vmap(problem.function, (None, 0))(row, moves) - losses[point])
-    rung = jnp.argmax(
-        jnp.where(jnp.isfinite(gains), jnp.minimum(gains, rate * budget - tolerance), -jnp.inf)
-    )
-    return point, moves[rung], jnp.minimum(masses[rung], weights[point])
+    # Gains are capped just below their limit, so the first distance that comes so near wins.
+    capped = jnp.minimum(gains, rate * budget - tolerance)
+    chosen = jnp.argmax(jnp.where(jnp.isfinite(gains), capped, -jnp.inf))
+    return point, moves[chosen], jnp.minimum(masses[chosen], weights[point])

@@ -19,6 +19,11 @@ Open = tuple[Bool[Array, " d"], Bool[Array, " d"]]
 DUAL = {1: math.inf, 2: 2, math.inf: 1}
 
 
+def dot(first: Moves, second: Moves) -> Each:
+    """Each atom's inner product."""
+    return jnp.sum(first * second, -1)
+
+
 def _unit(moves: Moves) -> Float[Array, "*atoms 1"]:
     return lax.stop_gradient(positive_or(jnp.max(jnp.abs(moves), -1, keepdims=True), 1))
 
@@ -47,7 +52,10 @@ def steepest(slopes: Moves, norm: float) -> Moves:
 
 def usable(slopes: Moves, ways: Open | None) -> Moves:
     """The part of the slopes that can be followed without end."""
-    return slopes if ways is None else jnp.where(jnp.where(slopes < 0, *ways), slopes, 0)
+    if ways is None:
+        return slopes
+    is_endless = jnp.where(slopes < 0, *ways)
+    return jnp.where(is_endless, slopes, 0)
 
 
 def dual_norm(slopes: Moves, norm: float, error: Scalar | None, ways: Open | None = None) -> Each:
@@ -58,9 +66,19 @@ def dual_norm(slopes: Moves, norm: float, error: Scalar | None, ways: Open | Non
         return length(usable(slopes, ways), dual)
     if ways is None and (dual == 2 or size == 1):
         return error * jnp.sqrt(jnp.sum((slopes / error) ** 2, -1) + 1)
-    down, up = (-slopes, slopes) if ways is None else (-slopes * ways[0], slopes * ways[1])
+    # An entry's usable size is max(down, up).
+    down = -slopes
+    up = slopes
+    if ways is not None:
+        may_fall, may_rise = ways
+        down *= may_fall
+        up *= may_rise
     if dual == math.inf:
+        # The log-sum-exp of k numbers is at most width·log k above their maximum.
         width = error / math.log(2 * size)
         return width * jax.nn.logsumexp(jnp.concatenate([down, up], -1) / width, -1)
+    # max(a, b) = (a + b)/2 + |a − b|/2, and √(t² + width²) is at most width above |t|.
     width = error / size ** (1 / dual)
-    return length((up + down) / 2 + width * jnp.sqrt(((up - down) / (2 * width)) ** 2 + 1), dual)
+    middle = (up + down) / 2
+    soft_half_gap = width * jnp.sqrt(((up - down) / (2 * width)) ** 2 + 1)
+    return length(middle + soft_half_gap, dual)

@@ -1,8 +1,9 @@
 """The value of the plan that the ascent found, with its first and second derivatives.
 
-The Lagrangian is stationary in the linear terms, the shares and the price. So Danskin's formula
-gives its slope, and its curvature needs only the first derivatives of those three, which come from
-the linearised optimality conditions. They are formed only if a second derivative is asked for.
+The Lagrangian of `subproblem.py` is stationary in the linear terms, the shares and the multiplier.
+So Danskin's formula gives its slope, and its curvature needs only the first derivatives of those
+three, which come from the linearised optimality conditions. They are formed only if a second
+derivative is asked for.
 """
 
 import functools
@@ -18,9 +19,9 @@ from jaxdro._core import lapack
 from jaxdro._core.arrays import Scalar, Vector
 from jaxdro._core.precision import derivative_tolerance
 from jaxdro._core.tracing import own_arithmetic
-from jaxdro._layers.transport.ascent import Plan, Terms, expected, prox
-from jaxdro._layers.transport.norms import Each, Moves
+from jaxdro._layers.transport.norms import Each, Moves, dot
 from jaxdro._layers.transport.problem import Transport
+from jaxdro._layers.transport.subproblem import Plan, Terms, expected, prox
 from jaxdro._numerics.derivatives import (
     batched_like,
     drop_zeros,
@@ -38,7 +39,7 @@ class _Unknowns(NamedTuple):
 
     linears: Moves
     log_shares: Each
-    price: Scalar
+    multiplier: Scalar
     escaping: Scalar
 
 
@@ -51,20 +52,26 @@ class _Data(NamedTuple):
     centers: Moves
 
 
-def _gains(data: _Data, values: Each, moves: Moves, price: Scalar) -> Each:
+def _gains(data: _Data, values: Each, moves: Moves, multiplier: Scalar) -> Each:
     ridge = data.terms.ridge * jnp.sum((moves - data.centers) ** 2, -1) / 2
-    return values - ridge - price * data.problem.move_set.cost(moves)
+    return values - ridge - multiplier * data.problem.move_set.cost(moves)
 
 
 def _lagrangian(unknowns: _Unknowns, data: _Data) -> Scalar:
-    (problem, terms, plan, _) = data
-    (linears, log_shares, price, escaping) = unknowns
-    moves = with_slope_of(plan.moves, prox(problem, linears, plan.prox_weight, price))
-    gains = _gains(data, problem.values(moves), moves, price)
+    """mean Σₖ pₖ·(gain − width·log pₖ) + λ + e·(rate − λ) + 2·width·√e, where e is `escaping`."""
+    problem = data.problem
+    terms = data.terms
+    multiplier = unknowns.multiplier
+    log_shares = unknowns.log_shares
+    escaping = unknowns.escaping
+    best_moves = prox(problem, unknowns.linears, data.plan.prox_weight, multiplier)
+    moves = with_slope_of(data.plan.moves, best_moves)
+    gains = _gains(data, problem.values(moves), moves, multiplier)
     total = problem.mean(expected(log_shares, gains - terms.width * log_shares))
     if problem.move_set.order == math.inf:
         return total
-    return total + price + escaping * (terms.rate - price) + 2 * terms.width * jnp.sqrt(escaping)
+    total += multiplier
+    return total + escaping * (terms.rate - multiplier) + 2 * terms.width * jnp.sqrt(escaping)
 
 
 def _inverses(
@@ -86,56 +93,74 @@ def _beside_heaviest(plan: Plan, of_atoms: Each) -> Each:
 
 
 def _followed(data: _Data, at: _Unknowns, checked: Bool[Array, "n atoms"]) -> _Unknowns:
-    """The unknowns to first order in the data."""
-    (problem, terms, plan, _) = data
+    """The unknowns to first order in the data.
+
+    A move is w = prox(y, λ). It is stationary if y = ∇loss(w) + a·w, up to a constant, where a is
+    the concavity that its model `assumed`. With K = ∇²loss + a·I, and `drift` for the change of the
+    right side at fixed y and λ,
+
+        (I − K·∂w/∂y)·dy = drift + K·∂w/∂λ·dλ.
+
+    The shares are a softmax, so d log p = (d gain − its mean over the point's atoms)/width. Both
+    are affine in dλ = d rate + d excess, and d excess is what leaves the spent budget as it is.
+    """
+    problem = data.problem
+    terms = data.terms
+    plan = data.plan
     fixed = lax.stop_gradient(data.problem)
     move_set = fixed.move_set
-    identity = jnp.eye(problem.size, dtype=at.price.dtype)
+    identity = jnp.eye(problem.size, dtype=at.multiplier.dtype)
 
     def rates(place: object, linear: Vector, prox_weight: Scalar) -> tuple[Array, Array]:
+        """The Jacobians of the move and of its cost in (y, λ)."""
+
         def response(both: Vector) -> Vector:
             move = move_set.prox(place, both[:-1], prox_weight, both[-1])
             return jnp.append(move, move_set.cost(move))
 
-        whole = jax.jacfwd(response)(jnp.append(linear, at.price))
+        whole = jax.jacfwd(response)(jnp.append(linear, at.multiplier))
         return whole[:-1], whole[-1]
 
-    # A linear term is the slope, plus the part of the proximal weight that the loss lacks times the
-    # move.
     of_moves, of_costs = fixed.in_move_set(rates, plan.linears, plan.prox_weight)
     assumed = (plan.prox_weight - terms.ridge)[..., None]
-    curvatures = (
-        fixed.over_atoms(jax.hessian(fixed.loss, 2), plan.moves) + assumed[..., None] * identity
-    )
+    hessians = fixed.over_atoms(jax.hessian(fixed.loss, 2), plan.moves)
+    curvatures = hessians + assumed[..., None] * identity
     feedback = (
         jnp.sum(curvatures[..., None] * of_moves[..., None, :, :], -2)
         if problem.size == 1
         else curvatures @ of_moves
     )
-    solve = _inverses(identity - feedback[..., :-1], checked)
+    inverses = _inverses(identity - feedback[..., :-1], checked)
 
-    moves = with_slope_of(plan.moves, prox(problem, plan.linears, plan.prox_weight, at.price))
+    moves = with_slope_of(plan.moves, prox(problem, plan.linears, plan.prox_weight, at.multiplier))
     values, slopes = problem.tangents(moves)
     drift = variation(slopes + assumed * moves)
-    gains = variation(_gains(data, values, moves, at.price))
+    gains = variation(_gains(data, values, moves, at.multiplier))
     costs = problem.move_set.cost(moves)
 
     def moved(shift: Scalar) -> tuple[Scalar, _Unknowns]:
         """What is spent if the excess is higher by `shift`."""
         rise = variation(terms.rate) + shift
-        linears = jnp.sum(solve * (drift + rise * feedback[..., -1])[..., None, :], -1)
-        lifts = _beside_heaviest(plan, gains - rise * lax.stop_gradient(costs)) / terms.width
-        log_shares = plan.log_shares + lifts - expected(plan.log_shares, lifts)[:, None]
-        used = costs + jnp.sum(of_costs[..., :-1] * linears, -1) + of_costs[..., -1] * rise
+        right_sides = drift + rise * feedback[..., -1]
+        d_linears = jnp.sum(inverses * right_sides[..., None, :], -1)
+        d_logits = _beside_heaviest(plan, gains - rise * lax.stop_gradient(costs)) / terms.width
+        log_shares = plan.log_shares + d_logits - expected(plan.log_shares, d_logits)[:, None]
+        used = costs + dot(of_costs[..., :-1], d_linears) + of_costs[..., -1] * rise
         escaping = (terms.width / (plan.excess + shift)) ** 2
         spent = problem.mean(expected(log_shares, used)) + escaping
-        return spent, _Unknowns(at.linears + linears, log_shares, at.price + rise, escaping)
+        return spent, _Unknowns(
+            linears=at.linears + d_linears,
+            log_shares=log_shares,
+            multiplier=at.multiplier + rise,
+            escaping=escaping,
+        )
 
-    shift = jnp.zeros_like(at.price)
+    shift = jnp.zeros_like(at.multiplier)
     if move_set.order < math.inf:
         spent, slope = jax.value_and_grad(lambda shift: moved(shift)[0])(shift)
         shift = -variation(spent) * lax.stop_gradient(safe_divide(1, slope))
-    return moved(shift)[1]
+    _, unknowns = moved(shift)
+    return unknowns
 
 
 @jax.custom_jvp
@@ -147,7 +172,9 @@ def _moving(at: _Unknowns, data: _Data, checked: Bool[Array, "n atoms"]) -> _Unk
 @functools.partial(_moving.defjvp, symbolic_zeros=True)
 @own_arithmetic()
 def _moving_jvp(primals: tuple, tangents: tuple) -> tuple[_Unknowns, _Unknowns]:
+    """That of `_followed`, or NaN if the loss has no Hessian."""
     at, data, checked = primals
+    _, d_data, _ = tangents
 
     def followed(data: _Data) -> _Unknowns:
         if data.problem.has_hessian:
@@ -155,7 +182,7 @@ def _moving_jvp(primals: tuple, tangents: tuple) -> tuple[_Unknowns, _Unknowns]:
         unknown = jnp.nan * _stationary_value(at, data, checked)
         return jax.tree.map(lambda part: part + unknown, at)
 
-    return _moving(*primals), push(followed, data, drop_zeros(tangents[1]))
+    return _moving(*primals), push(followed, data, drop_zeros(d_data))
 
 
 @jax.custom_jvp
@@ -166,11 +193,19 @@ def _stationary_value(at: _Unknowns, data: _Data, checked: Bool[Array, "n atoms"
 @functools.partial(_stationary_value.defjvp, symbolic_zeros=True)
 @own_arithmetic()
 def _danskin(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
+    """d value = ∂L/∂data·d data, since L is stationary in the unknowns.
+
+    `at_minimiser` has this rule too, but needs the unknowns' tangents as an input. Here `_moving`
+    is called inside the rule, so a first derivative never traces the loss's Hessian.
+    """
+    _, data, _ = primals
+    _, d_data, _ = tangents
+    d_data = drop_zeros(d_data)
     value = _stationary_value(*primals)
-    if not is_moving(d_data := drop_zeros(tangents[1])):
+    if not is_moving(d_data):
         return value, jnp.zeros_like(value)
     lagrangian = functools.partial(_lagrangian, _moving(*primals))
-    return value, push_by_gradient(lagrangian, primals[1], d_data)
+    return value, push_by_gradient(lagrangian, data, d_data)
 
 
 def plan_value(problem: Transport, terms: Terms, plan: Plan, exact: bool) -> Scalar:
@@ -180,8 +215,12 @@ def plan_value(problem: Transport, terms: Terms, plan: Plan, exact: bool) -> Sca
     heaviest = jnp.take_along_axis(plan.moves, jnp.argmax(plan.log_shares, 1)[:, None, None], 1)
     spare = jnp.where((problem.weights > 0)[:, None, None], heaviest, 0)
     plan = plan._replace(moves=jnp.where(held[..., None], plan.moves, spare))
-    data = _Data(problem, terms, plan, plan.moves * exact)
-    price = lax.stop_gradient(terms.rate) + plan.excess
-    at = _Unknowns(plan.linears, plan.log_shares, price, (terms.width / plan.excess) ** 2)
+    data = _Data(problem=problem, terms=terms, plan=plan, centers=plan.moves * exact)
+    at = _Unknowns(
+        linears=plan.linears,
+        log_shares=plan.log_shares,
+        multiplier=lax.stop_gradient(terms.rate) + plan.excess,
+        escaping=(terms.width / plan.excess) ** 2,
+    )
     # A smoothed value's Hessian is a solver's model, which may be rough.
     return _stationary_value(lax.stop_gradient(at), data, held & exact)

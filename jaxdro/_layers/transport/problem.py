@@ -24,7 +24,7 @@ WIDE = 32
 """In more dimensions than this, a point has one start, so that the search costs about an attack."""
 
 SMOOTHINGS = 5
-"""The shares of the error: two for the price, and one each for masses, moves and the dual norm."""
+"""The error's shares: two for the multiplier, one each for masses, moves and the dual norm."""
 
 
 class Transport(eqx.Module):
@@ -68,9 +68,8 @@ class Transport(eqx.Module):
     ) -> Self:
         """With another function, of other rows and perhaps of shorter moves."""
         example = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape[1:], leaf.dtype), rows)
-        traced = plain_trace(
-            function, example, jnp.zeros(size := size or self.size, self.weights.dtype)
-        )
+        size = size or self.size
+        traced = plain_trace(function, example, jnp.zeros(size, self.weights.dtype))
         return dataclasses.replace(self, function=traced, rows=rows, size=size)
 
     def loss(self, row: PyTree, atom: Int32[Array, ""], move: Vector) -> Scalar:
@@ -92,6 +91,11 @@ class Transport(eqx.Module):
     def tangents(self, moves: Moves) -> tuple[Each, Moves]:
         """With its slope."""
         return self.over_atoms(jax.value_and_grad(self.loss, 2), moves)
+
+    def slopes(self, moves: Moves) -> Moves:
+        """The gradient of each atom's loss in its move."""
+        _, slopes = self.tangents(moves)
+        return slopes
 
     def in_move_set(self, action: Callable[..., Any], *arrays: Array) -> Any:
         """action(place, *slices) for every atom."""
@@ -119,11 +123,12 @@ def sensitivity(problem: Transport) -> tuple[Scalar, Scalar]:
     values, slopes = problem.tangents(problem.still)
     change = dual_norm(slopes, problem.move_set.norm, None)
     if problem.size <= WIDE:
-        change = jnp.where(
-            change > 0, change, jnp.abs(problem.values(problem.headings(slopes)) - values)
-        )
+        secant = jnp.abs(problem.values(problem.headings(slopes)) - values)
+        change = jnp.where(change > 0, change, secant)
     change = jnp.max(jnp.nan_to_num(change, posinf=0), 1)
-    return jnp.abs(problem.mean(jnp.max(values, 1))), length(jnp.sqrt(problem.weights) * change, 2)
+    size = jnp.abs(problem.mean(jnp.max(values, 1)))
+    root_mean_square = length(jnp.sqrt(problem.weights) * change, 2)
+    return size, root_mean_square
 
 
 class Regularisation(NamedTuple):

@@ -1,7 +1,9 @@
 """A quadratic loss at order 2: one trust-region problem with a block-diagonal Hessian.
 
-With M = ν − H, the dual is ν/2 + the mean of gᵀM⁻¹g/2. Its kink, the hard case, is smoothed by a
-further slope of size `error` along every eigenvector, and along one more of eigenvalue 0.
+The problem is the greatest mean of gᵀw + wᵀHw/2, if that of ‖w‖² is at most 1. For the multiplier ν
+and M = ν − H, the dual is ν/2 + the mean of gᵀM⁻¹g/2. Its kink, the hard case, is smoothed by a
+further slope along every eigenvector, and along one more of eigenvalue 0. With slopes of size
+`lift`, in d dimensions, that adds lift²·(1/ν + the mean of tr M⁻¹/d)/2.
 """
 
 import jax
@@ -31,7 +33,7 @@ def _rise(
 ) -> tuple[Scalar, Slopes]:
     """The greatest mean of gᵀw + wᵀHw/2, and its moves."""
     size = slopes.shape[1]
-    (scale, error) = accuracy
+    scale = accuracy.scale
     hessians = symmetric_part(hessians) / scale
     lift = accuracy.width / scale
     fixed = lax.stop_gradient(hessians)
@@ -43,6 +45,7 @@ def _rise(
         change = basis.mT @ change @ basis
     slopes = _times(basis.mT, slopes / scale)
     shares = lax.stop_gradient(weights)[:, None]
+    # ν = pole + offset, so in the eigenbasis M is the diagonal gaps + offset.
     pole = jnp.max(jnp.where(shares > 0, curvatures, 0), initial=0)
     gaps = jnp.where(curvatures < pole, pole - curvatures, 0)
     every = jnp.where(shares > 0, gaps, pole + 1).ravel()
@@ -51,26 +54,34 @@ def _rise(
     one = jnp.ones_like(pole)
     offset = minimise_on_ball(pole, jnp.append(every, pole), -jnp.sqrt(squares), one).offset
     inverse = 1 / (gaps + offset)
-    price = pole + offset
+    multiplier = pole + offset
 
     def dual(shift: Scalar) -> Scalar:
-        """M⁻¹ by its series in the changes of ν and H, which are 0 and only carry derivatives."""
+        """At ν + shift. M = D − E, where D is diagonal and E, `moved`, is 0 but has derivatives.
+
+        To second order, M⁻¹ = D⁻¹ + D⁻¹ED⁻¹ + D⁻¹ED⁻¹ED⁻¹.
+        """
         moved = change - shift * jnp.eye(size, dtype=shift.dtype)
         steps = slopes * inverse
         pushed = _times(moved, steps)
         own = jnp.diagonal(moved, 0, -2, -1)
         trace = inverse + inverse**2 * (own + _times(moved**2, inverse))
         terms = steps * (slopes + pushed) + pushed**2 * inverse + lift**2 / size * trace
-        return (price + shift + lift**2 / (price + shift) + weights @ jnp.sum(terms, 1)) / 2
+        return (
+            multiplier + shift + lift**2 / (multiplier + shift) + weights @ jnp.sum(terms, 1)
+        ) / 2
 
+    # The least dual is dual − (dual′)²/(2·dual″), to second order. That lets ν follow the data.
     value, slope = jax.value_and_grad(dual)(0 * one)
-    value -= slope**2 / (2 * squares @ (jnp.append(every, pole) + offset) ** -3)  # A Newton step.
+    twice_curvature = 2 * squares @ (jnp.append(every, pole) + offset) ** -3
+    value -= slope**2 / twice_curvature
 
+    # Without the lift, in the variables √weight·w.
     linears = lax.stop_gradient(jnp.sqrt(shares) * slopes).ravel()
     direction = minimise_on_ball(pole, every, -linears, one).direction
     exact = linears @ direction + (pole - every) @ direction**2 / 2
     moves = _times(basis, safe_divide(direction.reshape(slopes.shape), jnp.sqrt(shares)))
-    return scale * (with_slope_of(exact, value) if error is None else value), moves
+    return scale * (with_slope_of(exact, value) if accuracy.error is None else value), moves
 
 
 def worst_quadratic(problem: Transport, accuracy: Regularisation) -> Worst:
@@ -89,11 +100,18 @@ def worst_quadratic(problem: Transport, accuracy: Regularisation) -> Worst:
     if problem.move_set.order == 2:
         rise, moves = _rise(weights, slopes, hessians, accuracy)
     else:
-        rises, moves = jax.vmap(
-            lambda slope, hessian: _rise(jnp.ones_like(slope[:1]), slope[None], hessian, accuracy),
-            (0, 0 if hessians.ndim > 2 else None),
-        )(slopes, hessians)
+
+        def alone(slope: Array, hessian: Hessians) -> tuple[Scalar, Slopes]:
+            return _rise(jnp.ones_like(slope[:1]), slope[None], hessian, accuracy)
+
+        hessian_axis = 0 if hessians.ndim > 2 else None
+        rises, moves = jax.vmap(alone, (0, hessian_axis))(slopes, hessians)
         rise = problem.mean(rises)
         moves = moves[:, 0]
-    origins = jnp.arange(len(weights), dtype=jnp.int32)
-    return Worst(problem.mean(values) + rise, moves, weights, origins, jnp.bool(True))
+    return Worst(
+        value=problem.mean(values) + rise,
+        moves=moves,
+        weights=weights,
+        origins=jnp.arange(len(weights), dtype=jnp.int32),
+        proven=jnp.bool(True),
+    )

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from jaxdro._core.matrices import safe_sqrt
 from jaxdro._core.precision import tolerances
 from jaxdro._layers.primitive import without_slope_if
 from jaxdro._layers.transport import problem as statement
-from jaxdro._layers.transport.ascent import Plan, Terms, ascend, expected
+from jaxdro._layers.transport.ascent import Ascended, ascend
 from jaxdro._layers.transport.concave_kinks import concave_kinks, softened, tighten
 from jaxdro._layers.transport.escape import Rays, escape_rate, escaping_atom, find_rays
 from jaxdro._layers.transport.norms import dual_norm, length, steepest
@@ -27,6 +28,7 @@ from jaxdro._layers.transport.problem import (
     regularisation_for,
 )
 from jaxdro._layers.transport.quadratic import worst_quadratic
+from jaxdro._layers.transport.subproblem import Plan, Terms, expected
 from jaxdro._numerics.derivatives import with_slope_of
 from jaxdro._trace.forms import form_of
 from jaxdro._trace.pieces import Pieces, index_at, piece_count, single_indices, with_index
@@ -48,57 +50,76 @@ _RIDGE_POWER = 0.4
 _PROOF_POWER = 1 / 3
 
 
-def _on_a_line(
-    problem: Transport, error: Scalar | None
-) -> tuple[Transport, Callable[[], Array]] | None:
-    """If a move acts only through aᵀw, the problem of its length along the steepest direction.
+class _Line(NamedTuple):
+    """A problem whose moves are lengths, and a function for the directions that they go in."""
 
-    Also returns a function for those directions.
+    problem: Transport
+    directions: Callable[[], Float[Array, "n d"]]
+
+
+class _LineRow(NamedTuple):
+    """After a move of length t, the point's index is `start` + `rate`·t."""
+
+    given: PyTree
+    start: Scalar
+    rate: Scalar
+
+
+def _on_a_line(problem: Transport, error: Scalar | None) -> _Line | None:
+    """If a move w acts only through an index with the slope a, the problem of its length.
+
+    Moves of length t change that index by at most t times the dual norm of a.
     """
     function = problem.function
     norm = problem.move_set.norm
     still = problem.still[0, 0]
     if problem.move_set.places is not None or problem.size == 1:
         return None
-    if not (places := single_indices(function)):
+    places = single_indices(function)
+    if not places:
         return None
     place = places[0]
 
-    def index(row: PyTree) -> tuple[Scalar, Vector]:
+    def index_and_slope(row: PyTree) -> tuple[Scalar, Vector]:
         return jax.value_and_grad(lambda w: index_at(function, place, row, w))(still)
 
-    def measured(error: Scalar | None) -> tuple[PyTree, Array, Array]:
+    def measured(error: Scalar | None) -> _LineRow:
         def of_row(row: PyTree) -> tuple[Scalar, Scalar]:
-            level, slope = index(row)
-            return level, dual_norm(slope, norm, error)
+            index, slope = index_and_slope(row)
+            return index, dual_norm(slope, norm, error)
 
-        return problem.rows, *jax.vmap(of_row)(problem.rows)
+        indices, rates = jax.vmap(of_row)(problem.rows)
+        return _LineRow(problem.rows, indices, rates)
 
-    def along(own: tuple[PyTree, Scalar, Scalar], t: Vector) -> Scalar:
-        return with_index(function, place, own[1] + own[2] * t[0], own[0], still)
+    def along(row: _LineRow, t: Vector) -> Scalar:
+        return with_index(function, place, row.start + row.rate * t[0], row.given, still)
+
+    def direction(row: PyTree) -> Vector:
+        _, slope = index_and_slope(row)
+        return steepest(slope, norm)
 
     rows = measured(None)
     if error is not None:
         # The dual norm's error is multiplied by the loss's slope in the index.
-        def squared_slope(row: PyTree, level: Scalar) -> Scalar:
-            reach = jnp.sqrt(jnp.sum(index(row)[1] ** 2) + error**2)
-            slope = jax.grad(lambda at: with_index(function, place, at, row, still))
-            return jnp.mean(jax.vmap(slope)(level + jnp.stack([-reach, reach])) ** 2)
+        def squared_slope(row: PyTree, index: Scalar) -> Scalar:
+            _, index_slope = index_and_slope(row)
+            reach = jnp.sqrt(jnp.sum(index_slope**2) + error**2)
+            loss_slope = jax.grad(lambda at: with_index(function, place, at, row, still))
+            return jnp.mean(jax.vmap(loss_slope)(index + jnp.stack([-reach, reach])) ** 2)
 
-        slope = safe_sqrt(problem.mean(jax.vmap(squared_slope)(*rows[:2])))
-        rows = measured(
-            error / statement.SMOOTHINGS / jnp.where((slope > 0) & (slope < jnp.inf), slope, 1)
-        )
-    line = problem.restated(along, rows, 1)
-    return line, lambda: jax.vmap(lambda row: steepest(index(row)[1], norm))(problem.rows)
+        slope = safe_sqrt(problem.mean(jax.vmap(squared_slope)(rows.given, rows.start)))
+        slope = jnp.where((slope > 0) & (slope < jnp.inf), slope, 1)
+        rows = measured(error / statement.SMOOTHINGS / slope)
+    return _Line(problem.restated(along, rows, 1), lambda: jax.vmap(direction)(problem.rows))
 
 
 def _in_pieces(problem: Transport) -> tuple[Transport, bool]:
-    """Also whether they are affine."""
+    """With an atom for each piece of the loss, if they are few. Also whether they are affine."""
     count = piece_count(problem.function)
     form = form_of(problem.function)
     affine = form.degree <= 1 and not form.hidden
-    if count > (_MOST_AFFINE_PIECES if affine else _MOST_PIECES * (problem.size <= WIDE)):
+    most_curved = _MOST_PIECES if problem.size <= WIDE else 0
+    if count > (_MOST_AFFINE_PIECES if affine else most_curved):
         return problem, False
     return dataclasses.replace(problem, pieces=int(count)), affine
 
@@ -108,7 +129,7 @@ def _distribution(
 ) -> Worst:
     """The plan brought within the budget, and with an atom that escapes on what is left of it."""
     move_set = problem.move_set
-    (count, atoms) = plan.values.shape
+    count, atoms = plan.values.shape
     shares = jnp.exp(plan.log_shares)
     shares /= jnp.sum(shares, 1, keepdims=True)
     moves = jnp.where(shares[..., None] > 0, plan.moves, 0)
@@ -122,18 +143,21 @@ def _distribution(
     value = problem.mean(losses)
     origins = jnp.arange(count * atoms, dtype=jnp.int32) // atoms
     moves = moves.reshape(count * atoms, -1)
-    no = jnp.bool(False)
     if rays is None:
-        return Worst(value, moves, (weights[:, None] * shares).ravel(), origins, no)
+        masses = (weights[:, None] * shares).ravel()
+        return Worst(
+            value=value, moves=moves, weights=masses, origins=origins, proven=jnp.bool(False)
+        )
     rate = jnp.max(rays.rates)
     left = jnp.where(rate * (1 - spent) > accuracy.width * _NEGLIGIBLE, 1 - spent, 0)
     point, move, mass = escaping_atom(problem, rays, left, losses, accuracy)
+    staying = weights.at[point].add(-mass)
     return Worst(
-        jnp.where(rays.unbounded, jnp.inf, value + rate * left),
-        jnp.append(moves, move[None], 0),
-        jnp.append((weights.at[point].add(-mass)[:, None] * shares).ravel(), mass),
-        jnp.append(origins, point),
-        rays.unbounded,
+        value=jnp.where(rays.unbounded, jnp.inf, value + rate * left),
+        moves=jnp.append(moves, move[None], 0),
+        weights=jnp.append((staying[:, None] * shares).ravel(), mass),
+        origins=jnp.append(origins, point),
+        proven=rays.unbounded,
     )
 
 
@@ -172,18 +196,20 @@ def _by_ascent(given: Transport, accuracy: Regularisation) -> Worst:
     ridge /= problem.size if move_set.norm == math.inf else 1
     terms = Terms(rate, constant.width / math.log(3 * problem.pieces), ridge)
 
-    def search(problem: Transport, starts: Array | None = None) -> tuple[Plan, Scalar]:
+    def search(problem: Transport, starts: Array | None = None) -> Ascended:
         return ascend(problem, lax.stop_gradient(terms), constant, affine, unbounded, starts)
 
     if kinks:
-        rows, (plan, residual) = tighten(given, fixed, search, constant.scale)
+        rows, ascended = tighten(given, fixed, search, constant.scale)
         problem = dataclasses.replace(problem, rows=rows._replace(given=problem.rows.given))
     else:
-        plan, residual = search(fixed)
+        ascended = search(fixed)
+    plan = ascended.plan
     value = plan_value(problem, terms, plan, exact)
     found = _distribution(given, fixed, plan, rays, constant)
     if affine:
-        proven = _is_proven(fixed, found.value, lax.stop_gradient(value), residual, constant.scale)
+        dual = lax.stop_gradient(value)
+        proven = _is_proven(fixed, found.value, dual, ascended.residual, constant.scale)
         found = found._replace(proven=found.proven | proven)
     number = found.value if exact else jnp.where(unbounded, jnp.inf, value + constant.width / 2)
     slopes = value if rays is None else without_slope_if(unbounded, value)
@@ -193,16 +219,19 @@ def _by_ascent(given: Transport, accuracy: Regularisation) -> Worst:
 def sensitivity(problem: Transport) -> tuple[Scalar, Scalar]:
     """The nominal mean's size, and roughly what a move of one radius changes."""
     line = _on_a_line(problem, None)
-    return statement.sensitivity(_in_pieces(problem if line is None else line[0])[0])
+    in_pieces, _ = _in_pieces(problem if line is None else line.problem)
+    return statement.sensitivity(in_pieces)
 
 
 def worst_transport(problem: Transport, error: Scalar | None) -> Worst:
     """With `error`, the value is smoothed, and only it is of use."""
-    if (line := _on_a_line(problem, error)) is not None:
-        found = worst_transport(line[0], error)
-        directions: Float[Array, "n d"] = lax.stop_gradient(line[1]())
+    line = _on_a_line(problem, error)
+    if line is not None:
+        found = worst_transport(line.problem, error)
+        directions = lax.stop_gradient(line.directions())
         return found._replace(moves=found.moves * directions[found.origins])
-    accuracy = regularisation_for(_in_pieces(problem)[0], error)
+    in_pieces, _ = _in_pieces(problem)
+    accuracy = regularisation_for(in_pieces, error)
     move_set = problem.move_set
     size = problem.size
     form = form_of(problem.function)
