@@ -93,10 +93,10 @@ class RobustLinearModel(BaseEstimator):
         if self._moves_points:
             return _risks.root_mean if self.loss == "squared" else _risks.mean
         if isinstance(ambiguity, str):
-            is_tail = ambiguity == "cvar"
-            ambiguity = (
-                CVaR(tail=self.radius_) if is_tail else _DIVERGENCES[ambiguity](self.radius_)
-            )
+            if ambiguity == "cvar":
+                ambiguity = CVaR(tail=self.radius_)
+            else:
+                ambiguity = _DIVERGENCES[ambiguity](self.radius_)
         ambiguity.require_single()
         ambiguity.require_size(examples)
         return _risks.worst_mean(ambiguity)
@@ -109,6 +109,7 @@ class RobustLinearModel(BaseEstimator):
             objective = Objective(X, counts / counts.sum(), loss, risk, reach, self.fit_intercept)
             fit = minimise(objective, int(self.max_iter))
         self.n_iter_ = fit.steps
+        # At order 2 the worst mean square is (root mean square + radius·‖W‖)².
         self.worst_loss_ = float(fit.point.worst ** (2 if risk is _risks.root_mean else 1))
         self.success_ = fit.success
         if not fit.success:

@@ -1,6 +1,6 @@
 """Each example's loss as a function of its inputs, with the kinks smoothed.
 
-The inputs are the example's scores, and then the price of transport if labels may flip.
+The inputs are the example's scores, and then the budget's multiplier λ if labels may flip.
 """
 
 import abc
@@ -28,12 +28,12 @@ class Loss(abc.ABC):
 
     Attributes:
         contrasts: With the scores Wᵀx, the Lipschitz constant in x is the greatest ‖W·contrast‖.
-        is_priced: Whether the price is an input.
+        takes_multiplier: Whether λ is an input.
         score_unit: The size of a typical score.
     """
 
     contrasts: Float[np.ndarray, "contrasts scores"]
-    is_priced = False
+    takes_multiplier = False
     score_unit = 1.0
 
     @abc.abstractmethod
@@ -73,19 +73,19 @@ class Classification(Loss):
     """A loss of the class scores s, of which the first is held at 0.
 
     The logistic loss is log Σₖ exp(sₖ − s_y), and the hinge loss is maxₖ [k ≠ y] + sₖ − s_y. If
-    labels may flip, the loss is the greatest over all labels, less price·flip_cost for a new one.
+    labels may flip, the loss is the greatest over all labels, less λ·flip_cost for a new one.
     """
 
     def __init__(
         self, name: str, labels: Int[np.ndarray, " examples"], classes: int, flip_cost: float
     ) -> None:
-        self.is_priced = flip_cost < np.inf
-        basis = np.eye(classes + self.is_priced)[:, 1:]
+        self.takes_multiplier = flip_cost < np.inf
+        basis = np.eye(classes + self.takes_multiplier)[:, 1:]
         scores = basis[:classes]
         pairs = itertools.combinations(scores[:, : classes - 1], 2)
         self.contrasts = np.array([first - second for first, second in pairs])
         self._members = [np.flatnonzero(labels == label) for label in range(classes)]
-        flip = flip_cost * basis[-1] if self.is_priced else None
+        flip = flip_cost * basis[-1] if self.takes_multiplier else None
         self._terms = [_terms(name, scores, label, flip) for label in range(classes)]
 
     def __call__(self, inputs: Matrix, width: float) -> Expansion:
@@ -115,9 +115,12 @@ def _terms(name: str, scores: Matrix, label: int, flip: Vector | None) -> list[_
     margins = scores - scores[label]
     wrong = 1 - np.eye(len(scores))
     if flip is None:
-        return [_Maximum(margins, wrong[label]) if name == "hinge" else _Maximum(margins, 0, False)]
+        if name == "hinge":
+            return [_Maximum(margins, wrong[label])]
+        return [_Maximum(margins, is_sharp=False)]
     charges = np.outer(wrong[label], flip)
     if name == "logistic":
+        # With the label k, the loss is that with the label y less sₖ − s_y.
         return [_Maximum(margins, is_sharp=False), _Maximum(-margins - charges)]
     # For each label that the example may get, the hinge's pieces.
     slopes = scores - (scores + charges)[:, None]

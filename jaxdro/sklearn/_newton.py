@@ -15,6 +15,7 @@ from jaxdro._core.precision import FEW_ROUNDINGS
 from jaxdro.sklearn._losses import Matrix, Vector
 from jaxdro.sklearn._objective import Objective, Point
 
+# Each round has this share of the last one's smoothing, down to about the root of the epsilon.
 _SHRINK = 0.1
 _SMOOTHINGS = _SHRINK ** np.arange(1, 9)
 _ROUNDING = FEW_ROUNDINGS * np.finfo(float).eps
@@ -40,13 +41,13 @@ def minimise(objective: Objective, max_steps: int) -> Fit:
         point = evaluate(x)
         assert point is not None
         if smoothing < _SMOOTHINGS[1]:
-            # The path is nearly linear in the smoothing.
+            # The path is nearly linear in the smoothing, so each move is a share of the last.
             point = _line_search(evaluate, point, _SHRINK * (x - earlier))
-        stage = _newton(evaluate, point, smoothing, max_steps - steps)
-        steps += stage.steps
+        solved = _newton(evaluate, point, smoothing, max_steps - steps)
+        steps += solved.steps
         earlier = x
-        x = stage.point.x
-    return stage._replace(steps=steps)
+        x = solved.point.x
+    return solved._replace(steps=steps)
 
 
 def _newton(
@@ -100,5 +101,6 @@ def _line_search(evaluate: Callable[[Vector], Point | None], start: Point, step:
         is_flat = abs(slope) <= _FLATTENED * fall
         if trial is not None and is_flat and (slope <= 0 or trial.value <= start.value + _ROUNDING):
             return trial
+        # Double until the slope turns, and then bisect. Shrink faster while no trial has descended.
         length = min(2 * low, (low + high) / 2) if low else high / 4
     return best

@@ -4,8 +4,9 @@ Over a Wasserstein ball, duality turns the worst mean of a Lipschitz loss into
 
     least over λ of  radius·λ + mean loss,  such that λ ≥ ‖W·contrast‖ for each contrast.
 
-λ is the price of transport. The variables are the coefficients of each score on the standardised
-features, and then radius·λ if there is a ball. A logarithmic barrier holds the constraints.
+λ is the multiplier of the transport budget (Shafieezadeh-Abadeh, Kuhn and Mohajerin Esfahani). The
+variables are the coefficients of each score on the standardised features, and then radius·λ if
+there is a ball. A logarithmic barrier holds the constraints.
 """
 
 from collections.abc import Callable
@@ -16,6 +17,7 @@ import numpy as np
 from jaxdro.sklearn._losses import Loss, Matrix, Vector
 from jaxdro.sklearn._risks import Risk, mean, root_mean
 
+# The Hessian is dense, and with so many it takes 0.8 GB.
 _MOST_VARIABLES = 10_000
 
 
@@ -50,23 +52,25 @@ class Objective:
         # From the first row, so that a constant column becomes exactly 0.
         self._centre = X[0] + weights @ (X - X[0]) if has_intercept else np.zeros(X.shape[1])
         centred = X - self._centre
-        # A feature that varies less than the radius acts mainly through the price.
+        # A feature that varies less than the radius acts mainly through λ.
         spreads = np.hypot(np.sqrt(weights @ centred**2), radius)
         self._coefficient_units = loss.score_unit / np.where(spreads > 0, spreads, 1)
         design = np.full((self._columns, len(X)), loss.score_unit)
         design[: X.shape[1]] = (centred * self._coefficient_units).T
 
         rounding = np.finfo(float).eps * loss.score_unit
-        at_zero = loss(np.zeros((self._scores + loss.is_priced, len(X))), rounding).value
+        at_zero = loss(np.zeros((self._scores + loss.takes_multiplier, len(X))), rounding).value
         # The nominal mean, or its root, since a worst case cannot be smoothed without a unit.
         nominal = risk if risk is root_mean else mean
         self._unit = nominal(at_zero, weights, 0.0).value if at_zero.any() else 1.0
         # Each input of the loss is some variables times a design.
         self._designs = [design] * self._scores
-        if loss.is_priced:
+        if loss.takes_multiplier:
             self._designs.append(np.full((1, len(X)), self._unit / radius))
         ends = np.cumsum([len(design) for design in self._designs])
-        self._owns = [slice(end - len(d), end) for end, d in zip(ends, self._designs, strict=True)]
+        self._slices = [
+            slice(end - len(d), end) for end, d in zip(ends, self._designs, strict=True)
+        ]
 
     def start(self, smoothing: float) -> Vector:
         """The model 0, inside the barrier."""
@@ -87,19 +91,20 @@ class Objective:
         """None outside the barrier. The smoothing is relative to the value at the model 0."""
         if self._radius == 0:
             return self._risk_term(x, smoothing)
-        if (price := self._price_term(x, smoothing)) is None:
+        ball = self._multiplier_term(x, smoothing)
+        if ball is None:
             return None
         risk = self._risk_term(x, smoothing)
         return Point(
             x=x,
-            value=risk.value + price.value,
-            gradient=risk.gradient + price.gradient,
-            hessian=lambda: risk.hessian() + price.hessian(),
-            worst=risk.worst + price.worst,
+            value=risk.value + ball.value,
+            gradient=risk.gradient + ball.gradient,
+            hessian=lambda: risk.hessian() + ball.hessian(),
+            worst=risk.worst + ball.worst,
         )
 
     def _risk_term(self, x: Vector, smoothing: float) -> Point:
-        blocks = list(zip(self._owns, self._designs, strict=True))
+        blocks = list(zip(self._slices, self._designs, strict=True))
         width = smoothing * self._unit
         losses = self._loss(np.array([x[own] @ design for own, design in blocks]), width)
         risk = self._risk(losses.value, self._weights, width)
@@ -121,9 +126,15 @@ class Objective:
                 total[: len(slopes), : len(slopes)] += risk.curvature(slopes)
             return total / self._unit
 
-        return Point(x, risk.value / self._unit, gradient / self._unit, hessian, risk.value)
+        return Point(
+            x=x,
+            value=risk.value / self._unit,
+            gradient=gradient / self._unit,
+            hessian=hessian,
+            worst=risk.value,
+        )
 
-    def _price_term(self, x: Vector, smoothing: float) -> Point | None:
+    def _multiplier_term(self, x: Vector, smoothing: float) -> Point | None:
         """t − smoothing·mean of log(t² − ‖v‖²), for t = radius·λ and each v = radius·W·contrast."""
         contrasts = self._loss.contrasts
         lengths = np.zeros(self._columns)
@@ -137,15 +148,18 @@ class Objective:
         strength = smoothing / len(contrasts)
         # The gradient of each log(t² − ‖v‖²).
         normals = np.full((len(contrasts), self.size), 2 * t)
-        normals[:, :-1] = -2 * (contrasts[:, :, None] * (v * lengths)[:, None]).reshape(len(v), -1)
+        half_gradients = contrasts[:, :, None] * (v * lengths)[:, None]  # Those of ‖v‖².
+        normals[:, :-1] = -2 * half_gradients.reshape(len(v), -1)
         normals /= slacks[:, None]
         gradient = -strength * normals.sum(0)
         gradient[-1] += 1
 
         def hessian() -> Matrix:
+            """For each slack s, −∇² log s = ∇s·∇sᵀ/s² − ∇²s/s."""
             total = normals.T @ normals
             total[:-1, :-1] += 2 * np.kron(contrasts.T / slacks @ contrasts, np.diag(lengths**2))
             total[-1, -1] -= 2 * np.sum(1 / slacks)
             return strength * total
 
-        return Point(x, t - strength * np.log(slacks).sum(), gradient, hessian, t * self._unit)
+        value = t - strength * np.log(slacks).sum()
+        return Point(x=x, value=value, gradient=gradient, hessian=hessian, worst=t * self._unit)

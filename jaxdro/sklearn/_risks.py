@@ -35,7 +35,7 @@ def mean(losses: Vector, weights: Vector, _: float) -> Weighed:
 
 
 def root_mean(losses: Vector, weights: Vector, error: float) -> Weighed:
-    """√(mean + error²)."""
+    """r = √(mean + error²). Its gradient is p = weights/(2r), and its Hessian is −ppᵀ/r."""
     root = np.sqrt(weights @ losses + error**2)
     probs = weights / (2 * root)
     return Weighed(root, probs, lambda slopes: -np.outer(slopes @ probs, slopes @ probs) / root)
@@ -51,9 +51,14 @@ def _hessian_times(
     ambiguity: Ambiguity, losses: Array, weights: Array, error: Array, directions: Array
 ) -> Array:
     def gradient(losses: Array) -> Array:
-        return _gradient(ambiguity, losses, weights, error)[1]
+        _, probs = _gradient(ambiguity, losses, weights, error)
+        return probs
 
-    return jax.vmap(lambda direction: jax.jvp(gradient, (losses,), (direction,))[1])(directions)
+    def product(direction: Array) -> Array:
+        _, change = jax.jvp(gradient, (losses,), (direction,))
+        return change
+
+    return jax.vmap(product)(directions)
 
 
 def worst_mean(ambiguity: Ambiguity) -> Risk:

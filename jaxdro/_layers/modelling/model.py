@@ -27,13 +27,14 @@ class Terms(NamedTuple):
     Attributes:
         rows: First those that must be at most 0, then those whose negatives must lie in the curved
             cones, and last those that must be 0.
-        levels: With `exposures`, the robust rows: level + exposureᵀu ≤ 0 for all u of a polyhedron.
+        intercepts: With `exposures`, the robust rows: intercept + exposureᵀu ≤ 0 for all u of a
+            polyhedron.
     """
 
     cost: Scalar
     quadratic: Scalar
     rows: Float[Array, " m"]
-    levels: Float[Array, " k"]
+    intercepts: Float[Array, " k"]
     exposures: Float[Array, "k r"]
 
 
@@ -75,10 +76,10 @@ class Inputs(NamedTuple):
 
     z: Vector
     shifts: Vector
-    prices: Vector
+    sensitivities: Vector
 
 
-class _Kind(NamedTuple):
+class _Declaration(NamedTuple):
     shape: tuple[int, ...]
     lower: ArrayLike | None
     upper: ArrayLike | None
@@ -100,14 +101,14 @@ class ConicModel:
         self._inputs = inputs
         self._variables = 0
         self._watched = 0
-        self._kinds: list[_Kind] = []
+        self._declarations: list[_Declaration] = []
         self._cost = jnp.zeros((), dtype)
         self._quadratic: Array | None = None
         self._inequalities: list[Array] = []
         self._cones: dict[Cone, list[Array]] = {}
         self._equalities: list[Array] = []
         self._polyhedron: Description | None = None
-        self._levels: list[Array] = []
+        self._intercepts: list[Array] = []
         self._exposures: list[Array] = []
         self._is_faithful = jnp.bool(True)
 
@@ -128,15 +129,17 @@ class ConicModel:
             integer = None
         found = self._next("z", self._variables, shape)
         self._variables += found.size
-        self._kinds.append(_Kind(shape, lower, upper, integer))
+        self._declarations.append(
+            _Declaration(shape=shape, lower=lower, upper=upper, is_integer=integer)
+        )
         return found
 
     def watch(self, expression: Array) -> tuple[Array, Array]:
         """The expression, to be used in its place; and the optimum's derivative in it."""
         shift = self._next("shifts", self._watched, expression.shape)
-        price = self._next("prices", self._watched, expression.shape)
+        sensitivity = self._next("sensitivities", self._watched, expression.shape)
         self._watched += expression.size
-        return expression + shift, price
+        return expression + shift, sensitivity
 
     def minimise(self, cost: Scalar, quadratic: Scalar | None = None) -> None:
         """Minimise the sum of a linear and a convex quadratic form."""
@@ -160,16 +163,16 @@ class ConicModel:
         cone = SemidefiniteCone(matrices.shape[-1] ** 2)
         self._cones.setdefault(cone, []).append(-matrices.ravel())
 
-    def norm_at_most(self, vectors: Float[Array, "*count k"], levels: Array, norm: float) -> None:
-        """‖vector‖ ≤ level for each, in the norm 1, 2 or inf."""
-        levels = jnp.broadcast_to(levels, vectors.shape[:-1])[..., None]
+    def norm_at_most(self, vectors: Float[Array, "*count k"], bounds: Array, norm: float) -> None:
+        """‖vector‖ ≤ bound for each, in the norm 1, 2 or inf."""
+        bounds = jnp.broadcast_to(bounds, vectors.shape[:-1])[..., None]
         if norm == math.inf or vectors.shape[-1] == 1:
-            self.at_most_zero(join(vectors, -vectors) - levels)
+            self.at_most_zero(join(vectors, -vectors) - bounds)
         elif norm == 1:
-            self.at_most_zero(jnp.sum(self.magnitudes(vectors), -1, keepdims=True) - levels)
+            self.at_most_zero(jnp.sum(self.magnitudes(vectors), -1, keepdims=True) - bounds)
         else:
             cone = SecondOrderCone(1 + vectors.shape[-1])
-            self._cones.setdefault(cone, []).append(-join(levels, vectors).ravel())
+            self._cones.setdefault(cone, []).append(-join(bounds, vectors).ravel())
 
     def magnitudes(self, expression: Array) -> Array:
         """Variables that are at least its absolute values."""
@@ -183,11 +186,11 @@ class ConicModel:
         difference = jnp.broadcast_to(a - b, vectors.shape[:-1])
         self.norm_at_most(join(2 * vectors, difference[..., None]), a + b, 2)
 
-    def for_all(self, polyhedron: Description, levels: Array, slopes: Array) -> None:
-        """level + slopeᵀ(xi − center) ≤ 0 for every xi of the program's one polyhedron."""
+    def for_all(self, polyhedron: Description, intercepts: Array, slopes: Array) -> None:
+        """intercept + slopeᵀ(xi − center) ≤ 0 for every xi of the program's one polyhedron."""
         self._polyhedron = polyhedron
-        self._levels.append(levels.ravel())
-        self._exposures.append(slopes.reshape(levels.size, -1) @ polyhedron.axes)
+        self._intercepts.append(intercepts.ravel())
+        self._exposures.append(slopes.reshape(intercepts.size, -1) @ polyhedron.axes)
 
     def outline(self) -> Outline:
         """That of what has been stated."""
@@ -198,32 +201,32 @@ class ConicModel:
             inequalities=_size(self._inequalities),
             curved=tuple(Group(cone, count) for cone, count in counts.items() if count),
             equalities=_size(self._equalities),
-            robust_rows=_size(self._levels),
+            robust_rows=_size(self._intercepts),
             bounded=(
-                any(kind.lower is not None for kind in self._kinds),
-                any(kind.upper is not None for kind in self._kinds),
+                any(declared.lower is not None for declared in self._declarations),
+                any(declared.upper is not None for declared in self._declarations),
             ),
             is_quadratic=self._quadratic is not None,
-            has_integers=any(kind.is_integer is not None for kind in self._kinds),
+            has_integers=any(declared.is_integer is not None for declared in self._declarations),
         )
 
     def terms(self) -> Terms:
-        """The same."""
+        """Those that have been stated."""
         none = jnp.zeros(0, self.dtype)
         curved = (rows for group in self._cones.values() for rows in group)
         return Terms(
             cost=self._cost,
             quadratic=jnp.zeros_like(self._cost) if self._quadratic is None else self._quadratic,
             rows=join(none, *self._inequalities, *curved, *self._equalities),
-            levels=join(none, *self._levels),
+            intercepts=join(none, *self._intercepts),
             exposures=join(*self._exposures or [none[:, None]], axis=0),
         )
 
     def constants(self) -> Constants:
-        """The same."""
+        """Those that have been stated."""
 
         def spread(field: str, absent: ArrayLike, dtype: np.dtype | type) -> Array:
-            given = ((kind.shape, getattr(kind, field)) for kind in self._kinds)
+            given = ((declared.shape, getattr(declared, field)) for declared in self._declarations)
             parts = (jnp.full(shape, absent if own is None else own, dtype) for shape, own in given)
             return join(*map(jnp.ravel, parts))
 

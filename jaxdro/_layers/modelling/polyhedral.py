@@ -1,8 +1,8 @@
 """A linear or quadratic program with robust rows over a polyhedron, for the interior-point method.
 
-Row k asks for a + aᵀx + (b + B·x)ᵀu ≤ 0 wherever lower ≤ u ≤ upper and G·u ≤ h. By duality that is
+Row k asks for α + aᵀx + (b + B·x)ᵀu ≤ 0 wherever lower ≤ u ≤ upper and G·u ≤ h. By duality that is
 
-    a + aᵀx + hᵀy + upperᵀz⁺ − lowerᵀz⁻ ≤ 0,      Gᵀy + z⁺ − z⁻ = b + B·x,      y, z⁺, z⁻ ≥ 0.
+    α + aᵀx + hᵀy + upperᵀz⁺ − lowerᵀz⁻ ≤ 0,      Gᵀy + z⁺ − z⁻ = b + B·x,      y, z⁺, z⁻ ≥ 0.
 
 These duals appear in no other row, so the matrix is an arrow with a block for each row. The certain
 rows are its border.
@@ -38,7 +38,7 @@ _CORRECTORS = 2
 
 
 class Bilinear(NamedTuple):
-    """The objective; the robust rows' a, a, b and B; and the certain rows' (matrix, rhs)."""
+    """The objective; the robust rows' α, a, b and B; and the certain rows' (matrix, rhs)."""
 
     c: Vector
     quadratic: Float[Array, "n n"] | None
@@ -77,6 +77,7 @@ class _DualBlocks(Blocks):
         return join(u @ self.normals, u, self.sign * u)
 
     def factor(self, hessian: Hessian, column_diag: BlockColumns, row_diag: BlockRows) -> Any:
+        """Eliminating z⁺ and z⁻ adds the reciprocals of their diagonals to that of the rows."""
         on_y, rise, fall = self._parts(column_diag)
         each = jax.vmap(lambda *diagonals: self.normals.method(self.normals, None, *diagonals))
         return _DualFactors(rise, fall, each(on_y, row_diag + 1 / rise + 1 / fall))
@@ -92,7 +93,12 @@ class _DualBlocks(Blocks):
 
     def complement(self, factors: Any, coupling: Coupling, counted: Array, parents: int) -> Squares:
         none = jnp.zeros_like(coupling[..., 0] @ self)
-        solved = jax.vmap(lambda column: self._solve(factors, none, column)[1], 2, 2)(coupling)
+
+        def row_step(column: BlockRows) -> BlockRows:
+            _, du = self._solve(factors, none, column)
+            return du
+
+        solved = jax.vmap(row_step, 2, 2)(coupling)
         return gram_over_siblings(coupling * counted[..., None], solved, parents)
 
     def forward(
@@ -153,8 +159,8 @@ class CounterpartProgram(Program):
     def evaluate(self, x: Columns, multipliers: Rows) -> Local:
         """The ratios of a block's multipliers are its row's worst point."""
         _, rows = self.arrow.layout.rows(multipliers)
-        prices = -safe_divide(rows.own, rows.summary)
-        jacobian = eqx.tree_at(lambda own: own.branchings[0].summaries.prices, self.arrow, prices)
+        points = -safe_divide(rows.own, rows.summary)
+        jacobian = eqx.tree_at(lambda own: own.branchings[0].summaries.prices, self.arrow, points)
         return quadratic_local(self.c, self.hessian, jacobian, x)
 
 
@@ -166,17 +172,14 @@ def counterpart_program(
     dtype = rows.slopes.dtype
     lower, upper = region.sides
     boxed = upper < np.inf
-    normals, h = (
-        join(*pair, axis=0) for pair in zip(region.inequalities, region.equalities, strict=True)
-    )
+    normals, h = _stacked(region.inequalities, region.equalities)
+    # u is measured in its own units, and each of its rows is scaled to a greatest entry of 1.
     units = jax.lax.stop_gradient(_sizes(normals, h, boxed))
     lengths = jax.lax.stop_gradient(positive_or(jnp.max(jnp.abs(normals * units), 1), 1))
     normals = normals * units / lengths[:, None]
     costs = join(h / lengths, jnp.where(boxed, upper, 0), jnp.where(boxed, -lower, 0))
-    certain, most_certain = (
-        join(*pair, axis=0) for pair in zip(rows.inequalities, rows.equalities, strict=True)
-    )
-    inequalities = len(rows.inequalities[1])
+    certain, most_certain = _stacked(rows.inequalities, rows.equalities)
+    inequalities = _count(rows.inequalities)
     least_certain = most_certain.at[:inequalities].set(-jnp.inf)
 
     layout = Layout((Level(1, n, len(certain)), Level(count, len(costs), size, summaries=1)))
@@ -192,18 +195,20 @@ def counterpart_program(
     )
 
     # An equality's y is free, and the z of a bound that is not there stay at 0.
-    kinds = [len(region.inequalities[1]), len(region.equalities[1]), 2 * size]
+    kinds = [_count(region.inequalities), _count(region.equalities), 2 * size]
     least = np.repeat([0, -np.inf, 0], kinds).astype(dtype)
-    most = np.append(np.full(len(h), np.inf), np.tile(np.where(boxed, np.inf, 0), 2)).astype(dtype)
+    most_z = np.tile(np.where(boxed, np.inf, 0), 2)
+    most = np.append(np.full(len(h), np.inf), most_z).astype(dtype)
+    x_lower, x_upper = bounds
     exposures = rows.exposures * units
     widths = layout.column_widths + layout.row_widths
     limits = Limits(
         lower=join(
-            layout.pack_columns([(bounds[0], 0), (least, 0)]),
+            layout.pack_columns([(x_lower, 0), (least, 0)]),
             layout.pack_rows([(0, least_certain), (-jnp.inf, exposures)], -jnp.inf),
         ),
         upper=join(
-            layout.pack_columns([(bounds[1], 0), (most, 0)]),
+            layout.pack_columns([(x_upper, 0), (most, 0)]),
             layout.pack_rows([(0, most_certain), (-rows.constants[:, None], exposures)], jnp.inf),
         ),
         columns=sum(layout.column_widths),
@@ -212,13 +217,24 @@ def counterpart_program(
     )
     c = layout.pack_columns([(rows.c, 0), (0, 0)])
     hessian = ArrowHessian(levels=(Hessian(rows.quadratic), Hessian(None)), layout=layout)
-    return CounterpartProgram(limits, c, hessian, arrow)
+    return CounterpartProgram(limits=limits, c=c, hessian=hessian, arrow=arrow)
+
+
+def _stacked(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:
+    """One (matrix, right-hand side) above the other."""
+    matrix, rhs = (join(*pair, axis=0) for pair in zip(first, second, strict=True))
+    return matrix, rhs
+
+
+def _count(rows: tuple[Array, Array]) -> int:
+    _, rhs = rows
+    return len(rhs)
 
 
 def _sizes(normals: Array, h: Array, boxed: np.ndarray) -> Array:
     """Those of u: 1 where it has bounds, and else what balances the rows with their right sides."""
     if boxed.all():
         return jnp.ones(len(boxed), h.dtype)
-    level = jnp.abs(h) + jnp.abs(normals) @ boxed.astype(h.dtype)
-    units = equilibrate(join(normals * ~boxed, level[:, None]))
+    right_sides = jnp.abs(h) + jnp.abs(normals) @ boxed.astype(h.dtype)
+    units = equilibrate(join(normals * ~boxed, right_sides[:, None]))
     return jnp.where(boxed, 1, units[: len(boxed)] / units[len(boxed)])

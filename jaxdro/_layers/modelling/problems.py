@@ -1,6 +1,6 @@
 """The convex problems that a model can become."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -32,6 +32,14 @@ from jaxdro._trace.functions import Traced
 _MAX_STEPS = 200
 
 
+class ModelSolution(NamedTuple):
+    """z, and the multipliers of the terms' rows and of their robust rows."""
+
+    z: Vector
+    on_rows: Float[Array, " m"]
+    on_robust_rows: Float[Array, " k"]
+
+
 class ModelProblem(ConvexProblem):
     """With `progress`, or if it is `main`, it is a solver's main loop."""
 
@@ -52,7 +60,7 @@ class ModelProblem(ConvexProblem):
 
 
 def _linear_rows(terms: Terms, h: Vector) -> Vector:
-    """Without their constants, but with the derivatives of those."""
+    """rows(z) + h = G·z. As h is held constant, this keeps the derivatives of rows(0) = −h."""
     return jnp.where(h < jnp.inf, terms.rows + h, 0)
 
 
@@ -102,7 +110,13 @@ class DenseProblem(ModelProblem):
             outline.curved,
             method,
         )
-        return _ByFunction(plain.limits, plain.c, plain.quadratic, plain.matrix, self.terms)
+        return _ByFunction(
+            limits=plain.limits,
+            c=plain.c,
+            quadratic=plain.quadratic,
+            matrix=plain.matrix,
+            terms=self.terms,
+        )
 
     def fault(self) -> Int32[Array, ""]:
         """An inequality may be idle."""
@@ -127,12 +141,13 @@ class PolyhedralProblem(ModelProblem):
         rows = self.rows._replace(inequalities=(G, jnp.where(h == jnp.inf, 0, h)))
         return first_cause((~all_finite(rows), Cause.DATA))
 
-    def read(self, found: Optimum) -> tuple[Vector, Vector, Vector]:
-        """z, and the multipliers of the terms' rows and of their levels."""
+    def read(self, found: Optimum) -> ModelSolution:
+        """Out of the arrow's layout."""
         program = self.program(self.eps)
         layout = program.arrow.layout
         certain, robust = layout.rows(-program.limits.of_rows(found.multipliers))
-        return layout.columns(found.x)[0].own[0], certain.own[0], robust.summary[:, 0]
+        border, _ = layout.columns(found.x)
+        return ModelSolution(border.own[0], certain.own[0], robust.summary[:, 0])
 
 
 def problem_for(
@@ -167,8 +182,8 @@ def _bilinear(values: Terms, slopes: Terms, quadratic: Array | None, outline: Ou
     return Bilinear(
         c=slopes.cost,
         quadratic=quadratic,
-        constants=values.levels,
-        slopes=slopes.levels,
+        constants=values.intercepts,
+        slopes=slopes.intercepts,
         exposures=values.exposures,
         couplings=slopes.exposures,
         inequalities=(G, h),
@@ -182,6 +197,8 @@ def sparse_problem_for(terms: Traced, constants: Constants, outline: Outline) ->
     most, exact = jnp.split(h, [outline.rows - outline.equalities])
     bounds = _present((constants.lower, constants.upper), outline)
     limits = inequality_limits(outline.variables, most, exact, bounds, outline.curved)
-    return sparse_problem(
-        limits, lambda z: terms(z).cost + terms(z).quadratic, lambda z: _linear_rows(terms(z), h)
-    )
+
+    def objective(z: Vector) -> Scalar:
+        return terms(z).cost + terms(z).quadratic
+
+    return sparse_problem(limits, objective, lambda z: _linear_rows(terms(z), h))

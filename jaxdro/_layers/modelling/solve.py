@@ -13,9 +13,10 @@ from jaxtyping import Array, Bool
 from jaxdro._core.arrays import Scalar
 from jaxdro._layers.central_path import Optimum, central_point
 from jaxdro._layers.local_minimum import MOST_DENSE
-from jaxdro._layers.modelling.model import ConicModel, Inputs, Outline, Terms
+from jaxdro._layers.modelling.model import ConicModel, Constants, Inputs, Outline, Terms
 from jaxdro._layers.modelling.problems import (
     ModelProblem,
+    ModelSolution,
     PolyhedralProblem,
     problem_for,
     sparse_problem_for,
@@ -42,6 +43,14 @@ class Solved(NamedTuple):
     optimum: Optimum
     report: Any
     is_faithful: Bool[Array, ""]
+
+
+class _Statement(NamedTuple):
+    """What one run of the model's function gives."""
+
+    terms: Terms
+    constants: Constants
+    report: Any
 
 
 def _outline(
@@ -89,9 +98,12 @@ def _chosen(
     return outline, True
 
 
-def _read(found: Optimum) -> tuple[Array, Array, Array]:
-    """As `PolyhedralProblem.read`, of a program without robust rows."""
-    return found.x, -found.multipliers[len(found.x) :], found.x[:0]
+def _read(problem: ModelProblem | SparseProblem, found: Optimum) -> ModelSolution:
+    if isinstance(problem, PolyhedralProblem):
+        return problem.read(found)
+    return ModelSolution(
+        z=found.x, on_rows=-found.multipliers[len(found.x) :], on_robust_rows=found.x[:0]
+    )
 
 
 def solve_model(
@@ -112,14 +124,14 @@ def solve_model(
     unshifted = jnp.zeros(outline.watched, dtype)
     origin = Inputs(jnp.zeros(outline.variables, dtype), unshifted, unshifted)
 
-    def stated(inputs: Inputs) -> tuple:
+    def stated(inputs: Inputs) -> _Statement:
         model = ConicModel(dtype, inputs, takes_robust_rows=outline.robust_rows > 0)
         report = state(model)
-        return model.terms(), model.constants(), report
+        return _Statement(model.terms(), model.constants(), report)
 
     run = with_constants_hoisted(trace(stated, origin))
-    _, constants, _ = run(origin)
-    terms = with_constants_hoisted(trace(lambda z: run(origin._replace(z=z))[0], origin.z))
+    constants = run(origin).constants
+    terms = with_constants_hoisted(trace(lambda z: run(origin._replace(z=z)).terms, origin.z))
     problem: ModelProblem | SparseProblem
     if is_sparse:
         problem = sparse_problem_for(terms, constants, outline)
@@ -136,13 +148,20 @@ def solve_model(
     else:
         optimum = central_point(problem)
 
-    parts = problem.read(optimum) if isinstance(problem, PolyhedralProblem) else _read(optimum)
-    z, on_rows, on_levels = (jnp.where(jnp.isnan(x), 0, x) for x in parts)
-    z = clip_rounding(z, constants.lower, constants.upper)
+    solution = jax.tree.map(lambda x: jnp.where(jnp.isnan(x), 0, x), _read(problem, optimum))
+    z = clip_rounding(solution.z, constants.lower, constants.upper)
     run = freeze_if(~optimum.success, run)
-    shifted, pullback = jax.vjp(lambda shifts: run(Inputs(z, shifts, unshifted))[0], unshifted)
+    # By the envelope theorem, the optimum's gradient in the shifts is that of the Lagrangian,
+    # which is the terms weighted by their multipliers.
+    shifted, pullback = jax.vjp(lambda shifts: run(Inputs(z, shifts, unshifted)).terms, unshifted)
     one = jnp.ones((), dtype)
-    multipliers = Terms(one, one, on_rows, on_levels, jnp.zeros_like(shifted.exposures))
-    (prices,) = pullback(multipliers)
-    _, _, report = run(Inputs(z, unshifted, prices))
+    multipliers = Terms(
+        cost=one,
+        quadratic=one,
+        rows=solution.on_rows,
+        intercepts=solution.on_robust_rows,
+        exposures=jnp.zeros_like(shifted.exposures),
+    )
+    (sensitivities,) = pullback(multipliers)
+    report = run(Inputs(z, unshifted, sensitivities)).report
     return Solved(optimum, report, constants.is_faithful)
