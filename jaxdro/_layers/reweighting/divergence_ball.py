@@ -6,12 +6,13 @@ from typing import ClassVar, Self
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxdro._core.arrays import Scalar, Vector
 from jaxdro._core.checks import OPEN_FRACTION, POSITIVE, Numbers, parameter, real_array
+from jaxdro._core.precision import FEW_ROUNDINGS
 from jaxdro._layers.reweighting.envelope import Envelope, EnvelopeForm, Weights, sum_envelope
-from jaxdro._layers.reweighting.interface import Ball
+from jaxdro._layers.reweighting.interface import Ball, Survey
 from jaxdro._layers.reweighting.layer import exact_mean
 from jaxdro._numerics.chi_squared import chi_squared_quantile
 from jaxdro._numerics.control import stored
@@ -54,7 +55,8 @@ class DivergenceBall(Ball):
             parameter("confidence", confidence, OPEN_FRACTION),
             parameter("degrees_of_freedom", degrees_of_freedom, POSITIVE),
         )
-        return cls(cls._unit_curvature() * quantile / (2 * parameter("samples", count, POSITIVE)))
+        count = parameter("samples", count, POSITIVE)
+        return cls(cls._unit_curvature() * quantile / (2 * count))
 
     @classmethod
     @abc.abstractmethod
@@ -65,6 +67,12 @@ class DivergenceBall(Ball):
     def _saturation(self, top_mass: Scalar, other_mass: Scalar) -> Scalar:
         """The divergence of the distribution that has all its mass on the greatest losses."""
 
+    def _saturates(self, radius: Scalar, survey: Survey) -> Bool[Array, ""]:
+        """Whether the radius reaches that distribution, up to rounding."""
+        eps = jnp.finfo(survey.mean.dtype).eps
+        saturation = self._saturation(survey.top_mass, survey.other_mass)
+        return radius >= saturation * (1 - FEW_ROUNDINGS * eps)
+
     def farthest(self, weights: Float[Array, " n"]) -> Scalar:
         """The greatest divergence that any distribution has from these weights."""
         least = jnp.min(weights, where=(weights > 0) | self.reaches_zero_weight, initial=1)
@@ -74,9 +82,8 @@ class DivergenceBall(Ball):
     def capped(self, weights: Float[Array, " n"]) -> Self:
         """The same set on these weights, with no more radius than it has any use for."""
         enough = self.farthest(weights)
-        return eqx.tree_at(
-            lambda s: s.radius, self, jnp.where(self.radius < enough, self.radius, enough)
-        )
+        radius = jnp.where(self.radius < enough, self.radius, enough)
+        return eqx.tree_at(lambda ball: ball.radius, self, radius)
 
     def _unsaturating_share(self) -> Scalar:
         """A nominal mass so small that the radius cannot move all mass onto it."""
@@ -107,6 +114,7 @@ def next_tilt(tilt: Scalar, divergence: Scalar, log_slope: Scalar, radius: Scala
     line does not overshoot on the level stretch.
     """
     log_slope = jnp.maximum(log_slope, 0)
+    # The factor f on t, from D·f^(slope/D) = radius and from D + slope·(f − 1) = radius.
     power_law = jnp.exp(jnp.log(radius / divergence) * divergence / log_slope)
     line = 1 + (radius - divergence) / log_slope
     factor = jnp.where(divergence < radius, jnp.fmin(power_law, line), power_law)

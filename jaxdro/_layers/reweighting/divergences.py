@@ -2,11 +2,14 @@
 
 Each is written in the deviation e of the weight function from its value at the mean shortfall. At a
 small radius e is small, and the divergence is a sum of terms of size e², with nothing to cancel.
+
+In the formulas t is the tilt, d the shortfall and w = weight(t·d). E and Var are under the nominal
+weights, D is the divergence of p = q·w/E w, and a prime is a derivative in log t.
 """
 
 import math
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -68,15 +71,20 @@ class KL(TiltedBall):
         return p * _log_ratio(p, q) - (p - q)
 
     def weight(self, scaled: Array) -> Array:
-        return exponentials(_bounded_exponent(-scaled, _KL_REACH / 2))[0]
+        w, _, _ = exponentials(_bounded_exponent(-scaled, _KL_REACH / 2))
+        return w
 
     def _terms(self, tilt: Scalar, shortfall: Array, mean: Scalar) -> Sequence[Array]:
-        u = _bounded_exponent(tilt * (_centre(tilt, mean, _KL_REACH) - shortfall), _KL_CLIP)
+        # With u = t·(centre − d): eᵘ − 1 and u·eᵘ − eᵘ + 1 if mild, else eᵘ and u·eᵘ; and u²·eᵘ.
+        centre = _centre(tilt, mean, _KL_REACH)
+        u = _bounded_exponent(tilt * (centre - shortfall), _KL_CLIP)
         w, deviation, entropy = exponentials(u)
         mild = _is_mild(tilt, mean, _KL_REACH)
         return jnp.where(mild, deviation, w), jnp.where(mild, entropy, w * u), w * u * u
 
     def _combine(self, tilt: Scalar, mean: Scalar, *means: Scalar) -> Tilted:
+        # total = E eᵘ, and `moment` is the mean of u under p. Then
+        #     D = moment − log total,        D′ = the variance of u under p.
         first, second, square = means
         mild = _is_mild(tilt, mean, _KL_REACH)
         total = first + mild
@@ -85,7 +93,10 @@ class KL(TiltedBall):
         offset = tilt * _centre(tilt, mean, _KL_REACH)
         mass = total * jnp.exp(-offset)
         return Tilted(
-            moment - log_total, square / total - moment**2, mass, mass * (moment - offset)
+            divergence=moment - log_total,
+            log_slope=square / total - moment**2,
+            mass=mass,
+            mass_slope=mass * (moment - offset),
         )
 
     def _saturation(self, top_mass: Scalar, other_mass: Scalar) -> Scalar:
@@ -93,6 +104,11 @@ class KL(TiltedBall):
 
     def _first_tilt(self, ratio: Scalar, mean: Scalar) -> Scalar:
         return math.sqrt(2) * ratio
+
+
+class _Stretch(NamedTuple):
+    factor: Scalar
+    kept: Scalar
 
 
 class PearsonChi2(TiltedBall):
@@ -119,12 +135,15 @@ class PearsonChi2(TiltedBall):
         return w, deviation, deviation**2, (w == 0).astype(w.dtype)
 
     def _combine(self, tilt: Scalar, mean: Scalar, *means: Scalar) -> Tilted:
+        # w = max(1 − t·d, 0), so w′ = w − 1 on the support, which leaves out the mass `dropped`.
+        #     D = Var w/(E w)²,        D′ = 2·(D − dropped·(1 + D))/E w
         total, deviation, square, dropped = means
-        divergence = (
-            normalised(normalised(square, total), total) - normalised(deviation, total) ** 2
-        )
+        relative_square = normalised(normalised(square, total), total)
+        divergence = relative_square - normalised(deviation, total) ** 2
         slope = 2 * (divergence - dropped * (1 + divergence)) / total
-        return Tilted(divergence, slope, total, total + dropped - 1)
+        return Tilted(
+            divergence=divergence, log_slope=slope, mass=total, mass_slope=total + dropped - 1
+        )
 
     def _saturation(self, top_mass: Scalar, other_mass: Scalar) -> Scalar:
         return other_mass / top_mass
@@ -132,14 +151,16 @@ class PearsonChi2(TiltedBall):
     def _first_tilt(self, ratio: Scalar, mean: Scalar) -> Scalar:
         return ratio / (1 + ratio * mean)
 
-    def _stretch(self, found: Tilt) -> tuple[Scalar, Scalar]:
-        """The factor on p − (q on the support) that meets the radius, and the support's mass."""
-        divergence, log_slope, mass, _ = found.sums
-        kept = 1 - (divergence - log_slope * mass / 2) / (1 + divergence)
-        square = 1 + (self._radius() - divergence) * kept / (log_slope * mass / 2)
-        bound = ~found.saturated & ~found.capped
-        usable = bound & (square > 0) & (square < jnp.inf) & (log_slope > 0)
-        return jnp.where(usable, jnp.sqrt(square), 1), jnp.where(usable, kept, 1)
+    def _stretch(self, found: Tilt) -> _Stretch:
+        """The factor f on p − q/kept that meets the radius, where `kept` is the support's mass."""
+        # The formula for D′ gives `kept`. The stretch adds (f² − 1)·D′·E w/(2·kept) to D.
+        sums = found.sums
+        half_slope = sums.log_slope * sums.mass / 2
+        kept = 1 - (sums.divergence - half_slope) / (1 + sums.divergence)
+        square = 1 + (self._radius() - sums.divergence) * kept / half_slope
+        binds = ~found.saturated & ~found.capped
+        usable = binds & (square > 0) & (square < jnp.inf) & (sums.log_slope > 0)
+        return _Stretch(jnp.where(usable, jnp.sqrt(square), 1), jnp.where(usable, kept, 1))
 
     def solve(self, sample: Sample) -> Search:
         """Under a rare, huge loss, the tilt's last digit moves much mass. So the rest is stretched.
@@ -147,7 +168,7 @@ class PearsonChi2(TiltedBall):
         That is exact while the support stays, and else errs by the square of the stretch.
         """
         search = super().solve(sample)
-        change = jnp.abs(self._stretch(search.point)[0] - 1)
+        change = jnp.abs(self._stretch(search.point).factor - 1)
         return search._replace(
             mismatch=search.mismatch * jnp.where(change > 0, jnp.minimum(change, 1), 1)
         )
@@ -155,7 +176,7 @@ class PearsonChi2(TiltedBall):
     def probs(self, sample: Sample, point: Tilt) -> Array:
         """The tilted weights, stretched."""
         probs = super().probs(sample, point)
-        (factor, kept) = lax.stop_gradient(self._stretch(point))
+        factor, kept = lax.stop_gradient(self._stretch(point))
         change = jnp.where(probs > 0, (factor - 1) * (probs - sample.weights / kept), 0)
         return clip_rounding(probs + lax.stop_gradient(change), 0, 1)
 
@@ -206,16 +227,21 @@ class Burg(_PoleBall):
         return jnp.where(_is_mild(tilt, mean), excess, -log), e, e * e
 
     def _combine(self, tilt: Scalar, mean: Scalar, *means: Scalar) -> Tilted:
+        # w = v/(1 + t·mean) and w′ = w² − w. With e = v − 1 and m = E e,
+        #     D = log(1 + m) − E log v,        D′ = E w·Var v/(1 + m)².
+        # If mild, `logs` is E(e − log v), and else −E log v.
         logs, m, square = means
         divergence = logs + (jnp.log1p(m) - _is_mild(tilt, mean) * m)
         mass = (1 + m) / (1 + tilt * mean)
         mass_slope = (1 + 2 * m + square) / (1 + tilt * mean) ** 2 - mass
-        return Tilted(divergence, (square - m * m) * mass / (1 + m) ** 2, mass, mass_slope)
+        slope = (square - m * m) * mass / (1 + m) ** 2
+        return Tilted(divergence=divergence, log_slope=slope, mass=mass, mass_slope=mass_slope)
 
     def _first_tilt(self, ratio: Scalar, mean: Scalar) -> Scalar:
         return self._tilt_of_slope(math.sqrt(2) * ratio, mean)
 
     def _spill(self, divergence: Scalar, radius: Scalar) -> Scalar:
+        # D − log kept = radius
         return _short_of_underflow(divergence - radius)
 
 
@@ -240,14 +266,24 @@ class Hellinger(_PoleBall):
         return e, e * e, e * e * e
 
     def _combine(self, tilt: Scalar, mean: Scalar, *means: Scalar) -> Tilted:
-        inverse = 1 / (1 + means[0])
-        m, square, cube = (x * inverse for x in means)
+        # w = v²/(1 + t·mean)² and w′ = 2·(w^(3/2) − w). With spread = Var v/(E v)²,
+        #     D = 2 − 2/√(1 + spread),        D′ = spread′/(1 + spread)^(3/2).
+        first, second, third = means  # The moments of e = v − 1.
+        inverse = 1 / (1 + first)
+        m = first * inverse
+        square = second * inverse
+        cube = third * inverse
         spread = square * inverse - m * m
-        slope = 2 * (spread + cube - square * (m + square)) * inverse / (1 + tilt * mean)
+        spread_slope = 2 * (spread + cube - square * (m + square)) * inverse / (1 + tilt * mean)
         root = jnp.sqrt(1 + spread)
-        mass = (1 + spread) * ((1 + means[0]) / (1 + tilt * mean)) ** 2
-        cubes = (1 + 3 * (means[0] + means[1]) + means[2]) / (1 + tilt * mean) ** 3
-        return Tilted(2 * (spread / root) / (1 + root), slope / root**3, mass, 2 * (cubes - mass))
+        mass = (1 + spread) * ((1 + first) / (1 + tilt * mean)) ** 2
+        cubes = (1 + 3 * (first + second) + third) / (1 + tilt * mean) ** 3
+        return Tilted(
+            divergence=2 * (spread / root) / (1 + root),
+            log_slope=spread_slope / root**3,
+            mass=mass,
+            mass_slope=2 * (cubes - mass),
+        )
 
     def _saturation(self, top_mass: Scalar, other_mass: Scalar) -> Scalar:
         return 2 * other_mass / (1 + jnp.sqrt(top_mass))
@@ -256,6 +292,7 @@ class Hellinger(_PoleBall):
         return self._tilt_of_slope(ratio, mean)
 
     def _spill(self, divergence: Scalar, radius: Scalar) -> Scalar:
+        # √kept·(1 − D/2) = 1 − radius/2
         return 2 * (jnp.log1p(-radius / 2) - jnp.log1p(-divergence / 2))
 
 
@@ -276,6 +313,7 @@ class NeymanChi2(_PoleBall):
         return 1 / jnp.sqrt(1 + scaled)
 
     def _terms(self, tilt: Scalar, shortfall: Array, mean: Scalar) -> Sequence[Array]:
+        # inverse = 1/√v, deviation = √v − 1, square = deviation²/√v, and then (v − 1)²/√v.
         inverse = jnp.sqrt(1 + tilt * shortfall) * lax.rsqrt(1 + tilt * mean)
         slope = tilt / (1 + tilt * mean)
         deviation = slope * (mean - shortfall) * (1 / (inverse * (1 + inverse)))
@@ -283,16 +321,21 @@ class NeymanChi2(_PoleBall):
         return deviation, square, inverse, square * (2 + deviation) ** 2
 
     def _combine(self, tilt: Scalar, mean: Scalar, *means: Scalar) -> Tilted:
+        # w = √(v/(1 + t·mean)) and w′ = (w³ − w)/2. With m = E √v − 1,
+        #     D = (1 + m)·E(1/√v) − 1 = (1 + m)·square − m².
         m, square, inverse, spread = means
         divergence = jnp.where(m < 1, (1 + m) * square - m * m, (1 + m) * inverse - 1)
         slope = (spread * inverse - (2 * m - square) ** 2) / (2 + 2 * tilt * mean)
         unit = lax.rsqrt(1 + tilt * mean)
         cubes = (spread + 2 * (1 + m) - inverse) * unit**3
         mass = (1 + m) * unit
-        return Tilted(divergence, slope, mass, (cubes - mass) / 2)
+        return Tilted(
+            divergence=divergence, log_slope=slope, mass=mass, mass_slope=(cubes - mass) / 2
+        )
 
     def _first_tilt(self, ratio: Scalar, mean: Scalar) -> Scalar:
         return self._tilt_of_slope(2 * ratio, mean)
 
     def _spill(self, divergence: Scalar, radius: Scalar) -> Scalar:
+        # (1 + D)/kept = 1 + radius
         return _short_of_underflow(jnp.log1p(divergence) - jnp.log1p(radius))

@@ -1,4 +1,8 @@
-"""The Euclidean ball."""
+"""The Euclidean ball, by an active-set method.
+
+On its support the worst change p − q is a line in the shortfall, and elsewhere it is −q. Given the
+support, Σp = 1 and ‖p − q‖ = radius fix that line in closed form.
+"""
 
 import math
 from typing import ClassVar, NamedTuple
@@ -42,7 +46,10 @@ class _Line(NamedTuple):
 
 
 class _Support(NamedTuple):
-    """Sums over the entries that a line keeps, and over those that it drops."""
+    """Sums over the entries that a line keeps, and over those that it drops.
+
+    Over the first: 1, the scaled shortfall − centre, and its square. Over the others: q and q².
+    """
 
     size: Scalar
     offset: Scalar
@@ -52,7 +59,13 @@ class _Support(NamedTuple):
 
 
 class _Iterate(NamedTuple):
-    """`guesses` is how many more steps may follow a guessed line, before the safe start."""
+    """The active-set method between two steps.
+
+    Attributes:
+        line: The last one tried. `sums` are over its support, and `following` is tried next.
+        size: That of the last support that counts towards the method's descent.
+        guesses: How many more steps may follow a guessed line, before the safe start.
+    """
 
     line: _Line
     sums: _Support
@@ -62,6 +75,14 @@ class _Iterate(NamedTuple):
     steps: Int32[Array, ""]
     guesses: Int32[Array, ""]
     done: Bool[Array, ""]
+
+
+class _Found(NamedTuple):
+    """A line that keeps the optimal support, the sums over that, and the number of top losses."""
+
+    line: _Line
+    sums: _Support
+    top_count: Scalar
 
 
 def _unit(line: _Line) -> Scalar:
@@ -77,24 +98,34 @@ def _support(sample: Sample, line: _Line) -> _Support:
         kept = line.keeps(shortfall, weights)
         offset = jnp.where(kept, unit * (shortfall - line.centre), 0)
         dropped = jnp.where(kept, 0, weights)
-        return _Support(kept.astype(offset.dtype), offset, offset**2, dropped, dropped**2)
+        return _Support(
+            size=kept.astype(offset.dtype),
+            offset=offset,
+            square=offset**2,
+            dropped=dropped,
+            dropped_square=dropped**2,
+        )
 
     return _Support(*sample.reduce(terms, sample.shortfall, sample.weights))
 
 
 def _best_line(line: _Line, sums: _Support, radius: Scalar, top_count: Scalar) -> _Line:
     """The worst case on the support in `sums`, with the constraint p ≥ 0 left out."""
+    # The dropped mass is spread evenly over the support, which spends some of the radius. With
+    # spread = Σ (shortfall − its mean)² there,  slope²·spread + spent = radius².
     unit = _unit(line)
     spread = sums.square - sums.offset**2 / sums.size
     spent = sums.dropped_square + sums.dropped**2 / sums.size
     left = radius**2 - spent
     sloped = (sums.size > top_count) & (spread > 0) & ((left > 0) | (spent == 0))
-    length = jnp.where(spent > 0, jnp.sqrt(jnp.where(sloped & (spent > 0), left, 1)), radius)
+    root_of_left = jnp.sqrt(jnp.where(sloped & (spent > 0), left, 1))
+    length = jnp.where(spent > 0, root_of_left, radius)  # √radius² has no slope at 0.
     slope = jnp.where(sloped, unit * length / jnp.sqrt(jnp.where(sloped, spread, 1)), 0)
     # What rounding takes from the new centre goes into the lift, since the size multiplies it.
     shift = sums.offset / sums.size / unit
     centre = lax.stop_gradient(jnp.maximum(line.centre + shift, 0))
-    return _Line(sums.dropped / sums.size + slope * (shift - (centre - line.centre)), slope, centre)
+    lift = sums.dropped / sums.size + slope * (shift - (centre - line.centre))
+    return _Line(lift, slope, centre)
 
 
 def _descend(sample: Sample, radius: Scalar, top_count: Scalar, start: _Iterate) -> _Iterate:
@@ -123,15 +154,16 @@ def _descend(sample: Sample, radius: Scalar, top_count: Scalar, start: _Iterate)
         mismatch = jnp.abs(1 - radius / distance)
         optimal = centred & (mismatch + jnp.abs(added) <= tolerances(radius.dtype).noise)
         guessed = iterate.guesses > 0
+        following = select(centred, best, recentred)
         return _Iterate(
-            line,
-            sums,
-            select(iterate.guesses == 1, start.line, select(centred, best, recentred)),
-            jnp.where(centred & ~guessed, sums.size, iterate.size),
-            jnp.where(best.slope == 0, 0, mismatch),
-            steps,
-            iterate.guesses - 1,
-            jnp.where(guessed, optimal & (best.slope > 0), done),
+            line=line,
+            sums=sums,
+            following=select(iterate.guesses == 1, start.line, following),
+            size=jnp.where(centred & ~guessed, sums.size, iterate.size),
+            mismatch=jnp.where(best.slope == 0, 0, mismatch),
+            steps=steps,
+            guesses=iterate.guesses - 1,
+            done=jnp.where(guessed, optimal & (best.slope > 0), done),
         )
 
     return while_loop(lambda iterate: ~iterate.done, step, start)
@@ -173,8 +205,19 @@ class L2(Ball):
         only_top = _Line(zero - 2, zero, zero)
         nominal = _Line(zero, zero, mean)
         saturated = other**2 / top_count + other_square <= radius**2
-        sums = _Support(top_count, zero, zero, other, other_square)
-        safe = _Iterate(nominal, sums, nominal, zero + jnp.inf, zero, none, none, saturated)
+        sums = _Support(
+            size=top_count, offset=zero, square=zero, dropped=other, dropped_square=other_square
+        )
+        safe = _Iterate(
+            line=nominal,
+            sums=sums,
+            following=nominal,
+            size=zero + jnp.inf,
+            mismatch=zero,
+            steps=none,
+            guesses=none,
+            done=saturated,
+        )
 
         def on_a_part() -> _Iterate:
             part = sample.thinned()
@@ -185,16 +228,15 @@ class L2(Ball):
 
         start = warm_start(sample.losses, sample.reduce, on_a_part, safe)
         end = _descend(sample, radius, top_count, start)
-        point = select(saturated, only_top, end.line), end.sums, top_count
-        return Search(point, end.steps, end.mismatch, mean)
+        point = _Found(select(saturated, only_top, end.line), end.sums, top_count)
+        return Search(point, end.steps, mismatch=end.mismatch, mean=mean)
 
-    def probs(self, sample: Sample, point: tuple[_Line, _Support, Scalar]) -> Float[Array, " n"]:
+    def probs(self, sample: Sample, point: _Found) -> Float[Array, " n"]:
         """The closed form on the support that was found."""
-        found, sums, top_count = point
-        sums = sums if sample.solving else _support(sample, found)
-        line = _best_line(found, sums, self._radius(), top_count)
+        sums = point.sums if sample.solving else _support(sample, point.line)
+        line = _best_line(point.line, sums, self._radius(), point.top_count)
         moved = clip_rounding(sample.weights + line.change(sample.shortfall), 0, 1)
-        return jnp.where(found.keeps(sample.shortfall, sample.weights), moved, 0)
+        return jnp.where(point.line.keeps(sample.shortfall, sample.weights), moved, 0)
 
     def smoothed_mean(self, losses: Vector, weights: Vector, error: Scalar) -> Scalar:
         """The dual, with the ball's multiplier kept at least 1/step, for step = radius²/(2·error).

@@ -5,7 +5,7 @@ import dataclasses
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -115,7 +115,8 @@ def require_weights(name: str, weights: Leaf, exists: Leaf | None = None) -> Non
     mask = True if exists is None else concrete(exists)
     if known is None or mask is None:
         return
-    if np.any(negative := (known < 0) & mask):
+    negative = (known < 0) & mask
+    if np.any(negative):
         offender = np.broadcast_to(known, negative.shape)[negative][0]
         raise ValueError(f"`{name}` must be at least 0, got {offender}.")
     # One empty member of a batch is that member's failure, and no reason to refuse the rest.
@@ -192,6 +193,17 @@ def widened(losses: Leaf, **others: Numbers | None) -> Leaf:
     return (np if isinstance(losses, np.ndarray) else jnp).broadcast_to(losses, shape)
 
 
+class _Arguments(NamedTuple):
+    """The first arguments of `_worst_case`. `outliers` is None if it is known to be 0."""
+
+    losses: Leaf
+    ambiguity: Ambiguity
+    weights: Leaf | None
+    where: Leaf | None
+    outliers: Leaf | None
+    axes: tuple[int, ...]
+
+
 def _checked(
     losses: Numbers,
     ambiguity: Ambiguity,
@@ -200,7 +212,7 @@ def _checked(
     outliers: Numbers,
     axis: Axis,
     axis_name: AxisName | None,
-) -> tuple[Leaf, Ambiguity, Leaf | None, Leaf | None, Leaf | None, tuple[int, ...]]:
+) -> _Arguments:
     require_ambiguity("ambiguity", ambiguity)
     losses = widened(real_array("losses", losses), weights=weights, where=where)
     axes = reduced_axes("losses", losses, axis)
@@ -208,7 +220,8 @@ def _checked(
     shards = 1 if axis_name is None else mapped_size(axis_name)
     share = parameter("outliers", outliers, OUTLIERS)
     require_broadcasts_to("outliers", share, batch, "the result")
-    drops = (known := concrete(share)) is None or known.any()
+    known_share = concrete(share)
+    drops = known_share is None or known_share.any()
     ambiguity.require_size(
         shards * math.prod(losses.shape[a] for a in axes), masked=where is not None or bool(drops)
     )
@@ -230,7 +243,14 @@ def _checked(
     if weights is not None:
         weights = _along("weights", real_array("weights", weights), losses.shape, axes)
         require_weights("weights", weights, where)
-    return losses, ambiguity, weights, where, share if drops else None, axes
+    return _Arguments(
+        losses=losses,
+        ambiguity=ambiguity,
+        weights=weights,
+        where=where,
+        outliers=share if drops else None,
+        axes=axes,
+    )
 
 
 @entry_point(static_argnums=(5, 6, 7, 8))
@@ -258,11 +278,11 @@ def _worst_case(
         return jnp.broadcast_to(array, batch + core).reshape(*batch, math.prod(core))
 
     problem = Reweighting(
-        rows(-losses.astype(working) if is_low else losses.astype(working)),
-        None if weights is None else rows(weights.astype(working)),
-        None if where is None else rows(where),
-        jax.tree.map(lambda leaf: leaf.astype(working), ambiguity),
-        axis_name,
+        losses=rows(-losses.astype(working) if is_low else losses.astype(working)),
+        weights=None if weights is None else rows(weights.astype(working)),
+        exists=None if where is None else rows(where),
+        ambiguity=jax.tree.map(lambda leaf: leaf.astype(working), ambiguity),
+        axis_name=axis_name,
     )
     data_count = 1 + (weights is not None) + (where is not None)
     ranks = [1] * data_count + list(ambiguity.ranks().values())

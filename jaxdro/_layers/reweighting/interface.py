@@ -33,6 +33,8 @@ _HEADROOM = 16
 
 
 class _Scaling(NamedTuple):
+    """q = given/total and shortfall = (top − shrink·loss)·inverse_span. `top` is already shrunk."""
+
     shrink: Scalar
     top: Scalar
     inverse_span: Scalar
@@ -45,6 +47,28 @@ class _Scaling(NamedTuple):
             most = 1 / jnp.finfo(losses.dtype).eps
             shortfall = jnp.clip(shortfall, -most, most)
         return normalised(given, self.total), shortfall
+
+
+class TopSums(NamedTuple):
+    """The nominal mass on the greatest losses, and how many of those there are."""
+
+    mass: Scalar
+    ties: Scalar
+
+
+class Survey(NamedTuple):
+    """The shortfall's nominal mean and mean square, the mass below the top, and the top's sums."""
+
+    mean: Scalar
+    square: Scalar
+    other_mass: Scalar
+    top_mass: Scalar
+    top_ties: Scalar
+
+    def variance(self) -> Scalar:
+        """Of the shortfall, and no less than its rounding."""
+        eps = jnp.finfo(self.mean.dtype).eps
+        return jnp.maximum(self.square - self.mean**2, eps * self.square)
 
 
 class Sample(eqx.Module):
@@ -102,13 +126,17 @@ class Sample(eqx.Module):
             self, losses=losses, given=given, weights=weights, shortfall=shortfall
         )
 
-    def survey(self) -> list[Scalar]:
-        """The shortfall's mean and mean square, the mass below the top, and the top's sums."""
-        return self.reduce(
-            lambda d, q: (q * d, q * d * d, jnp.where(d == 0, 0, q), *self.top_terms(d, q)),
-            self.shortfall,
-            self.weights,
-        )
+    def survey(self) -> Survey:
+        """In one pass over the entries."""
+
+        def terms(d: Array, q: Array) -> tuple[Array, ...]:
+            return q * d, q * d * d, jnp.where(d == 0, 0, q), *self.top_terms(d, q)
+
+        return Survey(*self.reduce(terms, self.shortfall, self.weights))
+
+    def top_sums(self) -> TopSums:
+        """In a pass of their own."""
+        return TopSums(*self.reduce(self.top_terms, self.shortfall, self.weights))
 
     def top_terms(self, shortfall: Array, weights: Array) -> tuple[Array, Array]:
         """The terms of the nominal mass on the greatest losses, and of their number."""
@@ -141,8 +169,10 @@ def make_sample(
 
     def survey(loss: Array, weight: Array, there: Array) -> tuple[Array, ...]:
         weight = jnp.where(there, weight, 0)
+        reachable = there if reaches_zero_weight else weight > 0
+        # A loss that is not finite makes the total so too, which saves a reduction.
         return (
-            jnp.where(there if reaches_zero_weight else weight > 0, loss, -jnp.inf),
+            jnp.where(reachable, loss, -jnp.inf),
             jnp.where(weight > 0, loss, jnp.inf),
             jnp.where(there & ~jnp.isfinite(loss), jnp.inf, weight),
             weight,
@@ -159,7 +189,8 @@ def make_sample(
     # Shrunk only where the range or its reciprocal would leave the normal floats.
     shrink = jnp.where(top - bottom < limits.max / _HEADROOM, 1, 1 / _HEADROOM).astype(losses.dtype)
     span = lax.stop_gradient(shrink * top - shrink * bottom)
-    scaling = _Scaling(shrink, shrink * top, 1 / jnp.where(span > 0, span, 1), total)
+    inverse_span = 1 / jnp.where(span > 0, span, 1)
+    scaling = _Scaling(shrink=shrink, top=shrink * top, inverse_span=inverse_span, total=total)
     status = first_status(
         (least_weight < 0, Status.INVALID_INPUT),
         (~jnp.isfinite(total), Status.NONFINITE),
@@ -167,8 +198,17 @@ def make_sample(
         otherwise=Status.INVALID_INPUT,
     )
     top, bottom = lax.stop_gradient((top, bottom))
+    nominal, shortfall = scaling.apply(losses, given)
     return Sample(
-        losses, *scaling.apply(losses, given), top, bottom, status, reduce, given, scaling
+        losses=losses,
+        weights=nominal,
+        shortfall=shortfall,
+        top=top,
+        bottom=bottom,
+        status=status,
+        reduce=reduce,
+        given=given,
+        scaling=scaling,
     )
 
 
@@ -240,7 +280,8 @@ class Ambiguity(Readable):
     def require_size(self, size: int, *, masked: bool = False) -> None:
         """Raise `ValueError` unless the set fits a sample of so many entries."""
         for name, rank in self.tables.items():
-            if (shape := getattr(self, name).shape)[-1] != size:
+            shape = getattr(self, name).shape
+            if shape[-1] != size:
                 raise ValueError(
                     f"`{name}` of {type(self).__name__} has shape {shape}, expected "
                     f"{(size,) * rank}, since there are {size} losses."

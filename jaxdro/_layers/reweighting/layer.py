@@ -1,5 +1,7 @@
 """The reweighting primitive for one sample: solve, certify and differentiate."""
 
+from typing import NamedTuple
+
 import chex
 import equinox as eqx
 import jax
@@ -55,12 +57,20 @@ class Reweighting(eqx.Module):
         return entries if self.exists is None else jnp.where(self.exists, entries, 0)
 
 
+class _Solved(NamedTuple):
+    """What the derivatives reuse. Losses are summed as (loss − origin)·scale."""
+
+    point: PyTree
+    origin: Scalar
+    scale: Scalar
+
+
 def _origin(sample: Sample) -> Float[Array, ""]:
     """What to subtract from the losses before summing: their offset, if they have one."""
     return jnp.clip(0, sample.bottom, sample.top)
 
 
-def _solve(problem: Reweighting) -> tuple[WorstCase, PyTree]:
+def _solve(problem: Reweighting) -> tuple[WorstCase, _Solved]:
     problem.ambiguity.require_size(len(problem.losses), masked=problem.exists is not None)
     sample = problem.sample(solving=True)
     search = problem.ambiguity.solve(sample)
@@ -69,11 +79,15 @@ def _solve(problem: Reweighting) -> tuple[WorstCase, PyTree]:
     origin = _origin(sample)
     half_span = sample.top / 2 - sample.bottom / 2
     scale = magnifier(half_span)
-    mass, centred = sample.reduce(
-        lambda p, c: (p, jnp.where(p > 0, p * ((c - origin) * scale), 0)), probs, sample.losses
-    )
+
+    def terms(p: Array, loss: Array) -> tuple[Array, Array]:
+        return p, jnp.where(p > 0, p * ((loss - origin) * scale), 0)
+
+    mass, centred = sample.reduce(terms, probs, sample.losses)
+
     # `probs` is the worst case for its own distance. The value is concave in the radius, so the
-    # multiplier is at most the gain over the mean, divided by that distance.
+    # multiplier is at most the gain over the mean, divided by that distance. In units of shortfall,
+    #     error ≤ gain·|distance − radius|/distance + |Σ p − 1| + the search's own gap.
     shortfall = safe_divide((sample.top - origin) * scale - centred, half_span * scale) / 2
     gain = jnp.abs(search.mean - shortfall) + FEW_ROUNDINGS * jnp.finfo(mass.dtype).eps
     error = search.mismatch * jnp.fmin(gain, search.mean) + jnp.abs(mass - 1) + search.gap
@@ -84,26 +98,30 @@ def _solve(problem: Reweighting) -> tuple[WorstCase, PyTree]:
         (error <= problem.ambiguity.tolerance(error.dtype), Status.SUCCESS),
         otherwise=Status.STALLED,
     )
-    if (charge := problem.ambiguity.charge(sample, search.point)) is not None:
+    charge = problem.ambiguity.charge(sample, search.point)
+    if charge is not None:
         centred -= 2 * charge * (sample.half_unit * scale)
     value = jnp.clip(origin + centred / scale, jnp.finfo(mass.dtype).min, sample.top)
-    checks = status, search.steps, 2 * error * half_span
+    steps = search.steps
+    gap = 2 * error * half_span
     if problem.axis_name is not None:
         # They are the same on every shard, but a search that carries entries is not typed so.
-        checks = lax.pmax(checks, problem.axis_name)
-    result = WorstCase(*checks[:2], value, probs, checks[2])
-    return result, (search.point, origin, scale)
+        status, steps, gap = lax.pmax((status, steps, gap), problem.axis_name)
+    result = WorstCase(status=status, steps=steps, value=value, probs=probs, gap=gap)
+    return result, _Solved(search.point, origin, scale)
 
 
-def _implicit(problem: Reweighting, _: WorstCase, state: PyTree, tangent: Reweighting) -> Tangents:
+def _implicit(
+    problem: Reweighting, _: WorstCase, solved: _Solved, tangent: Reweighting
+) -> Tangents:
     def probs(moved: Reweighting) -> Array:
-        return moved.mask(moved.ambiguity.probs(moved.sample(solving=False), state[0]))
+        return moved.mask(moved.ambiguity.probs(moved.sample(solving=False), solved.point))
 
     return {"probs": push(probs, problem, tangent)}
 
 
 def _danskin(
-    problem: Reweighting, result: WorstCase, state: PyTree, tangent: Reweighting
+    problem: Reweighting, result: WorstCase, solved: _Solved, tangent: Reweighting
 ) -> Tangents:
     """The losses move the value through `probs` held fixed; the set moves it through `probs`."""
     slope = jnp.zeros_like(result.value)
@@ -113,13 +131,13 @@ def _danskin(
     set_tangent = eqx.tree_at(lambda t: t.losses, tangent, None, is_leaf=lambda x: x is None)
     if moves(set_tangent):
         # Only large losses are rescaled, and at the two ends, where no sum overflows.
-        scale = jnp.minimum(state[2], 1)
-        gains = problem.mask(problem.losses - state[1]) * scale
+        scale = jnp.minimum(solved.scale, 1)
+        gains = problem.mask(problem.losses - solved.origin) * scale
 
         def value(moved: Reweighting) -> Array:
             sample = moved.sample(solving=False)
-            charge = moved.ambiguity.charge(sample, state[0])
-            mean = total(gains * moved.mask(moved.ambiguity.probs(sample, state[0])))
+            charge = moved.ambiguity.charge(sample, solved.point)
+            mean = total(gains * moved.mask(moved.ambiguity.probs(sample, solved.point)))
             return mean if charge is None else mean - 2 * charge * (sample.half_unit * scale)
 
         slope += push(value, problem, jax.tree.map(lambda t: t / scale, set_tangent))

@@ -31,8 +31,25 @@ class _Found(NamedTuple):
     """The change, and the multipliers of p ≥ 0 and of the ball."""
 
     change: Vector
-    floors: Vector
-    price: Scalar
+    bound_multipliers: Vector
+    ball_multiplier: Scalar
+
+
+class _Data(NamedTuple):
+    """What the worst case depends on. The kernel is that for a radius of 1."""
+
+    kernel: Float[Array, "n n"]
+    shortfall: Vector
+    weights: Vector
+
+
+class _Linearisation(NamedTuple):
+    """A solution of the `fixed` data. `moving` is the same data, with its derivatives."""
+
+    found: _Found
+    exists: Bool[Array, " n"]
+    moving: _Data
+    fixed: _Data
 
 
 class MMD(Ambiguity):
@@ -55,7 +72,8 @@ class MMD(Ambiguity):
         self._set_parameters(radius=radius)
         self.kernel = parameter("kernel", kernel)
         require_square("kernel", self.kernel)
-        if (rows := self.kernel.shape[-1]) > MOST_DENSE:
+        rows = self.kernel.shape[-1]
+        if rows > MOST_DENSE:
             raise ValueError(f"`kernel` has {rows:,} rows. At most {MOST_DENSE:,} are allowed.")
         require_psd("kernel", self.kernel)
 
@@ -96,27 +114,26 @@ class MMD(Ambiguity):
         weights = jnp.broadcast_to(sample.weights, size)
         shortfall = jnp.where(exists, sample.shortfall, 1)
         found = farthest(self._changes(weights, exists), -shortfall)
-        prices = -found.multipliers[size:]
+        multipliers = -found.multipliers[size:]  # Those of the rows: p ≥ 0, and then the ball.
         flat = sample.top == jnp.min(sample.losses, where=exists, initial=jnp.inf)
-        point = _Found(jnp.where(exists & ~flat, found.x, 0), prices[:size], prices[size])
-        return Search(
-            point, found.steps, gap=jnp.where(flat, 0, jnp.where(found.success, found.gap, jnp.inf))
-        )
+        change = jnp.where(exists & ~flat, found.x, 0)
+        point = _Found(change, multipliers[:size], multipliers[size])
+        gap = jnp.where(found.success, found.gap, jnp.inf)
+        return Search(point, found.steps, gap=jnp.where(flat, 0, gap))
 
     def probs(self, sample: Sample, point: _Found) -> Float[Array, " n"]:
         """q + d, which moves so that the optimality conditions change by nothing."""
         change = point.change
         exists = sample.losses > -jnp.inf
         if not sample.solving:
-            data = (
-                self._scaled_kernel(exists),
-                jnp.where(exists, sample.shortfall, 0),
-                sample.weights,
+            shortfall = jnp.where(exists, sample.shortfall, 0)
+            data = _Data(self._scaled_kernel(exists), shortfall, sample.weights)
+            at = _Linearisation(
+                found=point, exists=exists, moving=data, fixed=lax.stop_gradient(data)
             )
-            start = jnp.zeros(len(change) + 2, change.dtype)
-            change += implicit_root(
-                _conditions, start, (point, exists, data, lax.stop_gradient(data))
-            )[:-2]
+            size = len(change)
+            steps = implicit_root(_conditions, jnp.zeros(size + 2, change.dtype), at)
+            change += steps[:size]
         probs = jnp.where(exists, clip_rounding(sample.weights + change, 0, 1), 0)
         return probs / jnp.sum(probs)
 
@@ -129,19 +146,32 @@ class MMD(Ambiguity):
         return nan_unless_success(mean + error - found.value, found.success)
 
 
-def _conditions(steps: Vector, known: tuple) -> Vector:
-    """In the steps of d and of the multipliers of Σd = 0 and the ball, less their value at 0.
+def _conditions(steps: Vector, at: _Linearisation) -> Vector:
+    """The optimality conditions, up to constants, in the steps of d and of two multipliers.
 
-    Each inequality keeps the product of its slack and its multiplier, as on the central path.
+    Those are ν of Σd = 0 and λ of the ball. With z for p ≥ 0, stationarity is
+
+        shortfall + ν + 2·λ·kernel·d = z.
+
+    Each inequality keeps the product of its slack and its multiplier, as on the central path. So
+    p·Δz + z·Δp = 0, which eliminates z, and λ·Δ(dᵀ·kernel·d) = slack·Δλ.
     """
-    (change, floors, price), exists, (kernel, shortfall, weights), (kernel0, _, weights0) = known
+    change_step = steps[:-2]
+    sum_step = steps[-2]
+    ball_step = steps[-1]  # In units of λ + slack.
+    change = at.found.change
+    multiplier = at.found.ball_multiplier
+    kernel = at.moving.kernel
+
     tiny = jnp.finfo(steps.dtype).eps ** _FLOOR_POWER
-    probs = jnp.maximum(weights0 + change, tiny)
-    floors = jnp.maximum(floors, tiny)
-    slack = jnp.maximum(1 - change @ kernel0 @ change, 0)
-    moved = change + steps[:-2]
-    unit = 1 / (price + slack)
-    lagrangian_slope = shortfall + steps[-2] + 2 * (price + steps[-1] / unit) * kernel @ moved
-    balance = (probs * lagrangian_slope + floors * (weights + moved)) / (probs + floors)
-    ball = unit * price * moved @ kernel @ moved - slack * steps[-1]
-    return join(jnp.where(exists, balance, moved), jnp.stack([jnp.sum(moved), ball]))
+    probs = jnp.maximum(at.fixed.weights + change, tiny)
+    z = jnp.maximum(at.found.bound_multipliers, tiny)
+    slack = jnp.maximum(1 - change @ at.fixed.kernel @ change, 0)
+    unit = 1 / (multiplier + slack)
+
+    moved = change + change_step
+    moved_multiplier = multiplier + ball_step / unit
+    lagrangian_slope = at.moving.shortfall + sum_step + 2 * moved_multiplier * kernel @ moved
+    stationarity = (probs * lagrangian_slope + z * (at.moving.weights + moved)) / (probs + z)
+    ball = unit * multiplier * moved @ kernel @ moved - slack * ball_step
+    return join(jnp.where(at.exists, stationarity, moved), jnp.stack([jnp.sum(moved), ball]))

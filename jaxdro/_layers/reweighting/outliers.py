@@ -20,22 +20,30 @@ _ROUNDINGS = 8
 def without_outliers(problem: Reweighting, share: Scalar) -> Reweighting:
     """Dropped entries cease to exist, and one on the border keeps part of its weight."""
     problem = dataclasses.replace(problem, losses=stored(problem.losses))
-    fixed, mass = lax.stop_gradient((problem, share))
+    fixed, fixed_share = lax.stop_gradient((problem, share))
     sample = fixed.sample(solving=True)
-    threshold = CVaR(tail=mass).solve(sample).point
+    threshold = CVaR(tail=fixed_share).solve(sample).point
+
+    # The weights that are left have derivatives in the given ones and in the share.
     weighted = dataclasses.replace(problem, losses=fixed.losses).sample(solving=False)
-    weights = weighted.weights
-    left = 1 - filled_shares(weighted, sample.losses, weights, share, threshold)
-    (border,) = sample.reduce(
+    filled = filled_shares(weighted, sample.losses, weighted.weights, share, threshold)
+    left = weighted.weights * (1 - filled)
+    (left_on_border,) = sample.reduce(
         lambda loss, kept: (jnp.where(loss == threshold, kept, 0),),
         sample.losses,
-        lax.stop_gradient(weights * left),
+        lax.stop_gradient(left),
     )
-    spent = (border <= _ROUNDINGS * jnp.finfo(mass.dtype).eps * mass) & (threshold > sample.bottom)
-    dropped = ((sample.losses > threshold) | ((sample.losses == threshold) & spent)) & (mass > 0)
-    # Data that is unfit is left as it is, for the layer to name the fault.
-    fit = sample.status == 0
-    given = jnp.ones((), mass.dtype) if problem.weights is None else problem.weights
-    exists = ~(dropped & fit) & (True if problem.exists is None else problem.exists)
-    kept = jnp.where(OUTLIERS.holds(mass), jnp.where(fit, weights * left, given), -1)
-    return dataclasses.replace(problem, weights=kept, exists=exists | ~OUTLIERS.holds(mass))
+    rounding = _ROUNDINGS * jnp.finfo(fixed_share.dtype).eps * fixed_share
+    drops_border = (left_on_border <= rounding) & (threshold > sample.bottom)
+    beyond = (sample.losses > threshold) | ((sample.losses == threshold) & drops_border)
+    dropped = beyond & (fixed_share > 0)
+
+    # Data that is unfit is left as it is, for the layer to name the fault. A share out of range
+    # becomes a negative weight, which it reports as invalid input.
+    is_fit = sample.status == 0
+    in_range = OUTLIERS.holds(fixed_share)
+    given = jnp.ones((), fixed_share.dtype) if problem.weights is None else problem.weights
+    existed = True if problem.exists is None else problem.exists
+    exists = ~(dropped & is_fit) & existed
+    weights = jnp.where(in_range, jnp.where(is_fit, left, given), -1)
+    return dataclasses.replace(problem, weights=weights, exists=exists | ~in_range)

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -19,11 +19,15 @@ from jaxdro._layers.reweighting.tilt import Tilted, TiltedBall
 from jaxdro._numerics.derivatives import clip_rounding
 from jaxdro._numerics.scalar_root import Probe, find_root
 
-Point = tuple[Scalar, Scalar]
-"""The tilt, and the nominal mean of the shortfall."""
-
 # A strength above 1/eps ranges already gives the mean. It is capped at this power of that.
 _CAP_POWER = 1.2
+
+
+class _Point(NamedTuple):
+    """The tilt, and the nominal mean of the shortfall."""
+
+    tilt: Scalar
+    mean: Scalar
 
 
 class Penalty(Ambiguity):
@@ -49,19 +53,20 @@ class Penalty(Ambiguity):
     def _tilt(self, sample: Sample, found: Scalar) -> Scalar:
         """The tilt that `solve` found, with its derivatives."""
 
-    def _tilted(self, sample: Sample, point: Point) -> tuple[Scalar, Tilted]:
-        tilt = self._tilt(sample, point[0])
-        return tilt, self.ball(0.0).tilted(sample, tilt, point[1])
+    def _tilted(self, sample: Sample, point: _Point) -> tuple[Scalar, Tilted]:
+        tilt = self._tilt(sample, point.tilt)
+        return tilt, self.ball(0.0).tilted(sample, tilt, point.mean)
 
-    def probs(self, sample: Sample, point: Point) -> Float[Array, " n"]:
+    def probs(self, sample: Sample, point: _Point) -> Float[Array, " n"]:
         """The tilted weights."""
         tilt, sums = self._tilted(sample, point)
         weight = self.ball(0.0).weight(tilt * sample.shortfall)
         return normalised(sample.weights * weight, sums.mass)
 
-    def charge(self, sample: Sample, point: Point) -> Scalar:
+    def charge(self, sample: Sample, point: _Point) -> Scalar:
         """strength·divergence."""
-        return self._relative_strength(sample) * self._tilted(sample, point)[1].divergence
+        _, sums = self._tilted(sample, point)
+        return self._relative_strength(sample) * sums.divergence
 
     def smoothed_mean(self, losses: Vector, weights: Vector, error: Scalar) -> Scalar:
         """Only a strength near 0 leaves kinks. Raise it, and add back the most that this costs."""
@@ -100,7 +105,7 @@ class KLPenalty(Penalty):
 
     def solve(self, sample: Sample) -> Search:
         """There is nothing to search for."""
-        return Search((jnp.ones_like(sample.top), _mean_shortfall(sample)), jnp.int32(0))
+        return Search(_Point(jnp.ones_like(sample.top), _mean_shortfall(sample)), jnp.int32(0))
 
 
 def _pearson_sums(sample: Sample, tilt: Scalar) -> list[Scalar]:
@@ -148,10 +153,12 @@ class PearsonPenalty(Penalty):
         root = find_root(evaluate, least, least / 2, 1 / strength, None)
         # Under a rare, huge loss the tilt's last digit moves most of the mass. The weights are
         # exactly the worst for `ratio` times the strength, which costs this share of the gain.
-        ratio = self._tilted(sample, (root.point, mean))[1].mass / (2 * strength * root.point)
+        point = _Point(root.point, mean)
+        _, sums = self._tilted(sample, point)
+        ratio = sums.mass / (2 * strength * root.point)
         mismatch = jnp.abs(root.residual) + (ratio - 1) ** 2 / (2 * ratio)
         # Raising the strength to eps² matters if a weight is tiny. The value lies within both the
         # mean shortfall and 1/t of the top, so either bounds what that costs.
         raised = self.strength / 2 / jnp.finfo(mean.dtype).eps ** 2 < sample.half_unit
         gap = jnp.where(raised, jnp.fmin(mean, 1 / root.point), 0)
-        return Search((root.point, mean), root.steps, mismatch, mean, gap)
+        return Search(point, root.steps, mismatch=mismatch, mean=mean, gap=gap)

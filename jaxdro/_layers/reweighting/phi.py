@@ -1,7 +1,7 @@
 """The ball of a φ-divergence that the user defines by φ alone.
 
-The worst case is p = q·s with φ′(s) = level + t·(centre − shortfall), or s = 0 where that has no
-solution. Three nested searches find each s, the level that makes Σp = 1, and the tilt t. The centre
+The worst case is p = q·s with φ′(s) = multiplier + t·(centre − shortfall), or s = 0 where that has
+no solution. Three nested searches find each s, the multiplier of Σp = 1, and the tilt t. The centre
 is the shortfall of the entries that react most to their slope, so that theirs does not cancel.
 """
 
@@ -19,7 +19,6 @@ from jaxtyping import Array, Bool, Float
 from jaxdro._core.arrays import Scalar
 from jaxdro._core.calls import call_traced
 from jaxdro._core.checks import Numbers
-from jaxdro._core.precision import FEW_ROUNDINGS
 from jaxdro._layers.reweighting.divergence_ball import DivergenceBall, next_tilt
 from jaxdro._layers.reweighting.interface import Sample, Search, normalised
 from jaxdro._numerics.derivatives import implicit_root, safe_divide
@@ -47,7 +46,7 @@ class _Point(NamedTuple):
     """A solution at one tilt. `error` says how far its ratios are from their equations."""
 
     tilt: Scalar
-    level: Scalar
+    multiplier: Scalar
     centre: Scalar
     ratios: Float[Array, " n"]
     error: Scalar
@@ -86,9 +85,8 @@ class PhiDivergence(DivergenceBall):
     @functools.cache
     def _unit_curvature(cls) -> float:
         """φ″(1). Also checks φ on a grid, once for each class."""
-        if not isinstance(
-            vars(next(c for c in cls.__mro__ if "phi" in vars(c)))["phi"], staticmethod
-        ):
+        owner = next(base for base in cls.__mro__ if "phi" in vars(base))
+        if not isinstance(vars(owner)["phi"], staticmethod):
             raise TypeError("`phi` must be a @staticmethod of one argument.")
 
         def measure(s: Scalar) -> Array:
@@ -98,10 +96,10 @@ class PhiDivergence(DivergenceBall):
 
         # Another thread is outside whatever this one is tracing, a shard_map included.
         with ThreadPoolExecutor(1) as outside:
-            value, _, curvature = np.asarray(
-                outside.submit(jax.jit(jax.vmap(measure)), _GRID).result()
-            ).T
-        if np.any(flat := ~(curvature > 0)):
+            measured = outside.submit(jax.jit(jax.vmap(measure)), _GRID).result()
+        value, _, curvature = np.asarray(measured).T
+        flat = ~(curvature > 0)
+        if np.any(flat):
             raise ValueError(
                 f"`phi` must have a positive second derivative, got {curvature[flat][0]:.3g} "
                 f"at {_GRID[flat][0]}."
@@ -122,6 +120,7 @@ class PhiDivergence(DivergenceBall):
     @classmethod
     def centred(cls, s: Scalar) -> Scalar:
         """φ less its tangent at 1. Near 1 that is an integral of φ″, in which nothing cancels."""
+        # φ(1 + e) − φ′(1)·e = e²·∫ (1 − u)·φ″(1 + u·e) du over [0, 1]
         e = s - 1
         one = jnp.ones_like(s)
         near = jnp.abs(e) < jnp.finfo(s.dtype).eps ** _GAUSS_POWER
@@ -146,11 +145,11 @@ class PhiDivergence(DivergenceBall):
         least = jnp.full_like(most, _least_ratio(most.dtype))
 
         def evaluate(s: Scalar, _: None) -> Probe[None]:
-            excess, curvature = jax.value_and_grad(self._slope)(s)
-            step = (slope - excess) / (curvature * s)
-            return Probe(
-                -jnp.clip(step, -1, 1), s * jnp.where(step > -0.5, 1 + step, jnp.exp(step)), None
-            )
+            # Newton's step, as a share of s. A long step down is taken in log s, to stay positive.
+            reached, curvature = jax.value_and_grad(self._slope)(s)
+            step = (slope - reached) / (curvature * s)
+            factor = jnp.where(step > -0.5, 1 + step, jnp.exp(step))
+            return Probe(-jnp.clip(step, -1, 1), s * factor, None)
 
         empty = self._slope(least) >= slope
         root = find_root(evaluate, guess, least, most, None, skip=empty)
@@ -165,8 +164,8 @@ class PhiDivergence(DivergenceBall):
     def _balance(self, sample: Sample, last: _Point, tilt: Scalar, most: Scalar) -> _Point:
         """The ratios at this tilt that sum to 1."""
 
-        def evaluate(level: Scalar, point: _Point) -> Probe[_Point]:
-            slopes = level + tilt * (last.centre - jnp.maximum(sample.shortfall, 0))
+        def evaluate(multiplier: Scalar, point: _Point) -> Probe[_Point]:
+            slopes = multiplier + tilt * (last.centre - jnp.maximum(sample.shortfall, 0))
             ratios, errors = jax.vmap(self._ratio, (0, 0, None))(slopes, point.ratios, most)
             excess, rate, error = sample.reduce(
                 lambda q, s, g, e: (q * (s - 1), q * g, q * jnp.abs(e)),
@@ -176,57 +175,64 @@ class PhiDivergence(DivergenceBall):
                 errors,
             )
             point = last._replace(
-                tilt=tilt, level=level, ratios=ratios, error=error + jnp.abs(excess)
+                tilt=tilt, multiplier=multiplier, ratios=ratios, error=error + jnp.abs(excess)
             )
+            # Newton's step on Σp − 1, or on log Σp where the mass is far too great.
             step = jnp.where(excess > 0.5, (1 + excess) * jnp.log1p(excess), excess) / rate
-            return Probe(excess, level - step, point)
+            return Probe(excess, multiplier - step, point)
 
-        low, high = (self._slope(s) - tilt * last.centre for s in (jnp.ones_like(most), most))
-        return find_root(evaluate, last.level, low, high, last).memo
+        # At these multipliers the ratio of the greatest loss is 1, and `most`.
+        low = self._slope(jnp.ones_like(most)) - tilt * last.centre
+        high = self._slope(most) - tilt * last.centre
+        return find_root(evaluate, last.multiplier, low, high, last).memo
 
     def _divergence(self, sample: Sample, ratios: Float[Array, " n"]) -> Scalar:
         return sample.reduce.total(sample.weights * jax.vmap(self.centred)(ratios))
 
     def solve(self, sample: Sample) -> Search:
         """Find the tilt by safeguarded Newton steps."""
-        mean, square, other_mass, top_mass, _ = sample.survey()
+        survey = sample.survey()
+        mean = survey.mean
         radius = self._radius()
         limits = jnp.finfo(mean.dtype)
 
         def evaluate(tilt: Scalar, last: _Point) -> Probe[_Point]:
-            point = self._balance(sample, last, tilt, 2 / top_mass)
+            point = self._balance(sample, last, tilt, 2 / survey.top_mass)
+            # Under the weights g = q/φ″(s), the centre moves to the shortfall's mean. The slope of
+            # the divergence in log t is then t²·Σ g·(shortfall − centre)².
             total, first, second = sample.reduce(
                 lambda g, d: (g, g * d, g * d * d),
                 sample.weights * self._ratio_slopes(point.ratios),
                 sample.shortfall - point.centre,
             )
             shift = first / total
-            point = point._replace(level=point.level - tilt * shift, centre=point.centre + shift)
+            point = point._replace(
+                multiplier=point.multiplier - tilt * shift, centre=point.centre + shift
+            )
             divergence = self._divergence(sample, point.ratios)
             log_slope = tilt**2 * (second - first * shift)
             residual = (divergence - radius) / (radius + jnp.sqrt(radius) * _ROOT_SHARE)
             return Probe(residual, next_tilt(tilt, divergence, log_slope, radius), point)
 
-        saturated = radius >= self._saturation(top_mass, other_mass) * (
-            1 - FEW_ROUNDINGS * limits.eps
-        )
+        saturated = self._saturates(radius, survey)
         one = jnp.ones_like(mean)
-        scale = jnp.sqrt(2 * self._unit_curvature() * radius)
-        root = find_root(
-            evaluate,
-            scale / jnp.sqrt(jnp.maximum(square - mean**2, limits.eps * square)),
-            one * limits.eps**2,
-            one * limits.max**_GREATEST_TILT_POWER,
-            _Point(
-                one, self._slope(one), mean, jnp.ones_like(sample.shortfall), 0 * one, saturated
-            ),
-            skip=saturated,
+        # For a small tilt the divergence is t²·variance/(2·φ″(1)).
+        guess = jnp.sqrt(2 * self._unit_curvature() * radius) / jnp.sqrt(survey.variance())
+        nominal = _Point(
+            tilt=one,
+            multiplier=self._slope(one),
+            centre=mean,
+            ratios=jnp.ones_like(sample.shortfall),
+            error=0 * one,
+            saturated=saturated,
         )
+        least = one * limits.eps**2
+        greatest = one * limits.max**_GREATEST_TILT_POWER
+        root = find_root(evaluate, guess, least, greatest, nominal, skip=saturated)
         point = root.memo
-        mismatch = jnp.abs(
-            1 - radius / jnp.fmax(self._divergence(sample, point.ratios), radius / 2)
-        )
-        return Search(point, root.steps, jnp.where(saturated, 0, mismatch), mean, gap=point.error)
+        divergence = jnp.fmax(self._divergence(sample, point.ratios), radius / 2)
+        mismatch = jnp.where(saturated, 0, jnp.abs(1 - radius / divergence))
+        return Search(point, root.steps, mismatch=mismatch, mean=mean, gap=point.error)
 
     def probs(self, sample: Sample, point: _Point) -> Float[Array, " n"]:
         """The nominal weights times their ratios."""
@@ -236,13 +242,15 @@ class PhiDivergence(DivergenceBall):
                 _conditions, jnp.zeros_like(point.tilt, shape=2), (self, sample, point)
             )
             ratios = self._moved_ratios(sample, point, changes)
-        top = sample.top_share(*sample.reduce(sample.top_terms, sample.shortfall, sample.weights))
+        top = sample.top_share(*sample.top_sums())
         masses = sample.weights * jnp.where(ratios > _least_ratio(ratios.dtype), ratios, 0)
         return jnp.where(point.saturated, top, normalised(masses, sample.reduce.total(masses)))
 
     def _moved_ratios(self, sample: Sample, point: _Point, changes: Float[Array, " 2"]) -> Array:
-        """The ratios, with their derivatives in the sample, the level and the log tilt."""
-        slopes = point.tilt * (changes[0] + jnp.exp(changes[1]) * (point.centre - sample.shortfall))
+        """The ratios, with their derivatives in the sample, the multiplier and the log tilt."""
+        multiplier_change = changes[0]  # In units of the tilt.
+        tilt_factor = jnp.exp(changes[1])
+        slopes = point.tilt * (multiplier_change + tilt_factor * (point.centre - sample.shortfall))
         kept = self._ratio_slopes(point.ratios) > 0
         residual: Callable[..., Scalar] = functools.partial(_slope_excess, type(self))
         follow = jax.vmap(functools.partial(implicit_root, residual))

@@ -1,6 +1,6 @@
 """Sets whose worst case fills or drains the entries in order of loss, up to one threshold."""
 
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -94,6 +94,21 @@ class CVaR(Ambiguity):
         return box_envelope(weights, base, Part(tail_weight * nominal / self.tail, tail_weight))
 
 
+class _Masses(NamedTuple):
+    """The nominal mass below the greatest losses and on them, and how many of those there are."""
+
+    below_top: Scalar
+    on_top: Scalar
+    top_ties: Scalar
+
+
+class _Drained(NamedTuple):
+    """Entries give up their mass where −loss is above the threshold."""
+
+    threshold: Scalar
+    masses: _Masses
+
+
 class L1(Ball):
     """The distributions p with ‖p − q‖₁ ≤ radius. Total variation is half this distance.
 
@@ -104,13 +119,11 @@ class L1(Ball):
     reaches_zero_weight: ClassVar[bool] = True
     envelope_form: ClassVar[EnvelopeForm] = "box"
 
-    def _survey(self, sample: Sample) -> list[Scalar]:
-        """The mass below the top, and the top's sums."""
-        return sample.reduce(
-            lambda d, q: (jnp.where(d == 0, 0, q), *sample.top_terms(d, q)),
-            sample.shortfall,
-            sample.weights,
-        )
+    def _masses(self, sample: Sample) -> _Masses:
+        def terms(shortfall: Array, weights: Array) -> tuple[Array, ...]:
+            return jnp.where(shortfall == 0, 0, weights), *sample.top_terms(shortfall, weights)
+
+        return _Masses(*sample.reduce(terms, sample.shortfall, sample.weights))
 
     def _moves(self, sample: Sample, total: Scalar) -> tuple[Array, Scalar]:
         """The mass that each entry can give up, and how much does move."""
@@ -119,27 +132,27 @@ class L1(Ball):
 
     def solve(self, sample: Sample) -> Search:
         """Find the loss below which all mass is moved to the top."""
-        total, *_ = sums = self._survey(sample)
-        movable, moved = self._moves(sample, total)
+        masses = self._masses(sample)
+        movable, moved = self._moves(sample, masses.below_top)
         threshold, steps = upper_quantile(
             -sample.losses,
             movable,
             moved,
-            total=total,
+            total=masses.below_top,
             lowest=-sample.top,
             highest=-sample.bottom,
             reduce=sample.reduce,
         )
-        return Search((threshold, sums), steps)
+        return Search(_Drained(threshold, masses), steps)
 
-    def probs(self, sample: Sample, point: tuple[Scalar, list[Scalar]]) -> Float[Array, " n"]:
+    def probs(self, sample: Sample, point: _Drained) -> Float[Array, " n"]:
         """The nominal weights, with the least losses drained into the greatest."""
-        total, *top = point[1] if sample.solving else self._survey(sample)
-        movable, moved = self._moves(sample, total)
-        drained = filled_shares(sample, -sample.losses, movable, moved, point[0])
+        masses = point.masses if sample.solving else self._masses(sample)
+        movable, moved = self._moves(sample, masses.below_top)
+        drained = filled_shares(sample, -sample.losses, movable, moved, point.threshold)
         # A product, because a fused difference can leave a drained entry just below zero.
         kept = sample.weights * jnp.where(sample.shortfall == 0, 1, 1 - drained)
-        return kept + moved * sample.top_share(*top)
+        return kept + moved * sample.top_share(masses.on_top, masses.top_ties)
 
     def smoothed_mean(self, losses: Vector, weights: Vector, error: Scalar) -> Scalar:
         """m·(the greatest loss) + (1 − m)·(the mean of the worst 1 − m), for m = radius/2."""
@@ -179,6 +192,8 @@ class LInf(Ball):
 
     def solve(self, sample: Sample) -> Search:
         """Find the loss above which entries gain the whole radius."""
+        # In units of the radius: lower every entry by its `room`, and hand what that frees to the
+        # greatest losses, each of which can take 1 + room.
         exists = sample.losses >= sample.bottom
         room = self._room_below(sample.weights)
         freed, count = sample.reduce(lambda r, e: (r, e.astype(r.dtype)), room, exists)

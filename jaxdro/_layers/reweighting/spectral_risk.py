@@ -76,16 +76,19 @@ class _Blocks(NamedTuple):
         widths = self._sums(cells)
         ends = jnp.cumsum(widths)
         levels = jnp.append(jnp.zeros(1, ends.dtype), ends)
+
         # The steps on either side of a level: one and the same, except at a kink.
-        after, before = (
-            jnp.clip(side, 0, last).astype(jnp.int32)
-            for side in (jnp.floor(levels), jnp.ceil(levels) - 1)
-        )
-        held = sum(below[k] + steps[k] * (levels - k) for k in (after, before)) / 2
-        most = steps[after[:-1]]
-        least = steps[before[1:]]
-        bounds = widths * jnp.minimum(least, most), widths * jnp.maximum(least, most)
-        return clip_rounding(jnp.diff(held), *bounds)[self.labels]
+        after = jnp.clip(jnp.floor(levels), 0, last).astype(jnp.int32)
+        before = jnp.clip(jnp.ceil(levels) - 1, 0, last).astype(jnp.int32)
+        # The spectrum's integral up to each level. At a kink it has the mean of the two slopes.
+        integral = sum(below[k] + steps[k] * (levels - k) for k in (after, before)) / 2
+
+        # Its differences cancel, but a block's mass lies between those of its first and last step.
+        first_step = steps[after[:-1]]
+        last_step = steps[before[1:]]
+        least = widths * jnp.minimum(last_step, first_step)
+        most = widths * jnp.maximum(last_step, first_step)
+        return clip_rounding(jnp.diff(integral), least, most)[self.labels]
 
 
 class _Pooled(NamedTuple):
@@ -143,7 +146,8 @@ class Spectral(Ambiguity):
         self.spectrum = parameter("spectrum", spectrum)
         if self.spectrum.ndim == 0 or self.spectrum.size == 0:
             raise ValueError(f"`spectrum` has shape {self.spectrum.shape}, expected a vector.")
-        if (known := concrete(self.spectrum)) is not None:
+        known = concrete(self.spectrum)
+        if known is not None:
             for rule, broken in _faults(known).items():
                 if broken:
                     raise ValueError(f"`spectrum` must {rule}, got {known!s:.80}.")
@@ -160,7 +164,9 @@ class Spectral(Ambiguity):
         require_single(power=(power, 0))
         xp = power.__array_namespace__()
         ranks = np.arange(1, n + 1)
-        ratios = xp.where(ranks > 1, -xp.expm1(power * np.log1p(-1 / np.maximum(ranks, 2))), 1)
+        # (i/n)^power·(1 − (1 − 1/i)^power), in which nothing cancels.
+        log_ratios = np.log1p(-1 / np.maximum(ranks, 2))
+        ratios = xp.where(ranks > 1, -xp.expm1(power * log_ratios), 1)
         return cls(xp.exp(power * np.log(ranks / n)) * ratios)
 
     @classmethod

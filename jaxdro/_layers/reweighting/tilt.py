@@ -14,9 +14,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxdro._core.arrays import Scalar, select
-from jaxdro._core.precision import FEW_ROUNDINGS, tolerances
+from jaxdro._core.precision import tolerances
 from jaxdro._layers.reweighting.divergence_ball import DivergenceBall, next_tilt
-from jaxdro._layers.reweighting.interface import Sample, Search, normalised
+from jaxdro._layers.reweighting.interface import Sample, Search, Survey, TopSums, normalised
 from jaxdro._numerics.derivatives import implicit_root
 from jaxdro._numerics.scalar_root import Probe, Root, find_root
 from jaxdro._numerics.thinning import SAMPLING_ERROR, is_long, warm_start
@@ -63,7 +63,7 @@ class Tilt(NamedTuple):
     size: Scalar
     mean: Scalar
     sums: Tilted
-    top: list[Scalar]
+    top: TopSums
     saturated: Bool[Array, ""]
     capped: Bool[Array, ""]
 
@@ -106,11 +106,8 @@ class TiltedBall(DivergenceBall):
         def terms(shortfall: Array, weights: Array) -> list[Array]:
             return [weights * term for term in self._terms(tilt, shortfall, mean)]
 
-        return self._combine(
-            tilt,
-            mean,
-            *sample.reduce(terms, sample.shortfall, sample.weights, long=self._long_terms),
-        )
+        means = sample.reduce(terms, sample.shortfall, sample.weights, long=self._long_terms)
+        return self._combine(tilt, mean, *means)
 
     def _probe(self, sample: Sample, mean: Scalar, tilt: Scalar, last: _Trial) -> Probe[_Trial]:
         sums = self.tilted(sample.at(tilt), tilt, mean)
@@ -138,65 +135,74 @@ class TiltedBall(DivergenceBall):
     def _cap(self, like: Scalar) -> Scalar:
         """Powers of the tilt occur in sets whose weights have a pole; their spill does the rest."""
         limits = jnp.finfo(like.dtype)
-        return jnp.full_like(
-            like,
-            limits.eps**-_POLE_CAP_POWER if self.reaches_zero_weight else limits.max**_CAP_POWER,
-        )
+        if self.reaches_zero_weight:
+            return jnp.full_like(like, limits.eps**-_POLE_CAP_POWER)
+        return jnp.full_like(like, limits.max**_CAP_POWER)
 
-    def _thinned_tilt(
-        self, sample: Sample, mean: Scalar, guess: Scalar, masses: Sequence[Scalar], skip: Array
-    ) -> Scalar:
-        """The guess, unless a part of the sample refutes it. `masses` lie below and at the top."""
+    def _thinned_tilt(self, sample: Sample, survey: Survey, guess: Scalar, skip: Array) -> Scalar:
+        """The guess, unless a part of the sample refutes it."""
         part = sample.thinned()
         # A pole can give the top most of the mass, so that entry takes the first place.
         first = jnp.arange(len(part.losses)) == 0
         others = jnp.where(first | (part.shortfall == 0), 0, part.weights)
+        others = others * (survey.other_mass / jnp.sum(others))
         part = dataclasses.replace(
             part,
-            weights=jnp.where(first, masses[1], others * (masses[0] / jnp.sum(others))),
+            weights=jnp.where(first, survey.top_mass, others),
             shortfall=jnp.where(first, 0, part.shortfall),
         )
-        root = self._search(part, mean, guess, skip, SAMPLING_ERROR)
+        root = self._search(part, survey.mean, guess, skip, SAMPLING_ERROR)
         sums = root.memo.sums
         found = next_tilt(root.point, sums.divergence, sums.log_slope, self._radius())
         return jnp.where((root.steps > 1) & jnp.isfinite(found), found, root.point)
 
     def solve(self, sample: Sample) -> Search:
         """Find the tilt by safeguarded Newton steps."""
-        mean, square, other_mass, *top = sample.survey()
+        survey = sample.survey()
+        mean = survey.mean
         radius = self._radius()
-        eps = jnp.finfo(mean.dtype).eps
-        saturated = radius >= self._saturation(top[0], other_mass) * (1 - FEW_ROUNDINGS * eps)
-        variance = jnp.maximum(square - mean**2, eps * square)
-        guess = self._first_tilt(jnp.sqrt(radius / variance), mean)
+        saturated = self._saturates(radius, survey)
+        guess = self._first_tilt(jnp.sqrt(radius / survey.variance()), mean)
         guess = warm_start(
             sample.losses,
             sample.reduce,
-            lambda: self._thinned_tilt(sample, mean, guess, (other_mass, top[0]), saturated),
+            lambda: self._thinned_tilt(sample, survey, guess, saturated),
             guess,
         )
         root = self._search(sample, mean, guess, saturated)
-        size, sums, residual = root.memo
+        trial = root.memo
         capped = ~saturated & (root.point >= self._cap(mean)) & (root.residual < 0)
-        mismatch = jnp.where(saturated | capped, 0, jnp.abs(residual / (1 + residual)))
-        return Search(Tilt(size, mean, sums, top, saturated, capped), root.steps, mismatch, mean)
+        mismatch = jnp.where(saturated | capped, 0, jnp.abs(trial.residual / (1 + trial.residual)))
+        point = Tilt(
+            size=trial.tilt,
+            mean=mean,
+            sums=trial.sums,
+            top=TopSums(survey.top_mass, survey.top_ties),
+            saturated=saturated,
+            capped=capped,
+        )
+        return Search(point, root.steps, mismatch=mismatch, mean=mean)
 
     def probs(self, sample: Sample, point: Tilt) -> Float[Array, " n"]:
         """The tilted weights, and what spills over to the greatest losses."""
-        size, _, sums, top, saturated, capped = point
+        size = point.size
+        sums = point.sums
+        top = point.top
         if not sample.solving:
             # The same numbers again, this time with their derivatives.
-            sample = _hold_top(sample, capped)
-            size *= jnp.exp(implicit_root(_residual, jnp.zeros_like(size), (self, sample, point)))
+            sample = _hold_top(sample, point.capped)
+            log_factor = implicit_root(_residual, jnp.zeros_like(size), (self, sample, point))
+            size *= jnp.exp(log_factor)
             sums = self.tilted(sample, size, point.mean)
-            top = sample.reduce(sample.top_terms, sample.shortfall, sample.weights)
-        log_kept = self._spill(
-            *(jnp.where(capped, x, 1) for x in (sums.divergence, self._radius()))
-        )
-        kept = jnp.where(saturated, 0, jnp.exp(log_kept))
-        spilled = jnp.where(saturated, 1, -jnp.expm1(log_kept))
+            top = sample.top_sums()
+        # Below the cap, a divergence that equals the radius spills nothing.
+        divergence = jnp.where(point.capped, sums.divergence, 1)
+        radius = jnp.where(point.capped, self._radius(), 1)
+        log_kept = self._spill(divergence, radius)
+        kept = jnp.where(point.saturated, 0, jnp.exp(log_kept))
+        spilled = jnp.where(point.saturated, 1, -jnp.expm1(log_kept))
         tilted = normalised(sample.weights * self.weight(size * sample.shortfall), sums.mass)
-        return kept * tilted + spilled * sample.top_share(*top)
+        return kept * tilted + spilled * sample.top_share(top.mass, top.ties)
 
 
 def _finish(trial: _Trial, last_residual: Scalar, radius: Scalar) -> tuple[Array, _Trial]:

@@ -157,12 +157,12 @@ class Wasserstein(Ambiguity):
         weights = sample.weights
         rows = jnp.arange(len(shortfall))
 
-        barred = jnp.where(sample.losses > -jnp.inf, shortfall, jnp.inf)
+        target_shortfall = jnp.where(sample.losses > -jnp.inf, shortfall, jnp.inf)
 
         def plan(targets: Int32[Array, " n"]) -> Plan:
             return Plan(shortfall[targets], jnp.where(weights > 0, cost[rows, targets], 0))
 
-        def left(plan: Plan) -> Scalar:
+        def unspent(plan: Plan) -> Scalar:
             return self.radius - jnp.sum(weights * plan.cost)
 
         def tie_multiplier(found: Transport) -> Scalar:
@@ -172,35 +172,41 @@ class Wasserstein(Ambiguity):
             return gain / jnp.sum(weights * (dear.cost - cheap.cost))
 
         def evaluate(multiplier: Scalar, found: Transport) -> Probe[Transport]:
-            targets = _targets(lambda block: _first_least(barred + multiplier * block), cost)
+            targets = _targets(
+                lambda block: _first_least(target_shortfall + multiplier * block), cost
+            )
             best = plan(targets)
-            dear = plan(found.dear)
-            cheap = plan(found.cheap)
-            regrets = [
-                jnp.sum(
-                    weights * (old.shortfall - best.shortfall + multiplier * (old.cost - best.cost))
-                )
-                for old in (dear, cheap)
-            ]
+
+            def regret(old: Plan) -> Scalar:
+                """How much better than an old plan the best one is, in the Lagrangian."""
+                extra_cost = multiplier * (old.cost - best.cost)
+                return jnp.sum(weights * (old.shortfall - best.shortfall + extra_cost))
+
+            dear_regret = regret(plan(found.dear))
+            cheap_regret = regret(plan(found.cheap))
             # At least the duality gap of any mix of the two plans that spends the radius.
-            gap = jnp.maximum(jnp.maximum(*regrets), 0)
-            over = left(best) < 0
+            gap = jnp.maximum(jnp.maximum(dear_regret, cheap_regret), 0)
+            over = unspent(best) < 0
             better = select(over, found._replace(dear=targets), found._replace(cheap=targets))
-            improved = jnp.where(over, *regrets) > FEW_ROUNDINGS * jnp.finfo(gap.dtype).eps
+            improvement = jnp.where(over, dear_regret, cheap_regret)
+            improved = improvement > FEW_ROUNDINGS * jnp.finfo(gap.dtype).eps
             found = select(improved, better, found)._replace(multiplier=multiplier)
             return Probe(jnp.where(over, -gap, gap), tie_multiplier(found), found)
 
         zero = jnp.zeros_like(sample.top)
+        # The best plans at λ = 0 and at λ = ∞.
         start = Transport(
             dear=_targets(lambda block: _least_by(-losses, block, _allowed(block, losses)), cost),
             cheap=_targets(lambda block: _least_by(block, -losses, _allowed(block, losses)), cost),
             multiplier=zero,
         )
-        saturated = left(plan(start.dear)) >= 0
+        saturated = unspent(plan(start.dear)) >= 0
         reachable = jnp.all(_allowed(cost[rows, start.cheap], losses[start.cheap]) | (weights == 0))
-        feasible = reachable & (left(plan(start.cheap)) >= 0)
-        ends = zero + jnp.finfo(zero.dtype).tiny, zero + jnp.finfo(zero.dtype).max ** _CAP_POWER
-        root = find_root(evaluate, tie_multiplier(start), *ends, start, skip=saturated | ~feasible)
+        feasible = reachable & (unspent(plan(start.cheap)) >= 0)
+        least = zero + jnp.finfo(zero.dtype).tiny
+        greatest = zero + jnp.finfo(zero.dtype).max ** _CAP_POWER
+        skip = saturated | ~feasible
+        root = find_root(evaluate, tie_multiplier(start), least, greatest, start, skip=skip)
         gap = jnp.where(saturated, 0, jnp.abs(root.residual))
         return Search(root.memo, root.steps, gap=gap, feasible=feasible)
 
@@ -230,9 +236,13 @@ class Wasserstein(Ambiguity):
             nothing = vary(
                 (jnp.zeros_like(losses), jnp.zeros((), losses.dtype)), varying_axes(targets)
             )
-            return lax.scan(add, nothing, blocks)[0]
+            totals, _ = lax.scan(add, nothing, blocks)
+            return totals
 
-        (dear, cheap), (most, least) = jax.vmap(follow)(jnp.stack([point.dear, point.cheap]))
+        arrivals, costs = jax.vmap(follow)(jnp.stack([point.dear, point.cheap]))
+        dear, cheap = arrivals
+        most, least = costs
+        # share·most + (1 − share)·least = radius
         binds = self.radius < most
         share = safe_divide(jnp.where(binds, self.radius, 0) - least, most - least)
         share = jnp.where(binds, clip_rounding(share, 0, 1), 1)
