@@ -46,14 +46,20 @@ class Algebra(NamedTuple):
 
 
 def _layout(tree: Tree, risks: tuple[Risk, ...]) -> Layout:
-    extras = [*(risk.parts + risk.has_radius for risk in risks), 0]
-    parts = [0, *(risk.parts for risk in risks)]
-    return Layout(
-        tuple(
-            Level(stage.count, stage.size + more, len(stage.senses), excess=own, summaries=own)
-            for stage, more, own in zip(tree.stages, extras, parts, strict=True)
+    """A parent has columns for its risk's thresholds and λ; a child, a row and an excess a part."""
+    risk_columns = [*(risk.parts + risk.has_radius for risk in risks), 0]
+    risk_rows = [0, *(risk.parts for risk in risks)]
+    levels = (
+        Level(
+            nodes=stage.count,
+            columns=stage.size + extras,
+            rows=len(stage.senses),
+            excess=parts,
+            summaries=parts,
         )
+        for stage, extras, parts in zip(tree.stages, risk_columns, risk_rows, strict=True)
     )
+    return Layout(tuple(levels))
 
 
 def _arrow(tree: Tree, layout: Layout, algebra: Algebra) -> Arrow:
@@ -74,7 +80,10 @@ def _arrow(tree: Tree, layout: Layout, algebra: Algebra) -> Arrow:
 def _side(
     tree: Tree, risks: tuple[Risk, ...], layout: Layout, *, is_lower: bool
 ) -> tuple[Array, Span]:
-    """A level is free. A price, an excess and a risk's row are at least 0."""
+    """The lower or the upper limits of all entries, and the span in which any can be finite.
+
+    A threshold is free. A ball's λ, an excess and a risk's row are at least 0.
+    """
     index = int(not is_lower)
     absent = -jnp.inf if is_lower else jnp.inf
     of_risk = 0.0 if is_lower else jnp.inf
@@ -86,15 +95,21 @@ def _side(
         columns.append((join(bound, more), of_risk))
     rows = [(of_risk, stage.row_limits()[index]) for stage in tree.stages]
 
-    *upper_bounds, own_bounds = (stage.finite.bounds[index] for stage in tree.stages)
-    *upper_rows, own_rows = (row_sides(s.senses, s.finite.ranged)[index] for s in tree.stages)
-    has_upper_risk = is_lower and any(level.summaries for level in layout.levels[:-1])
-    has_price = is_lower and any(risk.has_radius for risk in risks)
-    used = (
-        *(own_bounds, is_lower, any(upper_bounds) or has_upper_risk or has_price),
-        *(is_lower, any(upper_rows) or has_upper_risk, own_rows),
-    )
     limits = join(layout.pack_columns(columns), layout.pack_rows(rows, absent))
+
+    *inner_bounds, leaf_bounds = (stage.finite.bounds[index] for stage in tree.stages)
+    *inner_rows, leaf_rows = (row_sides(s.senses, s.finite.ranged)[index] for s in tree.stages)
+    has_inner_risk = is_lower and any(level.summaries for level in layout.levels[:-1])
+    has_ball = is_lower and any(risk.has_radius for risk in risks)
+    # In the order of the layout's widths.
+    used = (
+        leaf_bounds,
+        is_lower,  # The leaves' excess.
+        any(inner_bounds) or has_inner_risk or has_ball,
+        is_lower,  # The leaves' rows in a risk.
+        any(inner_rows) or has_inner_risk,
+        leaf_rows,
+    )
     return limits, span(layout.column_widths + layout.row_widths, used)
 
 
@@ -155,9 +170,8 @@ class JointProblem(ConvexProblem):
 def joint_problem(posed: Posed, algebra: Algebra) -> JointProblem:
     """The exact one."""
     zero = jnp.zeros_like(posed.tree.offset)
-    return JointProblem(
-        zero, zero, posed, measure(_mean_program(lax.stop_gradient(posed))), algebra
-    )
+    mean_scales = measure(_mean_program(lax.stop_gradient(posed)))
+    return JointProblem(zero, zero, posed=posed, mean_scales=mean_scales, algebra=algebra)
 
 
 class ArrowEngine(eqx.Module):

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -25,6 +25,14 @@ MOST_VARIABLES_AND_ROWS = 4_000_000
 MOST_NONZEROS = 20_000_000
 
 
+class _Report(NamedTuple):
+    """For each stage, as in `Solved`."""
+
+    decisions: list[Decisions]
+    multipliers: list[Rows]
+    probs: list[Float[Array, " nodes"]]
+
+
 def _variables(model: ConicModel, stage: Nodes) -> Decisions:
     has_lower, has_upper = stage.finite.bounds
     lower, upper = stage.bounds
@@ -39,7 +47,7 @@ def _variables(model: ConicModel, stage: Nodes) -> Decisions:
 
 def _hold_rows(model: ConicModel, stage: Nodes, rows: Rows) -> Rows:
     """Returns the optimum's derivatives in h."""
-    rows, prices = model.watch(rows)
+    rows, slopes = model.watch(rows)
     least, most = stage.row_limits()
     letters = np.array(list(stage.senses), str)
     is_ranged = (letters != "E") & stage.finite.ranged
@@ -50,26 +58,29 @@ def _hold_rows(model: ConicModel, stage: Nodes, rows: Rows) -> Rows:
     ):
         if chosen.any():
             add(expression[..., np.flatnonzero(chosen)])
-    return -prices
+    return -slopes
 
 
 def _worst_means(model: ConicModel, envelope: Envelope, costs: Array) -> Float[Array, " parents"]:
     """Expressions whose least values are each parent's worst mean. The set has no distance."""
-    # By duality, the least Σ w·base·cost + Σₖ (massₖ·levelₖ + Σ w·capₖ·excessₖ),
-    # subject to cost ≤ levelₖ + excessₖ and excessₖ ≥ 0.
+    # By duality, the least Σ w·base·cost + Σₖ (massₖ·thresholdₖ + Σ w·capₖ·excessₖ),
+    # subject to cost ≤ thresholdₖ + excessₖ and excessₖ ≥ 0.
     costs = costs.reshape(envelope.weights.shape)
-    levels = model.variable(*envelope.masses.shape)
+    thresholds = model.variable(*envelope.masses.shape)
     excess = model.variable(*envelope.caps.shape, lower=0.0)
-    model.at_most_zero(costs[..., None] - levels[:, None] - excess)
+    model.at_most_zero(costs[..., None] - thresholds[:, None] - excess)
     by_child = envelope.base * costs + jnp.sum(envelope.caps * excess, -1)
-    return jnp.sum(envelope.masses * levels, 1) + jnp.sum(envelope.weights * by_child, 1)
+    return jnp.sum(envelope.masses * thresholds, 1) + jnp.sum(envelope.weights * by_child, 1)
 
 
-def _state(posed: Posed, model: ConicModel) -> tuple[list, list, list]:
+def _extensive_form(posed: Posed, model: ConicModel) -> _Report:
     """min the root's cost-to-go. A tree with a quadratic term has no risk."""
     stages = posed.tree.stages
     decisions = [_variables(model, stage) for stage in stages]
-    multipliers = [*map(Partial(_hold_rows, model), stages, posed.tree.rows(decisions))]
+    multipliers = [
+        _hold_rows(model, stage, rows)
+        for stage, rows in zip(stages, posed.tree.rows(decisions), strict=True)
+    ]
     envelopes = [None, *posed.envelopes()]
     probs = []
     later = jnp.zeros(1, model.dtype)
@@ -90,19 +101,24 @@ def _state(posed: Posed, model: ConicModel) -> tuple[list, list, list]:
         if stage.quadratic is not None:
             squares.append(reached @ stage.squares(x))
     model.minimise(jnp.sum(later), jnp.sum(jnp.stack(squares)) if squares else None)
-    return decisions, multipliers, probs[::-1]
+    return _Report(decisions, multipliers, probs[::-1])
 
 
 def by_extensive_form(posed: Posed, whole: Posed | None = None) -> Solved:
     """For risks without an `obstacle`."""
     offset = posed.tree.offset
-    solved = solve_model(Partial(_state, posed), offset.dtype, engine="sparse")
+    solved = solve_model(Partial(_extensive_form, posed), offset.dtype, engine="sparse")
     optimum = dataclasses.replace(solved.optimum, value=solved.optimum.value + offset)
     # The model's report is at 0 where there is no point.
     missing = jnp.where(jnp.isnan(optimum.x[0]), jnp.nan, 0)
-    decisions, multipliers, probs = solved.report
-    weights = [jnp.full_like(own, 1 / len(own)) for own in probs]
-    return Solved(optimum, [x + missing for x in decisions], multipliers, probs, weights)
+    report: _Report = solved.report
+    return Solved(
+        optimum=optimum,
+        decisions=[x + missing for x in report.decisions],
+        multipliers=report.multipliers,
+        probs=report.probs,
+        weights=[jnp.full_like(probs, 1 / len(probs)) for probs in report.probs],
+    )
 
 
 def obstacle(risks: Iterable[object], *, is_quadratic: bool) -> str | None:

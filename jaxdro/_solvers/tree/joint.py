@@ -1,15 +1,15 @@
 """All stages and their nested risk as one convex program, for the interior-point method.
 
-With a node's set in the form of `envelope`, its cost-to-go is its own cost plus, by duality, the
-least
+With a node's set as an `Envelope`, its cost-to-go is its own cost plus, by duality, the least
 
-    Σ w·base·V + Σₖ (massₖ·levelₖ + Σ w·capₖ·excessₖ) + price·(radius + Σ w·(π·φ′(π) − φ(π)))
+    Σ w·base·V + Σₖ (massₖ·thresholdₖ + Σ w·capₖ·excessₖ) + λ·(radius + Σ w·(π·φ′(π) − φ(π)))
 
-over its children's costs-to-go V. A child's row levelₖ + excessₖ + price·φ′(π) − V ≥ 0 has the
-multiplier P·w·πₖ, where P is the worst probability of the node. For CVaR and two stages, this is
-the smoothing paper's (39).
+over its children's costs-to-go V. Here λ is the ball's multiplier, or a fixed penalty. A child's
+row thresholdₖ + excessₖ + λ·φ′(π) − V ≥ 0 has the multiplier P·w·πₖ, where P is the worst
+probability of the node. For CVaR and two stages, this is the smoothing paper's (39).
 
-A node's own columns are its x, then the levels of its risk, and then the price.
+A node's own columns are its x, then the thresholds of its risk, and then λ. A level is all the
+nodes at one depth.
 """
 
 import dataclasses
@@ -75,7 +75,8 @@ class JointProgram(Program):
     def _first_at_risk(self) -> int:
         """From this level on, the nodes' costs-to-go are in some risk's rows."""
         levels = self.layout.levels
-        return next((t for t, level in enumerate(levels) if level.summaries), len(levels))
+        at_risk = (t for t, level in enumerate(levels) if level.summaries)
+        return next(at_risk, len(levels))
 
     @property
     def is_linear(self) -> bool:
@@ -149,14 +150,21 @@ class JointProgram(Program):
     def units(self, local: Local) -> Entries:
         """From the greatest entries of any node. Only for a program without risk."""
         stages = self.tree.stages
-        ends = np.cumsum([stage.size for stage in stages])
+        column_ends = np.cumsum([stage.size for stage in stages])
+        width = column_ends[-1]
+
+        def greatest(matrix: Array) -> Array:
+            return matrix if matrix.ndim == 2 else jnp.max(jnp.abs(matrix), 0)
+
+        # The staircase matrix of one path through the tree, with a band [T W] for each stage.
         bands = []
-        for stage, end in zip(stages, ends, strict=True):
-            band = join(*(m if m.ndim == 2 else jnp.max(jnp.abs(m), 0) for m in (stage.T, stage.W)))
-            bands.append(pad_last(band, ends[-1] - end, before=end - band.shape[1]))
-        columns, rows = jnp.split(equilibrate(join(*bands, axis=0)), [ends[-1]])
-        by_column = [(own, 1) for own in jnp.split(columns, ends[:-1])]
-        by_row = [(1, own) for own in jnp.split(rows, np.cumsum([*map(len, bands)])[:-1])]
+        for stage, end in zip(stages, column_ends, strict=True):
+            band = join(greatest(stage.T), greatest(stage.W))
+            bands.append(pad_last(band, width - end, before=end - band.shape[1]))
+        row_ends = np.cumsum([len(band) for band in bands])
+        columns, rows = jnp.split(equilibrate(join(*bands, axis=0)), [width])
+        by_column = [(own, 1) for own in jnp.split(columns, column_ends[:-1])]
+        by_row = [(1, own) for own in jnp.split(rows, row_ends[:-1])]
         return join(self.layout.pack_columns(by_column, 1), self.layout.pack_rows(by_row, 1))
 
     def without_objective(self, dropped: Bool[Array, ""]) -> Self:
@@ -195,7 +203,8 @@ class JointProgram(Program):
             gradient = join(jnp.broadcast_to(gradient, x.shape), slopes)
             terms = join(terms, jnp.abs(slopes))
             intercept += constant
-        return _Own(jnp.sum(gradient * columns, 1) + intercept, gradient, terms, intercept)
+        value = jnp.sum(gradient * columns, 1) + intercept
+        return _Own(value=value, gradient=gradient, terms=terms, intercept=intercept)
 
     def _hessian(self, probs: list[Nodes]) -> ArrowHessian:
         def padded(quadratic: Array, extras: int) -> Array:
@@ -216,10 +225,10 @@ class JointProgram(Program):
         columns = layout.columns(x)
         rows = layout.rows(multipliers)
         probs = self.probs(multipliers)
-        distances = [
-            *map(Risk.distance, self.risks, probs, (own.summary for own in rows[1:])),
-            None,
+        distances: list[Distance | None] = [
+            risk.distance(probs[t], rows[t + 1].summary) for t, risk in enumerate(self.risks)
         ]
+        distances.append(None)  # The leaves have no children.
         owns = [self._own(t, level.own, distances[t]) for t, level in enumerate(columns)]
 
         # The objective is the root's cost-to-go, in which a node's own counts with its `share`.
@@ -279,7 +288,8 @@ class JointProgram(Program):
         if not any(risk.has_distance for risk in self.risks):
             return moved, 1.0
         limits = self.limits
-        before, after = (self._levels_at(own) for own in (point, moved))
+        before = self._risk_points(point)
+        after = self._risk_points(moved)
         changes: list[tuple] = [(0, 0)]
         probs = after[0].probs
         for risk, old, new in zip(self.risks, before, after, strict=True):
@@ -289,7 +299,7 @@ class JointProgram(Program):
         on_entries = pad_last(self._pack_rows(changes), 0, before=limits.columns)
         return moved._replace(dual=moved.dual + limits.spread(on_entries, 0 * on_entries)), 1.0
 
-    def _levels_at(self, point: Point) -> list[RiskPoint]:
+    def _risk_points(self, point: Point) -> list[RiskPoint]:
         multipliers = self.limits.of_rows(point.multipliers(self.limits))
         columns = (level.own for level in self.layout.columns(point.x))
         of_children = (level.summary for level in self.layout.rows(multipliers)[1:])
@@ -302,12 +312,12 @@ class JointProgram(Program):
         # So large that the duals start where the risks' own columns are balanced.
         cost = START_SIZES * found.cost
         owns = [
-            join(own, cost / risk.own_prices())
-            for (own, _), risk in zip(columns, self.risks, strict=False)
+            join(level.own, cost / risk.own_dual_sizes())
+            for level, risk in zip(columns, self.risks, strict=False)
         ]
-        excess = [cost, *(cost / risk.excess_prices() for risk in self.risks)]
-        size = join(
-            self.layout.pack_columns([*zip([*owns, columns[-1].own], excess, strict=True)], 1),
-            self.layout.pack_rows([(found.cost, level.own) for level in rows], 1),
-        )
+        owns.append(columns[-1].own)
+        excess = [cost, *(cost / risk.excess_dual_sizes() for risk in self.risks)]
+        column_sizes = self.layout.pack_columns(list(zip(owns, excess, strict=True)), 1)
+        row_sizes = self.layout.pack_rows([(found.cost, level.own) for level in rows], 1)
+        size = join(column_sizes, row_sizes)
         return found._replace(size=size, price=found.cost * self.weights / size)

@@ -85,7 +85,8 @@ def solve_multistage(
     risks = checked_risks(risk, problem.branches)
     probs = [stage.probs for stage in problem.stages]
     if chosen_engine(problem, risks, engine) == "sparse":
-        solution = _solve_extensive(problem, risks, may_have_light_nodes(probs, risks, 1))
+        is_light = may_have_light_nodes(probs, risks, least_share=1)
+        solution = _solve_extensive(problem, risks, is_light)
     else:
         is_light = may_have_light_nodes(probs, risks, RARE)
         solution = _solve_in_jax(densified(problem), risks, is_light, "tree" if progress else None)

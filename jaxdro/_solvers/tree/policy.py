@@ -31,11 +31,12 @@ _LIGHT = 0.1
 
 
 class NodePolicy(NamedTuple):
-    """One stage's.
+    """The solution at the nodes of one stage.
 
     Attributes:
         duals: The derivatives of each node's own cost-to-go in its h.
         probs: The worst probabilities, given the parent.
+        is_light: Whether a node has too little probability to have been solved accurately.
     """
 
     decisions: Decisions
@@ -54,6 +55,13 @@ class Policy(NamedTuple):
     gap: Scalar
     stages: list[NodePolicy]
     to_go: list[Float[Array, " nodes"]]
+
+
+class _Settling(NamedTuple):
+    """The policy so far, and whether a solve of light nodes has failed."""
+
+    stages: list[NodePolicy]
+    has_failed: Bool[Array, ""]
 
 
 def may_have_light_nodes(probs: list[Leaf | None], risks: Risks, least_share: float) -> bool:
@@ -79,7 +87,10 @@ def _policies(solved: Solved) -> list[NodePolicy]:
     for decisions, multipliers, probs, weights in stages:
         duals = safe_divide(multipliers, probs[:, None])
         given_parent = safe_divide(probs, for_children(above, len(probs)))
-        found.append(NodePolicy(decisions, duals, given_parent, probs < light * weights))
+        is_light = probs < light * weights
+        found.append(
+            NodePolicy(decisions=decisions, duals=duals, probs=given_parent, is_light=is_light)
+        )
         above = probs
     return found
 
@@ -93,15 +104,16 @@ def _from_stage(posed: Posed, decisions: list[Decisions], first: Array | int) ->
         stage = dataclasses.replace(stage, probs=probs)
         stages.append(stage if t == last else stage.held(jnp.asarray(t < first), x))
     tree = Tree(tuple(stages), posed.tree.offset)
-    return Posed(tree, (None, *posed.risks[1:]), jnp.arange(1, last + 1) <= first)
+    is_held_branching = jnp.arange(1, last + 1) <= first
+    return Posed(tree, (None, *posed.risks[1:]), with_mean=is_held_branching)
 
 
-def _met(tree: Tree, decisions: list[Decisions]) -> Tree:
+def _shifted_to_meet(tree: Tree, decisions: list[Decisions]) -> Tree:
     """Decisions are feasible only to the tolerance, so each row is moved to where they meet it."""
 
     def moved(stage: Nodes, rows: Rows) -> Nodes:
-        missed = lax.stop_gradient(rows - jnp.clip(rows, *stage.row_limits()))
-        return dataclasses.replace(stage, h=stage.h + missed)
+        violation = lax.stop_gradient(rows - jnp.clip(rows, *stage.row_limits()))
+        return dataclasses.replace(stage, h=stage.h + violation)
 
     return Tree(tuple(map(moved, tree.stages, tree.rows(decisions))), tree.offset)
 
@@ -118,13 +130,14 @@ def _settled(
     """With the light nodes solved again; and whether that succeeded."""
     depth = len(stages) - 1
 
-    def again(first: Array, stages: list[NodePolicy], is_due: Array) -> tuple[list, Array]:
+    def again(first: Array, stages: list[NodePolicy], is_due: Array) -> _Settling:
         decisions = [stage.decisions for stage in stages]
-        met = dataclasses.replace(posed, tree=_met(posed.tree, decisions))
+        met = dataclasses.replace(posed, tree=_shifted_to_meet(posed.tree, decisions))
         # NaN ends the solve at once, for a member of a batch that needs none.
         decisions = [jnp.where(is_due, x, jnp.nan) for x in decisions]
         solved = engine(_from_stage(freeze_if(~is_due, met), decisions, first), whole=posed)
         is_taken = is_due & solved.optimum.success
+        # The new solution replaces the old in the whole subtree of each light node of this stage.
         merged = stages[:1]
         is_new = jnp.zeros(1, bool)
         for t, (old, new) in enumerate(zip(stages[1:], _policies(solved)[1:], strict=True), 1):
@@ -138,26 +151,25 @@ def _settled(
                     is_light=jnp.where(is_new, new.is_light, old.is_light),
                 )
             )
-        return merged, is_due & ~is_taken
+        return _Settling(merged, is_due & ~is_taken)
 
-    def settle(state: tuple[list[NodePolicy], Array], first: Array) -> tuple[tuple, None]:
-        stages, has_failed = state
-        has_light = jnp.stack([jnp.any(stage.is_light) for stage in stages])[first]
-        is_due = is_wanted & has_light & ~has_failed
+    def settle(before: _Settling, first: Array) -> tuple[_Settling, None]:
+        has_light = jnp.stack([jnp.any(stage.is_light) for stage in before.stages])[first]
+        is_due = is_wanted & has_light & ~before.has_failed
         with rarely():
-            stages, fails = cond(
+            after = cond(
                 any_member(is_due),
-                lambda: again(first, stages, is_due),
-                lambda: (stages, jnp.bool(False)),
+                lambda: again(first, before.stages, is_due),
+                lambda: _Settling(before.stages, jnp.bool(False)),
             )
-        return (stages, has_failed | fails), None
+        return _Settling(after.stages, before.has_failed | after.has_failed), None
 
-    start = stages, jnp.bool(False)
+    start = _Settling(stages, jnp.bool(False))
     if depth == 1:
-        (stages, has_failed), _ = settle(start, jnp.int32(1))
+        end, _ = settle(start, jnp.int32(1))
     else:
-        (stages, has_failed), _ = lax.scan(settle, start, jnp.arange(1, depth + 1, dtype=jnp.int32))
-    return stages, ~has_failed
+        end, _ = lax.scan(settle, start, jnp.arange(1, depth + 1, dtype=jnp.int32))
+    return end.stages, ~end.has_failed
 
 
 def costs_to_go(posed: Posed, decisions: list[Decisions]) -> list[Array]:

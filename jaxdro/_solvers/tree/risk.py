@@ -1,4 +1,7 @@
-"""One branching's risk, at all its nodes: the terms that it adds to the program of `joint.py`."""
+"""One branching's risk, at all its nodes: the terms that it adds to the program of `joint.py`.
+
+The symbols are those of that file. "Multipliers" are those of the children's rows, m = P·w·π.
+"""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -15,7 +18,7 @@ from jaxdro._linalg.siblings import for_children, over_siblings
 from jaxdro._linalg.summaries import Compliance
 from jaxdro._numerics.derivatives import safe_divide
 
-# Up to this radius a ball's price starts far too high, and cannot fall to 0.
+# Up to this radius a ball's multiplier starts far too high, and cannot fall to 0.
 _SMALL_RADIUS = 1e-4
 # Further than this share of π, a nudge would spoil more than it mends.
 _LONGEST_NUDGE = 0.3
@@ -82,7 +85,7 @@ class Risk(eqx.Module):
 
     @property
     def parts(self) -> int:
-        """How many rows each child has, and how many levels each parent."""
+        """How many rows each child has, and how many thresholds each parent."""
         return self.envelope.masses.shape[-1]
 
     @property
@@ -92,7 +95,7 @@ class Risk(eqx.Module):
 
     @property
     def has_radius(self) -> bool:
-        """Whether its price is a variable."""
+        """Whether its λ is a variable."""
         return self.envelope.radius is not None
 
     def _by_child(self, array: Array) -> Array:
@@ -148,23 +151,26 @@ class Risk(eqx.Module):
             for function in (phi, jax.grad(phi), jax.grad(jax.grad(phi)))
         )
         below = ratios - at
-        found = (
-            value + below * (slope + below * curvature / 2),
-            slope + below * curvature,
-            curvature,
+        value = value + below * (slope + below * curvature / 2)
+        slope = slope + below * curvature
+        return Distance(
+            ratios=ratios,
+            value=jnp.where(counts, value, 0),
+            slope=jnp.where(counts, slope, 0),
+            curvature=jnp.where(counts, curvature, 0),
         )
-        return Distance(ratios, *(jnp.where(counts, part, 0) for part in found))
 
-    def prices(self, of_parents: Float[Array, "parents n"]) -> Parts:
-        """For each child, the distance's price. It is the parent's last column, unless fixed."""
-        price = of_parents[:, -1] if self.envelope.penalty is None else self.envelope.penalty
-        return for_children(price, self.count)[:, None]
+    def penalties(self, of_parents: Float[Array, "parents n"]) -> Parts:
+        """λ for each child: the set's own penalty, or in a ball the parent's last column."""
+        penalty = of_parents[:, -1] if self.envelope.penalty is None else self.envelope.penalty
+        return for_children(penalty, self.count)[:, None]
 
     def own_terms(self, distance: Distance | None) -> tuple[Array, Parents | float]:
-        """A parent's cost-to-go has these slopes in its levels and price, and this constant."""
+        """A parent's cost-to-go has these slopes in its thresholds and λ, and this constant."""
         envelope = self.envelope
         if distance is None:
             return envelope.masses, 0.0
+        # φ*(φ′(π)) = π·φ′(π) − φ(π)
         conjugates = self.weights * (distance.ratios * distance.slope - distance.value)[:, 0]
         conjugate = over_siblings(conjugates, self.parents)
         if envelope.radius is not None:
@@ -172,24 +178,24 @@ class Risk(eqx.Module):
         return envelope.masses, envelope.penalty * conjugate  # type: ignore[operator]
 
     def row_slopes(self, distance: Distance | None, width: int) -> Array:
-        """Those of level + price·φ′ in the parent's columns, of which there are so many."""
+        """Those of threshold + λ·φ′ in the parent's columns, of which there are so many."""
         slopes = jnp.eye(self.parts, dtype=self.weights.dtype)[None]
         if distance is not None and self.has_radius:
             slopes = join(jnp.ones_like(distance.slope), distance.slope)[:, None]
         return pad_last(slopes, 0, before=width - slopes.shape[-1])
 
     def row_constants(self, distance: Distance | None) -> Parts | float:
-        """price·φ′, if the price is fixed."""
+        """λ·φ′, if λ is fixed."""
         if distance is None or self.envelope.penalty is None:
             return 0.0
         return for_children(self.envelope.penalty, self.count)[:, None] * distance.slope
 
     def compliance(self, distance: Distance | None, columns: Array, of_parents: Parents) -> Any:
-        """How price·φ′(π) moves with the multipliers, through π = multiplier/(P·w); or None."""
+        """How λ·φ′(π) moves with the multipliers, through π = multiplier/(P·w); or None."""
         if distance is None:
             return None
         unit = self.nominal_multipliers(of_parents)
-        own = safe_divide(self.prices(columns) * distance.curvature, unit)
+        own = safe_divide(self.penalties(columns) * distance.curvature, unit)
         return Compliance(own, self.weights[:, None] * distance.ratios)
 
     def corrected(self, old: RiskPoint, new: RiskPoint, of_parents: Parents) -> Parts:
@@ -204,24 +210,26 @@ class Risk(eqx.Module):
         kept = for_children(jnp.minimum(safe_divide(new.probs, old.probs), 1), self.count)[:, None]
         unit = self.nominal_multipliers(of_parents)
         ratios = reached + (1 - kept) * (before.ratios - reached)
-        if (radius := self.envelope.radius) is not None:
-            # In a small ball the price is huge, and price·φ′(π) would lag behind its model.
-            price = self.prices(new.columns)
-            promised = price * before.slope
-            promised += self.prices(old.columns) * before.curvature * (ratios - before.ratios)
+        radius = self.envelope.radius
+        if radius is not None:
+            # In a small ball λ is huge, and λ·φ′(π) would lag behind its model.
+            penalty = self.penalties(new.columns)
+            promised = penalty * before.slope
+            promised += self.penalties(old.columns) * before.curvature * (ratios - before.ratios)
             now = self.distance(of_parents, unit * ratios)
-            nudge = safe_divide(promised - price * now.slope, price * now.curvature)
+            nudge = safe_divide(promised - penalty * now.slope, penalty * now.curvature)
             is_small = for_children(radius <= _SMALL_RADIUS, self.count)[:, None]
             ratios += jnp.where(is_small & (jnp.abs(nudge) < _LONGEST_NUDGE * ratios), nudge, 0)
         return jnp.where((self.caps > 0) & (unit > 0), unit * ratios, new.multipliers)
 
-    def own_prices(self) -> Float[Array, "parents extras"]:
-        """About what a unit of each level, and of the price, is worth."""
-        levels = jnp.ones_like(self.envelope.masses)
-        if (radius := self.envelope.radius) is None:
-            return levels
-        return join(levels, jnp.minimum(radius, jnp.sqrt(radius))[:, None])
+    def own_dual_sizes(self) -> Float[Array, "parents extras"]:
+        """About what a unit of each threshold, and of λ, is worth."""
+        of_thresholds = jnp.ones_like(self.envelope.masses)
+        radius = self.envelope.radius
+        if radius is None:
+            return of_thresholds
+        return join(of_thresholds, jnp.minimum(radius, jnp.sqrt(radius))[:, None])
 
-    def excess_prices(self) -> Parts:
+    def excess_dual_sizes(self) -> Parts:
         """The same for the excess, in units of the weight."""
         return self._by_child(jnp.maximum(self.envelope.caps - self.envelope.start, 1))

@@ -62,10 +62,10 @@ def sampling_bounds(
 ) -> SamplingBounds:
     """Find a plan for a program that can only be sampled, and bound how good it is.
 
-    The plan solves one sample. Each replication draws a new sample, solves it, and prices the plan
-    on it. The optima are too low on average and the plan's costs are unbiased, so Student's t gives
-    a bound from each. Call this outside `jit`. Ctrl-C gets the attribute `solution`: the best plan
-    so far with infinite bounds, or None.
+    The plan solves one sample. Each replication draws a new sample, solves it, and evaluates the
+    plan on it. The optima are too low on average and the plan's costs are unbiased, so Student's t
+    gives a bound from each. Call this outside `jit`. Ctrl-C gets the attribute `solution`: the best
+    plan so far with infinite bounds, or None.
 
     Args:
         draw: (key, n) -> a `TwoStage` of n scenarios, drawn with that JAX key.
@@ -141,7 +141,7 @@ def _replicate(
         plan = _solve(first, engine)
         for draw in draws[1:] if plan.success else ():
             problem = _drawn(draw(), first)
-            repeated &= all(map(np.array_equal, *map(jax.tree.leaves, (problem, first))))
+            repeated &= all(map(np.array_equal, jax.tree.leaves(problem), jax.tree.leaves(first)))
             optima.append(_solve(problem, engine))
             if not optima[-1].success:
                 break
@@ -167,7 +167,7 @@ def _replicate(
 
 
 def _upper_bound(values: np.ndarray, confidence: float) -> float:
-    """On their expectation. It is inf unless they are all finite."""
+    """On their expectation: mean + Student's quantile·standard error, or inf unless all finite."""
     from scipy.special import stdtrit  # Slow to import, and only this needs it.
 
     if not np.all(np.isfinite(values)):
@@ -199,6 +199,7 @@ def _summary(
 
     least = values(optima, -1)
     most = values(costs, 1)
+    # Each end may fail with half the allowed probability, so that both hold together.
     each_side = (1 + confidence) / 2
     bounds = -_upper_bound(-least, each_side), _upper_bound(most, each_side)
     failed = next((s for s in (plan, *optima, *costs) if not s.success), plan)
@@ -210,12 +211,12 @@ def _summary(
     elif status == Status.INFEASIBLE:  # What holds for some scenarios holds for all together.
         bounds = np.inf, np.inf
     lower, upper = sorted(sign * bound for bound in bounds)
-    priced = sign * values(costs, 0)
+    plan_costs = sign * values(costs, 0)
     with np.errstate(invalid="ignore"):
         gap = _upper_bound(most - least, confidence)
-        value = np.mean(priced)
+        value = np.mean(plan_costs)
     figures = {"lower": lower, "upper": upper, "value": value, "gap": gap}
-    figures |= {"optima": sign * values(optima, 0), "costs": priced}
+    figures |= {"optima": sign * values(optima, 0), "costs": plan_costs}
     return SamplingBounds(
         status=jnp.int32(status),
         steps=jnp.int32(sum(int(s.steps) for s in (plan, *optima, *costs))),

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -24,7 +24,7 @@ from jaxdro._layers.reweighting.functions import require_ambiguity, worst_case
 from jaxdro._layers.reweighting.interface import Ambiguity
 from jaxdro._linalg.sparse_cholesky import plan_elimination
 from jaxdro._models.second_stage import checked_chunk
-from jaxdro._models.tree import two_stage_tree
+from jaxdro._models.tree import Nodes, two_stage_tree
 from jaxdro._models.two_stage import (
     TwoStage,
     as_minimisation,
@@ -92,9 +92,8 @@ def solve_two_stage(
     problem = with_present_limits(problem)
     if chosen_engine(problem, risk, engine) == "sparse":
         assert risk is None or isinstance(risk, Ambiguity)
-        solution = _solve_extensive(
-            problem, risk, may_have_light_nodes([problem.probs], (risk,), 1)
-        )
+        is_light = may_have_light_nodes([problem.probs], (risk,), least_share=1)
+        solution = _solve_extensive(problem, risk, is_light)
     else:
         bar = "two-stage" if progress else None
         solution = _decompose(densified(problem), risk, chunk_size, bar)
@@ -222,30 +221,44 @@ def _solve_jointly(
     )
 
 
+class _Attempts(NamedTuple):
+    """How many solves were made, and what the last one found."""
+
+    made: Array
+    optimum: Optimum
+
+
 def _interior_start(mean: JointProblem) -> Optimum:
-    """A central point of the mean problem. A risk may bound what the mean does not, so if that is
-    unbounded, the costs are turned to point at the variables' bounds."""
+    """A central point of the mean problem.
+
+    A risk may bound what the mean does not. So if that is unbounded, a second attempt turns the
+    costs to point at the variables' bounds.
+    """
     stages = mean.posed.tree.stages
     given = [stage.c for stage in stages]
-    turned = [
-        jnp.abs(stage.c) * (jnp.isfinite(lower).astype(stage.c.dtype) - jnp.isfinite(upper))
-        for stage in stages
-        for lower, upper in [stage.bounds]
-    ]
+    turned = [_costs_towards_bounds(stage) for stage in stages]
 
-    def attempt(state: tuple[Array, Optimum]) -> tuple[Array, Optimum]:
-        costs = select(state[0] == 0, given, turned)
+    def attempt(attempts: _Attempts) -> _Attempts:
+        costs = select(attempts.made == 0, given, turned)
         posed = eqx.tree_at(lambda own: [s.c for s in own.posed.tree.stages], mean, costs)
-        return state[0] + 1, central_point(posed)
+        return _Attempts(attempts.made + 1, central_point(posed))
 
-    def going(state: tuple[Array, Optimum]) -> Array:
-        return (state[0] == 0) | ((state[0] == 1) & (state[1].status == Status.UNBOUNDED))
+    def going(attempts: _Attempts) -> Array:
+        is_unbounded = attempts.optimum.status == Status.UNBOUNDED
+        return (attempts.made == 0) | ((attempts.made == 1) & is_unbounded)
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(central_point, mean))
-    return while_loop(going, attempt, (jnp.int32(0), blank))[1]
+    return while_loop(going, attempt, _Attempts(jnp.int32(0), blank)).optimum
+
+
+def _costs_towards_bounds(stage: Nodes) -> Array:
+    """|c| with only a lower bound, −|c| with only an upper one, and else 0."""
+    lower, upper = stage.bounds
+    return jnp.abs(stage.c) * (jnp.isfinite(lower).astype(stage.c.dtype) - jnp.isfinite(upper))
 
 
 def _solve_nested(problem: TwoStage, risk: Risk, engine: ArrowEngine) -> TwoStageSolution:
+    """For a risk without an envelope: minimise over x alone, then solve the scenarios exactly."""
     tree = two_stage_tree(lax.stop_gradient(problem))
     root, scenarios = tree.stages
     mean = joint_problem(Posed(tree, (None,)), engine.algebra)
@@ -256,7 +269,8 @@ def _solve_nested(problem: TwoStage, risk: Risk, engine: ArrowEngine) -> TwoStag
     second: Mode | None = Mode.FORWARD
     if risk is not None and not isinstance(risk, Ambiguity):
         traced = trace(risk, jnp.zeros(problem.scenario_count, x0.dtype), x0)
-        risk = traced = with_own_modes("risk", traced, (True, True), nests=True)
+        traced = with_own_modes("risk", traced, (True, True), nests=True)
+        risk = traced
         second = traced.modes.second
     (end, minimum), gap = solve_nested(
         problem,
@@ -285,11 +299,15 @@ def _solve_nested(problem: TwoStage, risk: Risk, engine: ArrowEngine) -> TwoStag
         gap = jnp.where(status == Status.SUCCESS, gap, jnp.inf)
     else:
         gap = jnp.full_like(value, jnp.nan)
-    fields = x, value, gap, costs, worst, problem.names
     return TwoStageSolution(
-        status,
-        start.steps + end.steps,
-        *fields,
+        status=status,
+        steps=start.steps + end.steps,
+        x=x,
+        value=value,
+        gap=gap,
+        scenario_costs=costs,
+        probs=worst,
+        names=problem.names,
         y=recourse.decisions,
         duals=recourse.duals,
         _cause=unconfirmed,
