@@ -114,8 +114,19 @@ class DatasetRobustLoss(Module):
         """The state before any example was seen. Save it beside the model."""
         ones = jnp.ones(self._rows())
         masses = jnp.linspace(0, 1, _RECENT + 1)
-        curve = _Curve(0 * ones, ones, masses, jnp.zeros(len(_LEVELS)), jnp.zeros(()))
-        return DatasetState(-jnp.inf * ones, -jnp.inf * jnp.ones(_RECENT), curve, jnp.int32(0))
+        curve = _Curve(
+            losses=0 * ones,
+            weights=ones,
+            masses=masses,
+            quantiles=jnp.zeros(len(_LEVELS)),
+            charge=jnp.zeros(()),
+        )
+        return DatasetState(
+            table=-jnp.inf * ones,
+            recent=-jnp.inf * jnp.ones(_RECENT),
+            curve=curve,
+            due=jnp.int32(0),
+        )
 
     def __call__(
         self,
@@ -144,6 +155,13 @@ class DatasetRobustLoss(Module):
         return _step(self.ambiguity, losses, indices, where, state, self._num_examples)
 
 
+class _Refit(NamedTuple):
+    """A curve, and how many more losses are written before it is found anew."""
+
+    curve: _Curve
+    due: Int32[Array, ""]
+
+
 def _ascending(losses: Vector) -> Vector:
     """XLA sorts integers several times faster than floats, and these have the same order."""
     integer = jnp.dtype(f"int{jnp.finfo(losses.dtype).bits}")
@@ -165,14 +183,14 @@ def _fitted(ambiguity: Ambiguity, table: Vector, old: _Curve) -> _Curve:
     first = len(table) - count
     rows = jnp.maximum(places[:-1], first).astype(int)
     levels = jnp.linspace(0, 1, _RECENT + 1)
+    mass_below = jnp.cumulative_sum(worst.probs, include_initial=True)
+    quantile_rows = (first + (count - 1) * jnp.array(_LEVELS)).astype(int)
     curve = _Curve(
-        losses[rows],
-        count * worst.probs[rows],
-        jnp.interp(
-            first + count * levels, places, jnp.cumulative_sum(worst.probs, include_initial=True)
-        ),
-        losses[(first + (count - 1) * jnp.array(_LEVELS)).astype(int)],
-        worst.probs @ losses[rows] - worst.value,
+        losses=losses[rows],
+        weights=count * worst.probs[rows],
+        masses=jnp.interp(first + count * levels, places, mass_below),
+        quantiles=losses[quantile_rows],
+        charge=worst.probs @ losses[rows] - worst.value,
     )
     return jax.tree.map(lambda a, b: jnp.where(worst.success, a.astype(b.dtype), b), curve, old)
 
@@ -180,21 +198,20 @@ def _fitted(ambiguity: Ambiguity, table: Vector, old: _Curve) -> _Curve:
 def _by_size(losses: Vector, curve: _Curve) -> Vector:
     """Between the weights of the two nearest losses in the table."""
     above = jnp.clip(jnp.searchsorted(curve.losses, losses), 1, len(curve.losses) - 1)
+    # Halved, so that no difference overflows.
     low = curve.losses[above - 1] / 2
     high = curve.losses[above] / 2
-    share = jnp.where(
-        losses / 2 >= high, 1, jnp.clip(safe_divide(losses / 2 - low, high - low), 0, 1)
-    )
+    between = jnp.clip(safe_divide(losses / 2 - low, high - low), 0, 1)
+    share = jnp.where(losses / 2 >= high, 1, between)
     return (1 - share) * curve.weights[above - 1] + share * curve.weights[above]
 
 
 def _ranks(losses: Vector, recent: Vector) -> tuple[Vector, Vector, Scalar]:
     """How many recent losses are below each, how many are not above it, and how many there are."""
     there = recent > -jnp.inf
-    below, reached, count = (
-        jnp.sum(there & flags, -1, dtype=recent.dtype)
-        for flags in (recent < losses[:, None], recent <= losses[:, None], True)
-    )
+    below = jnp.sum(there & (recent < losses[:, None]), -1, dtype=recent.dtype)
+    reached = jnp.sum(there & (recent <= losses[:, None]), -1, dtype=recent.dtype)
+    count = jnp.sum(there, -1, dtype=recent.dtype)
     return below, reached, count
 
 
@@ -207,6 +224,7 @@ def _by_rank(losses: Vector, recent: Vector, curve: _Curve) -> Vector:
 
 
 def _is_stale(recent: Vector, curve: _Curve) -> Bool[Array, ""]:
+    """If the table is current, the count of recent losses below each quantile is binomial."""
     below, reached, count = _ranks(curve.quantiles, recent)
     levels = jnp.array(_LEVELS, recent.dtype)
     miss = jnp.maximum(below - count * levels, count * levels - reached)
@@ -238,31 +256,40 @@ def _step(
     count: int,
 ) -> tuple[Scalar, DatasetState]:
     dtype = result_dtype(losses)
-    (ambiguity, state) = lax.stop_gradient((ambiguity, state))
-    table, recent, curve, due = cast_floats(state, jax.dtypes.canonicalize_dtype(state.table.dtype))
+    ambiguity, state = lax.stop_gradient((ambiguity, state))
+    state = cast_floats(state, jax.dtypes.canonicalize_dtype(state.table.dtype))
+    table = state.table
+    recent = state.recent
     where = jnp.broadcast_to(where, losses.shape).ravel()
     indices = indices.ravel().astype(int)
     is_flat = losses.squeeze().ndim <= 1
     losses = jnp.where(where, losses.ravel().astype(working_dtype(dtype)), 0)
     if not is_flat:
         # A row keeps one token of its sequence, and that must not always be the last.
-        order = jax.random.permutation(jax.random.fold_in(jax.random.key(0), due), len(losses))
-        losses, indices, where = (array[order] for array in (losses, indices, where))
+        order = jax.random.permutation(
+            jax.random.fold_in(jax.random.key(0), state.due), len(losses)
+        )
+        losses = losses[order]
+        indices = indices[order]
+        where = where[order]
     seen = lax.stop_gradient(losses).astype(table.dtype)
     rows = len(table)
     fine = jnp.all(~where | (jnp.isfinite(seen) & (indices >= 0) & (indices < count)))
     fine &= ambiguity.is_valid() & jnp.any(where)
-    # A row that several examples share cannot confirm a spike.
-    kept = _without_spikes(seen, table[indices % rows], recent, curve) if count == rows else seen
-    table = table.at[jnp.where(fine & where, indices % rows, rows)].set(kept, mode="drop")
+    kept = seen
+    if count == rows:  # A row that several examples share cannot confirm a spike.
+        kept = _without_spikes(seen, table[indices % rows], recent, state.curve)
+    written_rows = jnp.where(fine & where, indices % rows, rows)
+    table = table.at[written_rows].set(kept, mode="drop")
 
-    def refit(loop: tuple[_Curve, Array]) -> tuple[_Curve, Array]:
-        known = after(loop[1], table)
-        wait = jnp.sum(known > -jnp.inf, dtype=due.dtype) // _REFRESHES_PER_PASS
-        return _fitted(ambiguity, known, loop[0]), jnp.maximum(wait, 1)
+    def refit(old: _Refit) -> _Refit:
+        known = after(old.due, table)
+        wait = jnp.sum(known > -jnp.inf, dtype=state.due.dtype) // _REFRESHES_PER_PASS
+        return _Refit(_fitted(ambiguity, known, old.curve), jnp.maximum(wait, 1))
 
     # A loop of at most one turn, since a branch would copy the curve at every step.
-    curve, due = while_loop(lambda loop: loop[1] <= 0, refit, (curve, due - len(seen)))
+    fit = while_loop(lambda fit: fit.due <= 0, refit, _Refit(state.curve, state.due - len(seen)))
+    curve = fit.curve
     weights = _by_size(seen, curve)
     if rows > _RECENT:
         # While the model moves fast, all new losses lie on one side of the old ones.
@@ -273,4 +300,4 @@ def _step(
     # A factor, so that the gradient is spoiled along with the value.
     shares = nan_unless_success(weights / jnp.sum(where, dtype=weights.dtype), fine)
     value = shares.astype(losses.dtype) @ losses - curve.charge.astype(losses.dtype)
-    return value.astype(dtype), DatasetState(table, recent, curve, due)
+    return value.astype(dtype), DatasetState(table=table, recent=recent, curve=curve, due=fit.due)

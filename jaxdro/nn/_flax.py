@@ -36,7 +36,8 @@ def warn_if_unmarked(name: str, learned: object) -> None:
         return
     models: dict[int, object] = {}
     frame = inspect.currentframe()
-    while frame := frame and frame.f_back:
+    while frame is not None and frame.f_back is not None:
+        frame = frame.f_back
         models |= {id(x): x for x in frame.f_locals.values() if issubclass(type(x), nnx.Module)}
     if any(node is learned for model in models.values() for _, node in nnx.iter_graph(model)):
         warn_caller(

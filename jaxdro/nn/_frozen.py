@@ -105,7 +105,8 @@ Frozen = float | Sealed | Packed | Leaf
 
 def freeze(value: Leaf) -> Frozen:
     """The leaf to hold. What is traced has to stay an array, and `thaw` guards it."""
-    if (known := concrete(value)) is None:
+    known = concrete(value)
+    if known is None:
         return value
     return Sealed(Packed(known.astype("<f8").tobytes())) if known.ndim else float(known)
 
@@ -115,7 +116,8 @@ def thaw(name: str, leaf: Frozen, shape: tuple[int, ...], dtype: np.dtype) -> Le
     if isinstance(leaf, Sealed):
         leaf = leaf.packed
     if isinstance(leaf, Packed):
-        if (size := leaf.entries().size) != math.prod(shape):
+        size = leaf.entries().size
+        if size != math.prod(shape):
             raise ValueError(f"`{name}` was loaded with {size} entries, expected shape {shape}.")
         return leaf.entries().reshape(shape).astype(dtype, copy=False)
     if not isinstance(leaf, jax.core.Tracer):

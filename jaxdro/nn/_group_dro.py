@@ -103,9 +103,9 @@ class GroupDRO(Module):
     ) -> WorstCase:
         """The whole result, whose `probs` are the groups' weights."""
         losses = real_array("losses", losses)
-        means, counts, masses = tally(losses, groups, self._num_groups, where, weights, axis_name)
-        nominal = masses if self._weights is None else self._weights.value()
-        found = worst_case(means, self.ambiguity, weights=nominal, where=counts > 0)
+        sums = tally(losses, groups, self._num_groups, where, weights, axis_name)
+        nominal = sums.masses if self._weights is None else self._weights.value()
+        found = worst_case(sums.means, self.ambiguity, weights=nominal, where=sums.counts > 0)
         return cast_floats(found, result_dtype(losses))
 
 
@@ -196,13 +196,17 @@ class OnlineGroupDRO(Module):
             raise ValueError(
                 f"`state` has shape {state.shape}, expected ({self._num_groups},), as from init()."
             )
-        means, counts, _ = tally(losses, groups, self._num_groups, where, weights, axis_name)
+        sums = tally(losses, groups, self._num_groups, where, weights, axis_name)
         pull = None if self._smoothing is None else _Pull(self._smoothing.value(), self.init())
-        value, following = _ascend(means, counts > 0, state, self._step_size.value(), pull)
+        value, following = _ascend(
+            sums.means, sums.counts > 0, state, self._step_size.value(), pull
+        )
         return value.astype(result_dtype(losses)), following
 
 
 class _Pull(NamedTuple):
+    """The share of the weight that goes back to the prior."""
+
     share: Leaf
     log_prior: Float[Array, " n"]
 

@@ -54,8 +54,9 @@ def group_means(
     """
     losses = real_array("losses", losses)
     count = checked_count("num_groups", num_groups)
-    means, counts, _ = tally(losses, groups, count, where, weights, axis_name)
-    return jnp.where(counts > 0, means, jnp.nan).astype(result_dtype(losses)), counts
+    sums = tally(losses, groups, count, where, weights, axis_name)
+    means = jnp.where(sums.counts > 0, sums.means, jnp.nan)
+    return means.astype(result_dtype(losses)), sums.counts
 
 
 class Tally(NamedTuple):
@@ -126,6 +127,7 @@ def _tally(
     labels = groups.ravel().astype(int)
     known = (labels >= 0) & (labels < num_groups)
     labels = jnp.where(known, labels, 0)
+    # Each group is summed block by block, and then over the blocks.
     block = max(_BLOCK, num_groups)
     cells = labels + num_groups * (jnp.arange(losses.size) // block)
     blocks = ceil_div(losses.size, block)
@@ -140,9 +142,8 @@ def _tally(
     terms = jnp.where(exists, losses.ravel().astype(dtype), 0)
     masses = None
     if weights is not None:
-        weights = jnp.where(
-            exists, jnp.broadcast_to(weights, losses.shape).ravel().astype(dtype), 0
-        )
+        weights = jnp.broadcast_to(weights, losses.shape).ravel().astype(dtype)
+        weights = jnp.where(exists, weights, 0)
         weights = weights / positive_or(greatest(weights), 1)
         exists = weights != 0
         known = known & (weights >= 0)
@@ -157,4 +158,5 @@ def _tally(
     masses = counts.astype(dtype) if masses is None else masses
     # A factor, so that the gradient is spoiled along with the value.
     spoiled = jnp.where(faults > 0, jnp.nan, 1).astype(dtype)
-    return Tally(sums / jnp.where(counts > 0, masses, 1) / scale * spoiled, counts, masses)
+    means = sums / jnp.where(counts > 0, masses, 1) / scale
+    return Tally(means * spoiled, counts, masses)

@@ -90,18 +90,17 @@ class InputRobustLoss(Module):
         """The worst case of each entry of the loss, in the dtype of x."""
         x = real_array("x", x)
         uncertainty = self.uncertainty
-        if x.size != (size := uncertainty.example().size):
+        size = uncertainty.example().size
+        if x.size != size:
             raise ValueError(
                 f"`x` has shape {x.shape}, expected one example with {size} entries, as many as "
                 "the noise in `uncertainty` has. Map over a batch with jax.vmap."
             )
         perturbed = eqx.Partial(_perturbed, self._loss, model)
-        searched = self._smoothing is None and isinstance(uncertainty, Region)
-        if (
-            searched
-            and (found := _searched(perturbed, uncertainty, x, checked_args(args))) is not None
-        ):
-            return found
+        if self._smoothing is None and isinstance(uncertainty, Region):
+            found = _searched(perturbed, uncertainty, x, checked_args(args))
+            if found is not None:
+                return found
         return robustify(perturbed, uncertainty, smoothing=self.smoothing)(x, *args)
 
 
@@ -109,9 +108,10 @@ class InputRobustLoss(Module):
 def _searched(perturbed: Callable[..., Any], region: Any, x: Leaf, args: tuple) -> Array | None:
     """A norm ball is the Wasserstein ball of order inf about one point."""
     region = cast_floats(region, working_dtype(result_dtype(x)))
-    if (ball := region.as_ball()) is None:
+    ball = region.as_ball()
+    if ball is None:
         return None
-    (norm, axes) = ball
+    norm, axes = ball
     center = region.nominal().ravel()
 
     def loss(x: Array, w: Array, *args: Any) -> Any:

@@ -78,7 +78,10 @@ class Choices:
             if any(getattr(key, "name", None) == "support" for key in path):
                 return Fixed(name, parameter(name, leaf))  # Its radius is not the ball's.
             setting = self.setting(name, self._schedules.get(name, leaf))
-            if name in self._schedules and (shape := setting.value().shape) != leaf.shape:
+            if name not in self._schedules:
+                return setting
+            shape = setting.value().shape
+            if shape != leaf.shape:
                 raise ValueError(
                     f"The schedule for `{name}` returns shape {shape}, expected {leaf.shape}, "
                     "the shape of what it replaces."

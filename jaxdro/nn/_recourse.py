@@ -22,6 +22,10 @@ from jaxdro.nn._module import Choices, Module
 from jaxdro.nn._settings import Fixed, Schedule, Setting, current
 
 
+def _fixed_if_given(name: str, value: Numbers | None) -> Fixed | None:
+    return None if value is None else Fixed(name, parameter(name, value, FINITE))
+
+
 class Recourse(Module):
     """The smoothed solution of min qᵀy + ½yᵀQy subject to Wy = h and y ≥ 0.
 
@@ -70,10 +74,9 @@ class Recourse(Module):
         self._eps = choices.setting("eps", eps)
         self._mu = choices.setting("mu", mu)
         self._W = Fixed("W", parameter("W", W, FINITE))
-        self._q, self._h, self._quadratic = (
-            None if value is None else Fixed(name, parameter(name, value, FINITE))
-            for name, value in (("q", q), ("h", h), ("quadratic", quadratic))
-        )
+        self._q = _fixed_if_given("q", q)
+        self._h = _fixed_if_given("h", h)
+        self._quadratic = _fixed_if_given("quadratic", quadratic)
         if len(self._W.shape) < 2:
             raise ValueError(f"`W` has shape {self._W.shape}, expected (..., m, n).")
         rows, columns = self._W.shape[-2:]

@@ -30,10 +30,9 @@ class Simplex(Module):
     def __init__(
         self, *, lower: Numbers = 0.0, upper: Numbers = np.inf, total: Numbers = 1.0
     ) -> None:
-        self._lower, self._upper, self._total = (
-            Fixed(name, parameter(name, value))
-            for name, value in (("lower", lower), ("upper", upper), ("total", total))
-        )
+        self._lower = Fixed("lower", parameter("lower", lower))
+        self._upper = Fixed("upper", parameter("upper", upper))
+        self._total = Fixed("total", parameter("total", total))
 
     def __call__(self, x: Numbers, *, key: PRNGKeyArray | None = None) -> Float[Array, "... n"]:
         """The projection. `key` is ignored, and is there for `eqx.nn.Sequential`."""
