@@ -1,4 +1,8 @@
-"""Convex sets of values of xi, and their support functions."""
+"""Convex sets of values of xi, their intersections, and their support functions.
+
+The support function of a set is σ(d) = max dᵀxi over it. Its *reach* is σ(d) − dᵀnominal, so the
+worst case of value + dᵀ(xi − nominal) is value + reach(d).
+"""
 
 import abc
 import dataclasses
@@ -10,12 +14,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxdro._core.arrays import Scalar, Vector
-from jaxdro._core.checks import (
-    Parameter,
-)
+from jaxdro._core.checks import Parameter, concrete
 from jaxdro._core.precision import cast_alike, cast_floats, result_dtype, working_dtype
 from jaxdro._core.status import Status, first_status
 from jaxdro._core.tracing import entry_point
+from jaxdro._core.versions import outside_traces
 from jaxdro._layers.batching import map_batch
 from jaxdro._layers.modelling.model import ConicModel
 from jaxdro._layers.primitive import Primitive, Tangents, nan_unless_success
@@ -23,9 +26,11 @@ from jaxdro._layers.support import Description, Support, analytic_centre, farthe
 from jaxdro._models.arrangement import PLAIN, Arrangement
 from jaxdro._models.chart import Chart, described_chart
 from jaxdro._models.conic.dual import Dualised, Pieces, Worst
+from jaxdro._models.descriptions import intersected, is_empty
 from jaxdro._models.hull import Hull, described_hull
 from jaxdro._models.uncertainty import Adversary, Functions, each, require_kind
 from jaxdro._numerics.derivatives import linearise, push
+from jaxdro._trace.functions import trace
 from jaxdro._trace.stepwise.entry import ahead
 
 _centre = ahead(analytic_centre)
@@ -77,16 +82,17 @@ class Region(Dualised):
         """
 
     def hold(self, model: ConicModel, pieces: Pieces) -> None:
-        """Each piece by itself."""
+        """Each piece by itself: level + σ(slope) − slopeᵀanchor ≤ 0."""
         origin = self.example().ravel()
-        if model.takes_robust_rows and not (described := self.describe()).curved:
+        described = self.describe() if model.takes_robust_rows else None
+        if described is not None and not described.curved:
             at_center = pieces.levels + pieces.slopes @ (described.center.ravel() - origin)
             model.for_all(described, at_center, pieces.slopes)
         else:
             self.hold_support(model, pieces.slopes, -pieces.levels, origin)
 
-    def _tops(self, pieces: Pieces) -> Support:
-        """Each piece's worst case, along one axis."""
+    def _worst_of_each(self, pieces: Pieces) -> Support:
+        """level + σ(slope) − slopeᵀanchor for each piece, along one axis."""
         slopes = pieces.slopes.reshape(pieces.levels.size, -1)
         found = each(self.support, slopes)
         values = pieces.levels.ravel() + (found.value - slopes @ self.example().ravel())
@@ -95,9 +101,10 @@ class Region(Dualised):
     def worst_of(self, pieces: Pieces) -> Worst:
         """That of the worst piece."""
         rows = len(pieces.levels)
-        tops = jax.tree.map(lambda x: x.reshape(rows, -1, *x.shape[1:]), self._tops(pieces))
-        points = tops.point[jnp.arange(rows), jnp.argmax(tops.value, 1)]
-        return Worst(jnp.max(tops.value, 1), Adversary(point=points), jnp.max(tops.status, 1))
+        found = self._worst_of_each(pieces)
+        by_row = jax.tree.map(lambda x: x.reshape(rows, -1, *x.shape[1:]), found)
+        points = by_row.point[jnp.arange(rows), jnp.argmax(by_row.value, 1)]
+        return Worst(jnp.max(by_row.value, 1), Adversary(point=points), jnp.max(by_row.status, 1))
 
     def nominal(self) -> Array:
         """The analytic centre."""
@@ -127,6 +134,7 @@ class Region(Dualised):
         """The dual bound at the point of the central path whose gap is `error`."""
         described = self.describe()
         found = farthest(described, direction @ described.axes, error)
+        # found.value = −dᵀaxes·u, so reach(d) ≤ gap − found.value + dᵀ(center − nominal).
         value = error - found.value + direction @ (described.center - self.nominal()).ravel()
         return nan_unless_success(value, found.success)
 
@@ -145,7 +153,9 @@ class Region(Dualised):
 
     def sensitivity(self, model: Any) -> tuple[Scalar, Scalar]:
         """The nominal value, and the rise from it."""
-        return jnp.abs(model.value), self.reach(model.slope)[0]
+        size = jnp.abs(model.value)
+        rise, _ = self.reach(model.slope)
+        return size, rise
 
     def as_ball(self) -> tuple[float, Array] | None:
         """(norm, axes) if it is nominal + axes·w for ‖w‖ ≤ 1. A vector of axes is a diagonal."""
@@ -157,9 +167,88 @@ class Region(Dualised):
         return (self,)
 
     def __and__(self, other: "Region") -> "Region":
-        from jaxdro._models.sets.intersection import Intersection
-
         return Intersection(self, other)
+
+
+class Intersection(Region):
+    """The xi that lie in all the regions, which must have a point in common. Also `a & b`.
+
+    The nominal point is the analytic centre. If some have a matrix or a pytree for xi, the regions
+    of vectors among them act on the flattened xi.
+
+    >>> both = jd.Box(-1, [1, 1]) & jd.Ellipsoid([0, 0], 1.25)
+    >>> print(jd.support(both, [1.0, 0.2]).point.round(2))
+    [1.   0.75]
+    """
+
+    regions: tuple[Region, ...]
+
+    def __init__(self, *regions: Region) -> None:
+        if not regions or not all(isinstance(region, Region) for region in regions):
+            raise TypeError(
+                f"`Intersection` takes regions such as jd.Box and jd.Budget, got {regions!r:.80}."
+            )
+        for region in regions:
+            region.require_bounded()
+        sizes = {region.example().size for region in regions}
+        if len(sizes) > 1:
+            raise ValueError(f"The regions must be of one xi, but have the sizes {sorted(sizes)}.")
+        self._arrangement = _common_arrangement(regions)
+        self.regions = tuple(member for region in regions for member in region.members)
+        # A `ConvexSet` may close over traced numbers, so its leaves do not tell.
+        numbers = trace(self.describe).constants
+        with outside_traces():
+            if all(concrete(x) is not None for x in numbers) and is_empty(self.describe()):
+                raise ValueError("The intersection is empty: no xi lies in all of the regions.")
+
+    @property
+    def members(self) -> tuple[Region, ...]:
+        """The regions."""
+        return self.regions
+
+    def example(self) -> Array:
+        """That of the first region."""
+        return self.regions[0].example()
+
+    def is_valid(self) -> Bool[Array, ""]:
+        """Whether each region is. A solve finds out if they have no point in common."""
+        return jnp.all(jnp.stack([region.is_valid() for region in self.regions]))
+
+    def contains(self, xi: Vector, slack: float) -> Bool[Array, ""]:
+        """If each region does."""
+        return jnp.all(jnp.stack([region.contains(xi, slack) for region in self.regions]))
+
+    def hold_support(
+        self, model: ConicModel, directions: Array, levels: Array, origin: Array
+    ) -> None:
+        """The infimal convolution: σ(d) = min Σ σᵢ(dᵢ) subject to Σ dᵢ = d.
+
+        The first region takes what the others leave of the direction and of the level.
+        """
+        first, *others = self.regions
+        for region in others:
+            part = model.variable(*directions.shape)
+            reach = model.variable(*directions.shape[:-1])
+            region.hold_support(model, part, reach, origin)
+            directions -= part
+            levels -= reach
+        first.hold_support(model, directions, levels, origin)
+
+    def describe(self) -> Description:
+        """Each region in its own coordinates, with equalities that give all the same xi."""
+        return intersected([region.describe() for region in cast_alike(self.regions)])
+
+
+def _common_arrangement(regions: tuple[Region, ...]) -> Arrangement:
+    arrangements = dict.fromkeys(region.arrangement for region in regions)
+    found = [arrangement for arrangement in arrangements if not arrangement.is_plain]
+    if len(found) > 1:
+        raise ValueError(
+            f"The regions must be of one xi, but have the shapes {found[0]} and {found[1]}."
+        )
+    if found and not all(region.example().ndim for region in regions):
+        raise ValueError(f"The regions must be of one xi, but have the shapes {found[0]} and ().")
+    return found[0] if found else PLAIN
 
 
 class ClosedForm(Region):
@@ -170,7 +259,7 @@ class ClosedForm(Region):
         """From the nominal point to the one that lies farthest along `direction`."""
 
     def reach(self, direction: Vector) -> tuple[Scalar, Array]:
-        """By the formula."""
+        """reach(d) = dᵀoffset(d)."""
         offset = self.offset(direction)
         nominal = self.nominal()
         return direction @ offset, nominal + offset.reshape(nominal.shape)
@@ -189,8 +278,9 @@ class ClosedForm(Region):
 
 
 def _formula(problem: tuple[ClosedForm, Vector]) -> dict[str, Array]:
-    (region, direction) = problem
-    (reach, point) = problem[0].reach(problem[1])
+    """σ(d) = reach(d) + dᵀnominal, and its maximiser, by their names in `Support`."""
+    region, direction = problem
+    reach, point = region.reach(direction)
     return {"value": reach + direction @ region.nominal().ravel(), "point": point}
 
 
@@ -199,7 +289,8 @@ def _solve(problem: tuple[ClosedForm, Vector]) -> tuple[Support, None]:
     status = first_status(
         (jnp.isfinite(fields["value"]), Status.SUCCESS), otherwise=Status.NONFINITE
     )
-    return Support(status, jnp.int32(0), fields["value"], fields["point"]), None
+    found = Support(status=status, steps=jnp.int32(0), value=fields["value"], point=fields["point"])
+    return found, None
 
 
 def _tangents(problem: tuple[ClosedForm, Vector], _: Support, __: None, tangent: Any) -> Tangents:
@@ -243,8 +334,9 @@ def _support(region: Region, direction: Parameter) -> Support:
         found = region.support(direction.ravel())
         status = first_status((valid, found.status), otherwise=Status.INVALID_INPUT)
         cause = None if found._cause is None else found._cause * valid
-        value, point = (nan_unless_success(x, valid) for x in (found.value, found.point))
-        return Support(status, found.steps, value, point, _cause=cause)
+        value = nan_unless_success(found.value, valid)
+        point = nan_unless_success(found.point, valid)
+        return Support(status=status, steps=found.steps, value=value, point=point, _cause=cause)
 
     found = cast_floats(map_batch(one, direction, [region.example().ndim]), dtype)
     return dataclasses.replace(found, point=region.arrangement.arranged(found.point))
