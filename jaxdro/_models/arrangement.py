@@ -72,7 +72,7 @@ class Arrangement:
             batch = np.broadcast_shapes(*batches)
         except ValueError:
             raise ValueError(f"The batches of `{name}` do not broadcast: {batches}.") from None
-        library = _library(rows)
+        library = array_library(rows)
         return library.concatenate(
             [library.broadcast_to(x, batch + x.shape[-1:]) for x in rows], -1
         )
@@ -96,12 +96,13 @@ class _OfFlat:
         return self.function(x, self.arrangement.arranged(xi), *args)
 
 
-def _library(arrays: list[Leaf]) -> Any:
-    """What is concrete stays so, also under `jit`."""
+def array_library(arrays: list[Leaf]) -> Any:
+    """NumPy if all are its arrays, so that what is concrete stays so, also under `jit`."""
     return np if all(isinstance(array, np.ndarray) for array in arrays) else jnp
 
 
-def _is_number(node: object) -> bool:
+def is_number(node: object) -> bool:
+    """Whether it is a scalar, or an array without axes."""
     return np.isscalar(node) or getattr(node, "shape", None) == ()
 
 
@@ -109,13 +110,13 @@ def _is_one_array(node: object) -> bool:
     """Lists and plain tuples of numbers are, however deeply they are nested."""
     if not isinstance(node, list | tuple) or hasattr(node, "_fields"):
         return False
-    return all(_is_number(entry) or _is_one_array(entry) for entry in node)
+    return all(is_number(entry) or _is_one_array(entry) for entry in node)
 
 
 def _arrays(name: str, value: PyTree) -> PyTree:
     """With a checked array of floats for each leaf."""
     # A named tuple of numbers is a vector too, unless it is a part of xi.
-    is_vector = isinstance(value, tuple) and all(map(_is_number, value))
+    is_vector = isinstance(value, tuple) and all(map(is_number, value))
     if is_vector or value is None:
         return parameter(name, typing.cast(Numbers, value))
     return jax.tree.map(lambda leaf: parameter(name, leaf), value, is_leaf=_is_one_array)
@@ -153,7 +154,7 @@ def flat_pair(**pair: PyTree) -> tuple[dict[str, Leaf], Arrangement]:
         raise ValueError(f"The shapes do not broadcast to one xi: {', '.join(found)}.") from error
 
     def spread(leaf: Leaf, shape: tuple[int, ...]) -> Leaf:
-        return _library([leaf]).broadcast_to(leaf, shape)
+        return array_library([leaf]).broadcast_to(leaf, shape)
 
     flat = {}
     for name, tree in zip(trees, (first, second), strict=True):

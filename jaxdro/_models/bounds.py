@@ -1,4 +1,8 @@
-"""Guaranteed bounds on a worst case, from a bound on the curvature in xi."""
+"""Guaranteed bounds on a worst case, from a bound on the curvature in xi.
+
+If the Hessian of f is at most λ·I, the *raised* function f + λ·bump is concave, and at least f on
+the set. So max f ≤ M ≤ Λ, where M is its maximum and Λ that of its tangent (the bilevel paper).
+"""
 
 import typing
 from collections.abc import Callable
@@ -32,15 +36,17 @@ _BARRIER_WEIGHTS = {"float64": 1e-11, "float32": 1e-6}
 
 
 def _linear(at: AtDecision, chart: Chart, curvature: Callable[[int], Array]) -> Array:
-    """The worst case of the raised function's tangent."""
+    """Λ = f + λ·bump + reach(∇f + λ·∇bump) at the center, where ∇bump is the box's middle."""
     region = typing.cast(Region, at.uncertainty)
     values, slopes = linearise(at, chart.center)
     bounds = curvature(len(values))
-    reach = each(lambda slope: region.reach(slope)[0], slopes + bounds[:, None] * chart.box()[0])
+    middle, _ = chart.box()
+    reach = each(lambda slope: region.reach(slope)[0], slopes + bounds[:, None] * middle)
     return values + reach + bounds * chart.bump(jnp.zeros_like(chart.axes[0]))
 
 
 def _concave(at: AtDecision, chart: Chart, curvature: Callable[[int], Array]) -> Array:
+    """M, by a barrier method. It is NaN if a Hessian shows the raised function not concave."""
     origin = jnp.zeros_like(chart.axes[0])
     nominal = at(chart.center)
 
@@ -52,11 +58,12 @@ def _concave(at: AtDecision, chart: Chart, curvature: Callable[[int], Array]) ->
         size = lax.stop_gradient(positive_or(slope + VALUE_SHARE * jnp.abs(nominal[index]), 1))
         eps = size * _BARRIER_WEIGHTS[size.dtype.name]
         found = barrier_solve(lambda w: -raised(w), origin, inequalities=chart.limits, eps=eps)
-        # The dual bound, with Danskin's derivative.
-        value = (
-            lax.stop_gradient(found.gap - found.value + found.barrier_value) - found.barrier_value
-        )
-        hessians = jax.vmap(jax.hessian(raised))(jnp.stack([origin, lax.stop_gradient(found.y)]))
+        # The value is the dual bound, gap − found.value. The derivative is Danskin's, which is that
+        # of −barrier_value.
+        correction = lax.stop_gradient(found.gap - found.value + found.barrier_value)
+        value = correction - found.barrier_value
+        tested = jnp.stack([origin, lax.stop_gradient(found.y)])
+        hessians = jax.vmap(jax.hessian(raised))(tested)
         refuted = jnp.any(jax.vmap(exceeds_concavity, (0, None))(hessians, size))
         return nan_unless_success(value, found.success & ~refuted & chart.is_valid())
 

@@ -19,8 +19,8 @@ from jaxdro._trace.stepwise.entry import ahead
 
 Coordinates = Float[Array, " r"]
 
-# Rounds of over-relaxed alternating projection, which find multipliers at a degenerate vertex.
-_PRICE_ROUNDS = 200
+# Iterations of over-relaxed alternating projection, which find multipliers at a degenerate vertex.
+_MULTIPLIER_ITERATIONS = 200
 _RELAXATION = 1.8
 FAR = 1e3
 """So many times the dimension away, a point is outside any chart's set."""
@@ -62,7 +62,10 @@ class Chart(eqx.Module):
         """A point of the set near w, which is w itself if that is inside."""
 
     def bump(self, w: Coordinates) -> Scalar:
-        """At least 0 on the set, with a Hessian in xi of at most −I. By default that of αBB."""
+        """At least 0 on the set, with a Hessian in xi of at most −I.
+
+        By default that of αBB: ½·Σ (xi − lower)·(upper − xi), for the sides of the least box.
+        """
         middle, half = self.box()
         return jnp.sum(half**2 - (self.axes @ w - middle) ** 2) / 2
 
@@ -71,18 +74,26 @@ class Chart(eqx.Module):
         raise NotImplementedError
 
     def prices(self, w: Coordinates, slope: Coordinates) -> tuple[Array, Float[Array, "r r"]]:
-        """At a maximiser with this slope, the limits' multipliers and the projector along them."""
+        """At a maximiser with this slope, the limits' multipliers and the projector along them.
+
+        With the active limits' gradients as the rows of N, those are a λ ≥ 0 with Nᵀλ = slope, and
+        I − N⁺N.
+        """
         cutoff = float(jnp.finfo(w.dtype).eps) ** _ACTIVE_POWER
-        normals = jax.jacrev(self.limits)(w) * (self.limits(w) > -cutoff)[:, None]
+        gradients = jax.jacrev(self.limits)(w)
+        is_active = self.limits(w) > -cutoff
+        normals = gradients * is_active[:, None]
         inverse = lapack.pseudo_inverse(lax.stop_gradient(normals), cutoff)
 
-        def mend(_: Array, prices: Array) -> Array:
-            return jnp.maximum(prices + _RELAXATION * (slope - prices @ normals) @ inverse, 0)
+        def project(_: Array, multipliers: Array) -> Array:
+            """On Nᵀλ = slope, and then on λ ≥ 0."""
+            residual = slope - multipliers @ normals
+            return jnp.maximum(multipliers + _RELAXATION * residual @ inverse, 0)
 
-        prices = jnp.maximum(slope @ inverse, 0)
-        if len(prices) > 1:
-            prices = fori_loop(0, _PRICE_ROUNDS, mend, prices)
-        return prices, jnp.eye(len(w), dtype=w.dtype) - inverse @ normals
+        multipliers = jnp.maximum(slope @ inverse, 0)
+        if len(multipliers) > 1:
+            multipliers = fori_loop(0, _MULTIPLIER_ITERATIONS, project, multipliers)
+        return multipliers, jnp.eye(len(w), dtype=w.dtype) - inverse @ normals
 
     def sample(self, key: PRNGKeyArray, count: int) -> Float[Array, "count r"]:
         """Random points, of which every other one is on the boundary."""
@@ -90,8 +101,10 @@ class Chart(eqx.Module):
         keys = jax.random.split(key)
         directions = jax.random.normal(keys[0], (count, size), self.axes.dtype)
         far = FAR * size * directions / jnp.linalg.norm(directions, axis=1, keepdims=True)
+        # The radius of a uniform point of the unit ball is U^(1/size).
         depth = jax.random.uniform(keys[1], (count, 1), far.dtype) ** (1 / size)
-        return self._scatter(far, jnp.where(jnp.arange(count)[:, None] % 2 == 0, 1, depth))
+        is_on_boundary = jnp.arange(count)[:, None] % 2 == 0
+        return self._scatter(far, jnp.where(is_on_boundary, 1, depth))
 
     def _scatter(self, far: Array, depth: Array) -> Array:
         return jax.vmap(self.retract)(far) * depth
@@ -103,6 +116,7 @@ class _Described(Chart):
     Attributes:
         moving: The projector on the w that keep the equalities. The basis ignores the rest.
         units: The size of each limit.
+        sides: The least and the greatest xi − center, entry by entry.
         extremes: The w at which an entry of xi is least or greatest.
     """
 
@@ -118,7 +132,8 @@ class _Described(Chart):
         return self.described.limits(self.origin + self.basis @ w) / self.units
 
     def box(self) -> tuple[Vector, Vector]:
-        return (self.sides[1] + self.sides[0]) / 2, (self.sides[1] - self.sides[0]) / 2
+        lower, upper = self.sides
+        return (upper + lower) / 2, (upper - lower) / 2
 
     def retract(self, w: Coordinates) -> Coordinates:
         """The last point of the set on the way from 0 to w."""
@@ -131,9 +146,10 @@ class _Described(Chart):
             return jnp.all(self.limits(share * w) <= allowed)
 
         def halve(_: Array, ends: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
-            middle = (ends[0] + ends[1]) / 2
+            inner, outer = ends
+            middle = (inner + outer) / 2
             inside = is_inside(middle)
-            return jnp.where(inside, middle, ends[0]), jnp.where(inside, ends[1], middle)
+            return jnp.where(inside, middle, inner), jnp.where(inside, outer, middle)
 
         zero = jnp.zeros((), w.dtype)
         share, _ = fori_loop(0, jnp.finfo(w.dtype).nmant + _FAR_BITS, halve, (zero, zero + 1))
@@ -143,9 +159,8 @@ class _Described(Chart):
         """Half head for an extreme, since random rays miss corners, and all of a flat set."""
         corners = self.extremes[jnp.argmax(far @ self.extremes.T, 1)]
         far = far @ self.moving
-        return super()._scatter(
-            jnp.where(jnp.arange(len(far))[:, None] % 4 < 2, far, corners), depth
-        )
+        is_random = jnp.arange(len(far))[:, None] % 4 < 2
+        return super()._scatter(jnp.where(is_random, far, corners), depth)
 
 
 @ahead
@@ -153,6 +168,7 @@ def _extremes(described: Description, origin: Vector) -> tuple[Vector, Float[Arr
     """How far each entry of xi can fall and then rise from the origin, and the steps there."""
     slopes = join(-described.axes, described.axes, axis=0)
     found = jax.vmap(farthest, (None, 0))(described, slopes)
+    # By duality, max slopeᵀu ≤ gap − found.value.
     reach = lax.stop_gradient(found.gap) - found.value - slopes @ origin
     steps = lax.stop_gradient(found.x - origin)
     success = jnp.all(found.success)
@@ -160,9 +176,13 @@ def _extremes(described: Description, origin: Vector) -> tuple[Vector, Float[Arr
 
 
 def described_chart(described: Description, origin: Vector, *, measured: bool = True) -> Chart:
-    """Around a point inside. Unless `measured`, the set may be unbounded and its box is unknown."""
+    """Around a point inside. Unless `measured`, the set may be unbounded and its box is unknown.
+
+    u = origin + D·P·w. The diagonal D holds half of each coordinate's range over the extremes, and
+    P = I − (AD)⁺·AD projects on the w that keep the equalities A·u = b.
+    """
     axes = described.axes
-    (matrix, _) = described.equalities
+    matrix, _ = described.equalities
     eps = jnp.finfo(origin.dtype).eps
     sides = (-jnp.ones_like(axes[:, 0]), jnp.ones_like(axes[:, 0]))
     steps = jnp.diag(1 + 0 * origin)
@@ -183,5 +203,13 @@ def described_chart(described: Description, origin: Vector, *, measured: bool = 
     center = described.point(origin)
     moving = lax.stop_gradient(moving)
     return _Described(
-        center, axes @ basis, described, origin, basis, moving, units, sides, extremes
+        center=center,
+        axes=axes @ basis,
+        described=described,
+        origin=origin,
+        basis=basis,
+        moving=moving,
+        units=units,
+        sides=sides,
+        extremes=extremes,
     )

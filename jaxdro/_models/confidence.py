@@ -7,7 +7,7 @@ given the probability √confidence.
    The singular values of G are within √p + t of √(n − 1), except with probability 2·exp(−t²/2) at
    most. With δ = (√p + t)/√(n − 1), that is S/(1 + δ)² ⪯ Σ ⪯ S/(1 − δ)².
 2. n·‖Σ^(-1/2)·(m − μ)‖² is chi-squared with p degrees, and is below its quantile. By the first
-   event, S may stand in for Σ at the price of a factor 1/(1 − δ).
+   event, S may stand in for Σ with a further factor 1/(1 − δ).
 """
 
 import math
@@ -78,10 +78,14 @@ def _widest(array: Leaf) -> Any:
 def _widths(count: int, size: int, confidence: Any) -> tuple[Any, Any]:
     """δ and the chi-squared quantile."""
     xp = confidence.__array_namespace__()
+    # Each event may fail with probability 1 − √confidence, which is 2·exp(−t²/2).
     miss = -xp.expm1(xp.log(confidence) / 2)
-    reach = math.sqrt(size) + xp.sqrt(2 * xp.log(2 / miss))
+    t = xp.sqrt(2 * xp.log(2 / miss))
+    reach = math.sqrt(size) + t
     if xp is np:
-        if count < (needed := math.floor(reach**2) + 2):
+        # δ < 1 needs n − 1 > (√p + t)².
+        needed = math.floor(reach**2) + 2
+        if count < needed:
             raise ValueError(
                 f"`samples` has {count} rows, but bounding a covariance of {size} variable(s) "
                 f"with confidence {confidence:g} takes at least {needed}."
@@ -109,8 +113,8 @@ def _is_regular(cov: Any, dtype: np.dtype) -> Any:
     deviations = xp.sqrt(xp.diag(cov))
     deviations = xp.where(deviations > 0, deviations, 1)
     eigh = np.linalg.eigh if xp is np else lapack.eigh
-    least = eigh(cov / deviations / deviations[:, None])[0][0]
-    regular = least > FLAT_ROUNDINGS * len(cov) * jnp.finfo(dtype).eps
+    eigenvalues, _ = eigh(cov / deviations / deviations[:, None])
+    regular = eigenvalues[0] > FLAT_ROUNDINGS * len(cov) * jnp.finfo(dtype).eps
     if xp is np and not regular:
         raise ValueError(
             f"`samples` has a covariance that is singular in {dtype}: a column is constant, or a "

@@ -63,7 +63,8 @@ class Curvature(Readable):
 def exceeds_concavity(hessian: Float[Array, "p p"], size: Scalar) -> Array:
     """Whether a Hessian in w curves upward by more than rounding, beside terms of this size."""
     slack = jnp.finfo(hessian.dtype).eps ** 0.5 * (size + largest(hessian))
-    return lapack.eigh(hessian)[0][-1] > slack
+    eigenvalues, _ = lapack.eigh(hessian)
+    return eigenvalues[-1] > slack
 
 
 class CurvatureEstimate(Readable):
@@ -110,11 +111,15 @@ def estimate_curvature(
 def _estimate(decided: Decided, key: PRNGKeyArray, count: int) -> CurvatureEstimate:
     at = AtDecision(decided)
     chart = typing.cast(Region, at.uncertainty).chart()
-    points = jax.vmap(chart.point)(chart.sample(key, count).at[1:2].set(0))
+    # The first sample that is not on the boundary gives way to the center.
+    coordinates = chart.sample(key, count).at[1:2].set(0)
+    points = jax.vmap(chart.point)(coordinates)
 
     def greatest(xi: Array) -> Array:
         hessians = jax.hessian(lambda flat: at(flat.reshape(xi.shape)))(xi.ravel())
-        top = lapack.eigh(hessians)[1][..., -1]
+        # As a Rayleigh quotient, vᵀHv.
+        _, eigenvectors = lapack.eigh(hessians)
+        top = eigenvectors[..., -1]
         return jnp.einsum("ki,kij,kj->k", top, hessians, top)
 
     seen = lax.map(greatest, points, batch_size=min(count, _HESSIAN_BATCH))

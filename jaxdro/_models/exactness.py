@@ -121,12 +121,14 @@ def is_modelled(
     def along(t: Array) -> Array:
         return functions(center + t * probe_step(center))
 
-    taylor = [along(zero), jax.jacrev(along)(zero)]
+    # Along that line, φ(0) + φ′(0) + ½·φ″(0) − φ(1) = 0. For a quadratic, φ″ = φ′(1) − φ′(0).
+    slope = jax.jacrev(along)
+    value = along(zero)
+    first = slope(zero)
+    taylor = [value, first]
     if max(form.degree for form in forms if form.is_polynomial(degree)) > 1:
-        slope = jax.jacrev(along)
-        taylor.append(
-            (jax.jacfwd(slope)(zero) if has_hessians else slope(zero + 1) - taylor[1]) / 2
-        )
+        second = jax.jacfwd(slope)(zero) if has_hessians else slope(zero + 1) - first
+        taylor.append(second / 2)
     parts = jnp.stack([*taylor, -along(zero + 1)])
     allowed = jnp.finfo(center.dtype).eps ** 0.5 * (jnp.sum(jnp.abs(parts), 0) + terms)
     return written & (jnp.abs(jnp.sum(parts, 0)) <= allowed)

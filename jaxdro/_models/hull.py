@@ -1,6 +1,6 @@
 """The affine hull of a set: where xi can be, and along which directions it can leave from there."""
 
-from typing import Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -81,6 +81,20 @@ def row_sizes(directions: Directions) -> Float[Array, " p"]:
     return lax.stop_gradient(jnp.max(jnp.abs(directions), 1, initial=0))
 
 
+class _Elimination(NamedTuple):
+    """The carry of `independent`.
+
+    Attributes:
+        rest: The Schur complement of the pivots so far.
+        found: The pivots' columns, each with zeros in the other pivots' rows.
+        growth: For each of those, the greatest multiple of another that it took in, or 1.
+    """
+
+    rest: Directions
+    found: Float[Array, "p s"]
+    growth: Float[Array, " s"]
+
+
 def independent(directions: Directions, sizes: Float[Array, " p"]) -> Float[Array, "p s"]:
     """At most p columns with the same span, of which those that are not zero are independent.
 
@@ -91,23 +105,27 @@ def independent(directions: Directions, sizes: Float[Array, " p"]) -> Float[Arra
     units = positive_or(sizes, 1)[:, None]
     count = min(directions.shape)
 
-    def eliminate(index: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        rest, found, growth = state
+    def eliminate(index: Array, carry: _Elimination) -> _Elimination:
+        rest = carry.rest
         row, column = jnp.unravel_index(jnp.argmax(jnp.abs(rest)), rest.shape)
-        spent = jnp.abs(rest[row, column]) <= noise_level(rest.dtype)
-        pivot = jnp.where(spent, 1, rest[row, column])
-        chosen = jnp.where(spent, 0, rest[:, column])
-        multiples = jnp.where(spent, 0, found[row] / pivot)
+        # Once the rank is reached, a step adds only a column of zeros.
+        is_done = jnp.abs(rest[row, column]) <= noise_level(rest.dtype)
+        pivot = jnp.where(is_done, 1, rest[row, column])
+        chosen = jnp.where(is_done, 0, rest[:, column])
+        multiples = jnp.where(is_done, 0, carry.found[row] / pivot)
         rest -= jnp.outer(chosen, rest[row] / pivot)
-        found -= jnp.outer(chosen, multiples)
-        found = found.at[row].multiply(spent).at[:, index].set(chosen)
-        return rest.at[row].set(0), found, jnp.maximum(growth, jnp.abs(multiples))
+        found = carry.found - jnp.outer(chosen, multiples)
+        # The pivot's row is made exactly 0 in the other columns.
+        found = found.at[row].multiply(is_done)
+        found = found.at[:, index].set(chosen)
+        rest = rest.at[row].set(0)
+        return _Elimination(rest, found, jnp.maximum(carry.growth, jnp.abs(multiples)))
 
     blank = jnp.zeros_like(directions[:, :count])
-    start = directions / units, blank, jnp.ones_like(blank[0])
-    _, found, growth = fori_loop(0, count, eliminate, start)
+    start = _Elimination(directions / units, blank, jnp.ones_like(blank[0]))
+    end = fori_loop(0, count, eliminate, start)
     # A column that took in a great multiple of another is shortened, so `sizes` bounds its noise.
-    return found * units / lax.stop_gradient(growth)
+    return end.found * units / lax.stop_gradient(end.growth)
 
 
 def _at_full_length(directions: Directions, sizes: Float[Array, " p"]) -> Directions:
@@ -129,7 +147,12 @@ def pointwise_hull(points: PyTree) -> Hull:
     """That of points that stay put."""
     leaves = jax.tree.leaves(points)
     dtype = result_dtype(*leaves)
-    return Hull(points, jnp.zeros((0, 0), dtype), jnp.zeros(0, dtype), (False,) * len(leaves))
+    return Hull(
+        points=points,
+        directions=jnp.zeros((0, 0), dtype),
+        sizes=jnp.zeros(0, dtype),
+        moving=(False,) * len(leaves),
+    )
 
 
 def spanned_hull(hull: Hull) -> Hull:
@@ -145,8 +168,11 @@ def spanned_hull(hull: Hull) -> Hull:
     sizes = positive_or(row_sizes(columns), 1)
     own = jnp.zeros((len(columns), hull.directions.shape[1]), columns.dtype)
     own = own.at[np.flatnonzero(moves)].set(hull.directions.astype(own.dtype))
-    directions = independent(join(_at_full_length(own, sizes), columns - columns[:, :1]), sizes)
-    return Hull(jax.tree.map(lambda leaf: leaf[:1], hull.points), directions, sizes, floats)
+    own = _at_full_length(own, sizes)
+    steps = columns - columns[:, :1]
+    directions = independent(join(own, steps), sizes)
+    first = jax.tree.map(lambda leaf: leaf[:1], hull.points)
+    return Hull(points=first, directions=directions, sizes=sizes, moving=floats)
 
 
 def restricted_hull(center: Array, axes: Directions, equalities: Rows) -> Hull:
@@ -160,7 +186,7 @@ def restricted_hull(center: Array, axes: Directions, equalities: Rows) -> Hull:
     axes = axes * columns
     sizes = row_sizes(axes)
 
-    # u = A⁺·b + (I − A⁺·A)·w, for any w.
+    # u = A⁺·b + (I − A⁺·A)·w, for any w. A⁺·b gets one step of iterative refinement.
     inverse = lapack.pseudo_inverse(matrix, noise_level(matrix.dtype))
     u = inverse @ (rhs / rows)
     u += inverse @ (rhs / rows - matrix @ u)
@@ -198,9 +224,9 @@ def described_hull(described: Description) -> Hull:
     If the other limits flatten the set further, this holds more than the set's own hull.
     """
     matrix, rhs = described.equalities
-    normals, levels = described.inequalities
-    if len(levels) > 1:
+    G, h = described.inequalities
+    if len(h) > 1:
         tight = _has_opposite(described.inequalities)
-        matrix = join(matrix, jnp.where(tight[:, None], normals, 0), axis=0)
-        rhs = join(rhs, jnp.where(tight, levels, 0))
+        matrix = join(matrix, jnp.where(tight[:, None], G, 0), axis=0)
+        rhs = join(rhs, jnp.where(tight, h, 0))
     return restricted_hull(described.center, described.axes, (matrix, rhs))

@@ -73,9 +73,10 @@ def monte_carlo(
     """
     require_callable("f", f)
     require_kind("monte_carlo", uncertainty, (Moments,))
-    counts = checked_count("distributions", distributions), checked_count("samples", samples)
+    distributions = checked_count("distributions", distributions)
+    samples = checked_count("samples", samples)
     decided = Decided(f, uncertainty, checked_decision(x), checked_args(args))
-    return _monte_carlo(decided, key, *counts)
+    return _monte_carlo(decided, key, distributions, samples)
 
 
 @entry_point(eqx.filter_jit)
@@ -92,13 +93,14 @@ def _monte_carlo(
     keys = jax.random.split(key, 3)
     shifts = jax.random.ball(keys[0], size, shape=(distributions,), dtype=dtype)
     means = moments.mean + moments.mean_radius * shifts @ shape_root(moments.shape, size).T
-    lower, upper = (
-        jnp.asarray(as_matrix("cov", c, size)) for c in (moments.cov_lower, moments.cov_upper)
-    )
-    covs = lower + jax.random.uniform(keys[1], (distributions, 1, 1), dtype) * (upper - lower)
+    lower = jnp.asarray(as_matrix("cov", moments.cov_lower, size))
+    upper = jnp.asarray(as_matrix("cov", moments.cov_upper, size))
+    shares = jax.random.uniform(keys[1], (distributions, 1, 1), dtype)
+    covs = lower + shares * (upper - lower)
     normals = jax.random.normal(keys[2], (samples, size), dtype)
 
     def sample(distribution: tuple[Array, Array]) -> tuple[Array, Array]:
+        """The mean and the standard deviation of f, at xi = mean + V·Λ^½·z for cov = VΛVᵀ."""
         mean, cov = distribution
         spectrum = decompose(cov)
         points = mean + (normals * jnp.sqrt(jnp.maximum(spectrum.values, 0))) @ spectrum.vectors.T
@@ -107,34 +109,29 @@ def _monte_carlo(
         return jnp.mean(values, 0), unit * jnp.std(values / unit, 0)
 
     assert worst.mean is not None and worst.cov is not None
-    every = (
-        jnp.concatenate([means, worst.mean.reshape(-1, size)]),
-        jnp.concatenate([covs, worst.cov]),
-    )
-    mean, std = lax.map(sample, every)
+    # The random distributions, and then the worst one of each entry of f.
+    means = jnp.concatenate([means, worst.mean.reshape(-1, size)])
+    covs = jnp.concatenate([covs, worst.cov])
+    mean, std = lax.map(sample, (means, covs))
     error = std / samples**0.5
     risk = jnp.abs(model_value - bound(moments.mean))
-    excess = (
-        mean
-        - model_value
-        - risk / _RISK_DIVISOR
-        - _ROUNDINGS * jnp.finfo(dtype).eps * jnp.abs(model_value)
-    )
+    excess = mean - model_value - risk / _RISK_DIVISOR
+    excess -= _ROUNDINGS * jnp.finfo(dtype).eps * jnp.abs(model_value)
     # With a heavy tail the standard error is as large as the mean, so chance is capped by what
-    # sampling the model itself could do.
+    # sampling the model itself could do. For a normal d with mean 0 and covariance Σ,
+    #     Var(gᵀd + ½·dᵀHd) = gᵀΣg + ½·trace((HΣ)²) ≤ gᵀΣg + trace((HΣ)²).
     product = models.curvature @ upper
-    variance = jnp.sum(models.slope @ upper * models.slope, 1) + jnp.sum(
-        product * product.mT, (1, 2)
+    variance = jnp.sum(models.slope @ upper * models.slope, 1)
+    variance += jnp.sum(product * product.mT, (1, 2))
+    sampled_chance = _SAMPLED_ERRORS * error
+    modelled_chance = risk + _MODELLED_ERRORS * jnp.sqrt(variance / samples)
+    chance = jnp.minimum(sampled_chance, modelled_chance)
+    found = MonteCarlo(
+        misleads=jnp.any(~(excess <= chance), 0),
+        mean=jnp.max(mean[:distributions], 0),
+        std=jnp.max(std[:distributions], 0),
+        model_value=model_value,
+        adversarial_mean=jnp.diag(mean[distributions:]),
+        standard_error=jnp.diag(error[distributions:]),
     )
-    chance = jnp.minimum(
-        _SAMPLED_ERRORS * error, risk + _MODELLED_ERRORS * jnp.sqrt(variance / samples)
-    )
-    misleads = jnp.any(~(excess <= chance), 0)
-    figures = (
-        jnp.max(mean[:distributions], 0),
-        jnp.max(std[:distributions], 0),
-        model_value,
-        jnp.diag(mean[distributions:]),
-        jnp.diag(error[distributions:]),
-    )
-    return MonteCarlo(*(*bound.restore(figures), misleads.reshape(bound.shape)))
+    return bound.restore(found)

@@ -16,8 +16,9 @@ from jaxdro._core.result import Readable
 from jaxdro._layers import program_data as checks
 from jaxdro._layers.program_data import Bounds
 from jaxdro._linalg.sparse import Sparse
+from jaxdro._models.stage_data import Matrix, checked_matrix, integer_marks
 from jaxdro._models.tree import Nodes, Tree
-from jaxdro._models.two_stage import FiniteLimits, Matrix, checked_matrix, integer_marks, stored
+from jaxdro._models.two_stage import FiniteLimits, stored
 
 MOST_NODES = 10_000_000
 """A tree may have so many in all."""
@@ -75,8 +76,9 @@ class Stage(Readable):
         integer: Numbers = False,
     ) -> None:
         self.c = parameter("c", c)
-        if self.c.ndim == 0 or (size := self.c.shape[-1]) == 0:
+        if self.c.ndim == 0 or self.c.shape[-1] == 0:
             raise ValueError(f"`c` has shape {self.c.shape}, expected (..., n) with n at least 1.")
+        size = self.c.shape[-1]
         if (h is None) != (W is None and T is None):
             raise ValueError("`h` must be given together with `W` or `T`.")
         self.h = np.zeros(0, self.c.dtype) if h is None else parameter("h", h)
@@ -101,11 +103,16 @@ class Stage(Readable):
         """Each that is present, with its name and its rank at one node."""
         lower, upper = self.bounds
         named = (
-            *(("c", self.c, 1), ("W", self.W, 2), ("h", self.h, 1), ("T", self.T, 2)),
-            *(("quadratic", self.quadratic, 2), ("ranges", self.ranges, 1)),
-            *(("bounds[0]", lower, 1), ("bounds[1]", upper, 1)),
+            ("c", self.c, 1),
+            ("W", self.W, 2),
+            ("h", self.h, 1),
+            ("T", self.T, 2),
+            ("quadratic", self.quadratic, 2),
+            ("ranges", self.ranges, 1),
+            ("bounds[0]", lower, 1),
+            ("bounds[1]", upper, 1),
         )
-        return (own for own in named if own[1] is not None)
+        return ((name, array, rank) for name, array, rank in named if array is not None)
 
     def __repr__(self) -> str:
         return f"Stage({len(self.senses)} rows, {self.c.shape[-1]} variables)"
@@ -127,7 +134,9 @@ def _tree_shapes(t: int, stage: Stage) -> dict[str, tuple[int, ...]]:
     """The tree axes of those arrays that have them."""
     shapes = {name: array.shape[:-rank] for name, array, rank in stage.arrays()}
     if stage.probs is not None:
-        shapes["probs"] = (1,) * (t - 1) * (stage.probs.ndim == 1) + stage.probs.shape
+        # A vector is shared by all the parents.
+        parents = (1,) * (t - 1) if stage.probs.ndim == 1 else ()
+        shapes["probs"] = parents + stage.probs.shape
     for name, shape in shapes.items():
         if len(shape) not in (0, t) or 0 in shape:
             raise ValueError(
@@ -204,7 +213,8 @@ class MultiStage(Readable):
                     f"{expected[1]}): its rows by the variables of stage {t - 1}."
                 )
         self.stages = tuple(stages)
-        if (count := count_nodes(self.branches)) > MOST_NODES:
+        count = count_nodes(self.branches)
+        if count > MOST_NODES:
             raise ValueError(f"The tree has {count:,} nodes. At most {MOST_NODES:,} are allowed.")
         self.offset = parameter("offset", offset)
         if self.offset.ndim:
@@ -213,7 +223,8 @@ class MultiStage(Readable):
         if self.is_quadratic and (maximize or self.has_integers):
             raise ValueError("`quadratic` does not go with `maximize` or with `integer`.")
         self.names = None if names is None else tuple(map(str, names))
-        if self.names is not None and len(self.names) != (size := stages[0].c.size):
+        size = stages[0].c.size
+        if self.names is not None and len(self.names) != size:
             raise ValueError(f"`names` has {len(self.names)} entries, expected {size}, as `c` has.")
 
     @property
@@ -280,14 +291,13 @@ def tree_of(problem: MultiStage) -> Tree:
             for side, absent in zip(stage.bounds, (-jnp.inf, jnp.inf), strict=True)
         )
         ranges = jnp.full(rows, jnp.inf, dtype) if stage.ranges is None else stage.ranges
+        T = jnp.zeros((rows, inherited), dtype) if stage.T is None else stage.T
         has_lower, has_upper = (side is not None for side in stage.bounds)
         own = Nodes(
             c=sign * _by_node(stage.c, 1, branches),
             quadratic=checks.convex_part(_by_node(stage.quadratic, 2, branches)),
             W=_by_node(stage.W, 2, branches),
-            T=jnp.zeros((rows, inherited), dtype)
-            if stage.T is None
-            else _by_node(stage.T, 2, branches),
+            T=_by_node(T, 2, branches),
             h=_by_node(stage.h, 1, branches),
             ranges=_by_node(ranges, 1, branches),
             bounds=(lower, upper),

@@ -46,20 +46,21 @@ def without_copies(worst: Adversary, count: int) -> Adversary:
     assert worst.weights is not None
     weights = np.asarray(worst.weights)
     total = weights.shape[-1]
-    each = total // padded_count(count)
-    copies = np.arange(count * each, padded_count(count) * each)
+    rows_per_point = total // padded_count(count)
+    copies = np.arange(count * rows_per_point, padded_count(count) * rows_per_point)
 
     def kept(rows: Array | np.ndarray) -> Array:
         return jax.device_put(np.delete(np.asarray(rows), copies, weights.ndim - 1))
 
     # Some sets give mass to a point of weight 0, which here is the first point once more.
     returned = np.sum(weights[..., copies], -1, keepdims=True) * (np.arange(total) == 0)
-    origins = worst.origins
+    origins = None
+    if worst.origins is not None:
+        sources = np.asarray(worst.origins)
+        origins = kept(sources * (sources < count))
     return dataclasses.replace(
         worst,
         weights=kept(weights + returned),
         points=jax.tree.map(kept, worst.points),
-        origins=None
-        if origins is None
-        else kept(np.asarray(origins) * (np.asarray(origins) < count)),
+        origins=origins,
     )

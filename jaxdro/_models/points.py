@@ -15,6 +15,7 @@ from jaxdro._core.arrays import Vector
 from jaxdro._core.caller import warn_caller
 from jaxdro._core.checks import Leaf, Numbers, Parameter, parameter, real_array
 from jaxdro._layers.reweighting.functions import require_weights
+from jaxdro._models.arrangement import array_library, is_number
 from jaxdro._models.hull import Directions, Hull, pointwise_hull, row_sizes, spanned_hull
 from jaxdro._models.padding import with_copies, with_zeros, without_copies
 from jaxdro._models.uncertainty import Adversary, Uncertainty
@@ -23,12 +24,8 @@ from jaxdro._models.uncertainty import Adversary, Uncertainty
 def _is_one_array(node: object) -> bool:
     """Lists are, and so are plain tuples of numbers or of such tuples."""
     if type(node) is tuple:
-        return all(_is_one_array(x) if type(x) is tuple else _is_number(x) for x in node)
+        return all(_is_one_array(x) if type(x) is tuple else is_number(x) for x in node)
     return type(node) is list
-
-
-def _is_number(node: object) -> bool:
-    return np.isscalar(node) or getattr(node, "shape", None) == ()
 
 
 def _stacked(points: tuple) -> Leaf | None:
@@ -59,8 +56,10 @@ def checked_points(points: PyTree, *, stacks: bool = False) -> PyTree:
     With `stacks`, a tuple of arrays of one shape is a list of points.
     """
     leaves, structure = jax.tree.flatten(points, _is_one_array)
-    if stacks and isinstance(points, tuple) and (array := _stacked(points)) is not None:
-        return array
+    if stacks and isinstance(points, tuple):
+        array = _stacked(points)
+        if array is not None:
+            return array
     if jax.tree_util.treedef_is_leaf(structure):
         return checked_array(points)
     arrays = [real_array("points", leaf) for leaf in leaves]
@@ -130,8 +129,11 @@ class WeightedPoints(Points):
         """With copies of the first point."""
         if not self._is_padded:
             return self
-        rows = jax.tree.map(with_copies, self.points), with_zeros(self.weights, self.count)
-        return eqx.tree_at(lambda own: (own.points, own.weights), self, rows, is_leaf=_is_none)
+        points = jax.tree.map(with_copies, self.points)
+        weights = with_zeros(self.weights, self.count)
+        return eqx.tree_at(
+            lambda own: (own.points, own.weights), self, (points, weights), is_leaf=_is_none
+        )
 
     def unpadded(self, worst: Adversary) -> Adversary:
         """Without those copies."""
@@ -160,10 +162,9 @@ class MovingPoints(WeightedPoints):
 
     def _place(self, points: PyTree, moves: PyTree | None) -> None:
         self.points = checked_points(points)
+        marks = True if moves is None else moves
         try:
-            flags = jax.tree.leaves(
-                jax.tree.broadcast(True if moves is None else moves, self.points)
-            )
+            flags = jax.tree.leaves(jax.tree.broadcast(marks, self.points))
         except (TypeError, ValueError) as error:
             raise ValueError(
                 f"`moves` must have the structure of `points`, got {moves!r:.80}."
@@ -188,7 +189,12 @@ class MovingPoints(WeightedPoints):
 
     def _hull_of_each(self) -> Hull:
         directions = self._move_directions()
-        return Hull(self.points, directions, row_sizes(directions), self._moving)
+        return Hull(
+            points=self.points,
+            directions=directions,
+            sizes=row_sizes(directions),
+            moving=self._moving,
+        )
 
     def _moving_leaves(self, tree: PyTree) -> list:
         return [x for x, moves in zip(jax.tree.leaves(tree), self._moving, strict=True) if moves]
@@ -201,9 +207,7 @@ class MovingPoints(WeightedPoints):
     def positions(self, points: PyTree) -> Float[Array, "count size"]:
         """The moving entries. NumPy's stay so, also under `jit`."""
         leaves = [x.reshape(len(x), -1) for x in self._moving_leaves(points)]
-        return (np if all(isinstance(x, np.ndarray) for x in leaves) else jnp).concatenate(
-            leaves, 1
-        )
+        return array_library(leaves).concatenate(leaves, 1)
 
     def moved(self, row: PyTree, move: Vector) -> PyTree:
         """One point after its move."""

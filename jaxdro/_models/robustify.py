@@ -62,7 +62,8 @@ class Robustified(Readable):
             return _evaluate_conic(own, pattern, self.smoothing, adversary)
 
         def quietly() -> Any:
-            return _evaluate(decided, self.smoothing, adversary)[0]
+            found, _ = _evaluate(decided, self.smoothing, adversary)
+            return found
 
         has_model = self.uncertainty.model_degree > 0
         if has_model and not self.uncertainty.overlooks_kinks:
@@ -91,7 +92,7 @@ def _evaluate_conic(
     decided: Decided, pattern: Pattern, smoothing: Smoothing | None, adversary: bool
 ) -> Any:
     bound = AtDecision(decided)
-    bound(bound.uncertainty.example())
+    bound(bound.uncertainty.example())  # The call notes the shape that `restore` needs.
     dtype = working_dtype(decided.dtype)
     gap = None if adversary or smoothing is None else jnp.asarray(smoothing.tau, dtype)
     found = worst_cases(Expressions(_subject(decided), pattern, dtype), gap)

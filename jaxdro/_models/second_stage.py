@@ -35,18 +35,25 @@ def second_stage(
     problem: TwoStage, rhs: Array, eps: Scalar | None, mu: Scalar | None = None
 ) -> Recourse:
     """The scenarios of a minimisation, for the right-hand sides h − Tx. Exact if eps is None."""
-    p = problem
-    sides = problem._sides[1]
+    _, finite = problem._sides
     zero = jnp.zeros_like(problem.offset)
-    quadratic = p.quadratic
+    quadratic = problem.quadratic
     if mu is not None and quadratic is None:
-        quadratic = jnp.zeros(p.W.shape[-1], zero.dtype)
-    lower, upper = (x if used else None for x, used in zip(p.y_bounds, sides.bounds, strict=True))
-    exact = eps is None
-    ranges = p.y_ranges if sides.ranged else None
-    eps, mu = (zero if x is None else x for x in (eps, mu))
-    data = p.q, p.W, rhs, quadratic, ranges, (lower, upper)
-    return Recourse(eps, mu, *data, p.y_senses, exact=exact)
+        quadratic = jnp.zeros(problem.W.shape[-1], zero.dtype)
+    lower, upper = problem.y_bounds
+    has_lower, has_upper = finite.bounds
+    return Recourse(
+        eps=zero if eps is None else eps,
+        mu=zero if mu is None else mu,
+        q=problem.q,
+        matrix=problem.W,
+        h=rhs,
+        quadratic=quadratic,
+        ranges=problem.y_ranges if finite.ranged else None,
+        bounds=(lower if has_lower else None, upper if has_upper else None),
+        senses=problem.y_senses,
+        exact=eps is None,
+    )
 
 
 def scenario_costs(
@@ -92,9 +99,12 @@ def _right_sides(problem: TwoStage, x: Array) -> Array:
     """h − Tx. A row without y limits x alone, and holds if it does to within its own terms."""
     rhs = problem.h - problem.T @ x
     terms = jnp.abs(problem.h) + jnp.abs(problem.T) @ jnp.abs(x)
-    missed = jnp.clip(0, *row_limits(rhs, problem.y_senses, problem.y_ranges))
-    slight = ~jnp.any(problem.W, -1) & (jnp.abs(missed) <= accuracy(x.dtype).accept * terms)
-    return rhs - jax.lax.stop_gradient(jnp.where(slight, missed, 0))
+    # Such a row reads lower ≤ 0 ≤ upper.
+    lower, upper = row_limits(rhs, problem.y_senses, problem.y_ranges)
+    violation = jnp.clip(0, lower, upper)
+    has_no_y = ~jnp.any(problem.W, -1)
+    is_slight = jnp.abs(violation) <= accuracy(x.dtype).accept * terms
+    return rhs - jax.lax.stop_gradient(jnp.where(has_no_y & is_slight, violation, 0))
 
 
 @entry_point(static_argnums=4)
@@ -107,6 +117,6 @@ def _scenario_costs(
     result = stage.solve(chunk_size)
     settled = (result.success | has_no_solution(result.status)) & (fault(problem) == 0)
     costs = nan_unless_success(result.value, settled)
-    return jnp.broadcast_to(-costs if problem.maximize else costs, problem.scenario_count).astype(
-        dtype
-    )
+    if problem.maximize:
+        costs = -costs
+    return jnp.broadcast_to(costs, problem.scenario_count).astype(dtype)

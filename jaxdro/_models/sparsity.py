@@ -34,10 +34,12 @@ class Sparsity:
         if filled is None or filled.shape != shape:
             filled = None
             coupled = None
-        if is_worth_eliminating(shape[0]) and (known := concrete(matrix)) is not None:
+        known = concrete(matrix) if is_worth_eliminating(shape[0]) else None
+        if known is not None:
             filled = np.any(known.reshape(-1, *shape), 0)
         if filled is None or not is_worth_eliminating(shape[0], filled):
             return Sparsity()
-        if (known := concrete(coupling)) is not None:
+        known = concrete(coupling)
+        if known is not None:
             coupled = np.any(known.reshape(-1, *known.shape[-2:]), (0, 2))
         return Sparsity(filled, np.ones(shape[0], bool) if coupled is None else coupled)

@@ -15,6 +15,7 @@ from jaxdro._linalg.blocks import times
 from jaxdro._linalg.matrix import Hessian
 from jaxdro._linalg.siblings import for_children, from_parents
 from jaxdro._linalg.sparse import Sparse
+from jaxdro._models.stage_data import ranges_as_limits
 from jaxdro._models.two_stage import FiniteLimits, TwoStage, probabilities, stored
 
 Decisions = Float[Array, "nodes n"]
@@ -74,10 +75,11 @@ class Nodes(eqx.Module):
 
     def held(self, is_held: Bool[Array, ""], x: Decisions) -> Self:
         """If so, fixed at x. Its rows are then made idle, as x may miss them slightly."""
+        without_rows = eqx.tree_at(
+            lambda own: (stored(own.W), stored(own.T)), self, replace_fn=lambda m: m * ~is_held
+        )
         return dataclasses.replace(
-            eqx.tree_at(
-                lambda own: (stored(own.W), stored(own.T)), self, replace_fn=lambda m: m * ~is_held
-            ),
+            without_rows,
             h=jnp.where(is_held, checks.idle_sides(self.senses, x.dtype), self.h),
             ranges=jnp.where(is_held, jnp.inf, self.ranges),
             bounds=tuple(jnp.where(is_held, x, side) for side in self.bounds),
@@ -87,7 +89,7 @@ class Nodes(eqx.Module):
     def fault(self) -> Int32[Array, ""]:
         """The `Cause`, if the data is not finite or a traced number is out of range."""
         data = self.c, stored(self.W), stored(self.T), checks.without_idle(self.h, self.senses)
-        widths = jnp.zeros_like(self.ranges), jnp.minimum(self.ranges, 1)
+        widths = ranges_as_limits(self.ranges)
         found = checks.data_fault(data, None, self.bounds, widths, self.row_limits())
         later = first_cause(
             (self.quadratic is not None and ~jnp.all(is_psd(self.quadratic)), Cause.QUADRATIC),
@@ -111,6 +113,7 @@ class Tree(eqx.Module):
 def two_stage_tree(problem: TwoStage) -> Tree:
     """Of a minimisation."""
     p = problem
+    x_finite, y_finite = p._sides
     root = Nodes(
         c=p.c,
         quadratic=None,
@@ -121,7 +124,7 @@ def two_stage_tree(problem: TwoStage) -> Tree:
         bounds=p.x_bounds,
         probs=jnp.ones((1, 1), p.c.dtype),
         senses=p.x_senses,
-        finite=p._sides[0],
+        finite=x_finite,
         integer=p.x_integer,
     )
     scenarios = Nodes(
@@ -134,7 +137,7 @@ def two_stage_tree(problem: TwoStage) -> Tree:
         bounds=p.y_bounds,
         probs=probabilities(p)[None],
         senses=p.y_senses,
-        finite=p._sides[1],
+        finite=y_finite,
         integer=p.y_integer,
     )
     return Tree((root, scenarios), p.offset)

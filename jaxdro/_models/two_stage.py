@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,7 +18,6 @@ from jaxdro._core.checks import (
     Parameter,
     concrete,
     parameter,
-    real_array,
     require_broadcasts_to,
 )
 from jaxdro._core.precision import result_dtype
@@ -27,12 +26,9 @@ from jaxdro._core.status import Cause, first_cause
 from jaxdro._layers import program_data as checks
 from jaxdro._layers.program_data import Bounds
 from jaxdro._layers.reweighting.functions import require_weights
-from jaxdro._layers.sparse_input import as_sparse, is_sparse
 from jaxdro._linalg.sparse import Sparse
 from jaxdro._models.sparsity import Sparsity
-
-Matrix: TypeAlias = Any
-"""`Numbers`, a `scipy.sparse` matrix or a `BCOO`."""
+from jaxdro._models.stage_data import Matrix, checked_matrix, integer_marks, ranges_as_limits
 
 
 class FiniteLimits(NamedTuple):
@@ -43,16 +39,13 @@ class FiniteLimits(NamedTuple):
 
 
 def _require_shape(
-    name: str, array: Leaf | Sparse, core: tuple[int, ...], random: bool, why: str
+    name: str, array: Leaf | Sparse, core: tuple[int, ...], why: str, *, random: bool = False
 ) -> None:
-    if array.shape[random and array.ndim > len(core) :] != core:
+    has_scenario_axis = random and array.ndim > len(core)
+    own = array.shape[1:] if has_scenario_axis else array.shape
+    if own != core:
         expected = f"{core} or, if random, with a leading scenario axis" if random else f"{core}"
         raise ValueError(f"`{name}` has shape {array.shape}, expected {expected}: {why}.")
-
-
-def checked_matrix(name: str, value: Matrix) -> Leaf | Sparse:
-    """Dense, or sparse."""
-    return as_sparse(name, value) if is_sparse(value) else parameter(name, value)
 
 
 def _vector(name: str, value: Numbers | None, default: float, size: int, of: str) -> Leaf:
@@ -64,46 +57,37 @@ def _vector(name: str, value: Numbers | None, default: float, size: int, of: str
 def _bound(name: str, side: Leaf | None, default: float, size: int) -> Leaf:
     """One side of a stage's bounds. Those of y may have a scenario axis."""
     if name == "y" and side is not None and side.ndim > 1:
-        _require_shape("y_bounds", side, (size,), True, "an entry for each column of `W`")
+        _require_shape("y_bounds", side, (size,), "an entry for each column of `W`", random=True)
         return side
     return _vector(f"{name}_bounds", side, default, size, name)
 
 
-def integer_marks(name: str, marks: Numbers, size: int) -> tuple[bool, ...]:
-    """One for each variable."""
-    known = concrete(real_array(name, marks))
-    if known is None:
-        raise TypeError(f"`{name}` must be known when the problem is built, but it is traced.")
-    if known.dtype != bool:
-        raise TypeError(
-            f"`{name}` must be True, False or a boolean for each variable, got {marks!r:.80}."
-        )
-    require_broadcasts_to(name, known, (size,), "the variables")
-    return tuple(np.broadcast_to(known, size).tolist())
+class _StageLimits(NamedTuple):
+    senses: str
+    ranges: Leaf
+    bounds: tuple[Leaf, Leaf]
+    finite: FiniteLimits
 
 
-def _stage(
+def _checked_limits(
     name: str,
     rows: int,
     size: int,
     senses: Sequence[str] | None,
     ranges: Numbers | None,
     bounds: Bounds | None,
-) -> tuple[str, Leaf, tuple[Leaf, Leaf], FiniteLimits]:
+) -> _StageLimits:
     """One stage's senses, ranges and bounds, checked and spelled out."""
     letters = checks.checked_senses(f"{name}_senses", senses, rows)
     widths = checks.checked_ranges(f"{name}_ranges", ranges, rows)
     widths = _vector(f"{name}_ranges", widths, np.inf, rows, "the rows")
     given = checks.checked_bounds(f"{name}_bounds", (0, None) if bounds is None else bounds, size)
-    lower = _bound(name, given[0], -np.inf, size)
-    upper = _bound(name, given[1], np.inf, size)
-    ranged = (known := concrete(widths)) is None or bool(np.isfinite(known).any())
-    return (
-        letters,
-        widths,
-        (lower, upper),
-        FiniteLimits((given[0] is not None, given[1] is not None), ranged),
-    )
+    lower, upper = given
+    sides = (_bound(name, lower, -np.inf, size), _bound(name, upper, np.inf, size))
+    known = concrete(widths)
+    ranged = known is None or bool(np.isfinite(known).any())
+    finite = FiniteLimits((lower is not None, upper is not None), ranged)
+    return _StageLimits(senses=letters, ranges=widths, bounds=sides, finite=finite)
 
 
 class TwoStage(Readable):
@@ -194,33 +178,35 @@ class TwoStage(Readable):
         if self.W.ndim not in (2, 3) or self.W.shape[-1] == 0:
             raise ValueError(f"`W` has shape {self.W.shape}, expected (m, n) or (scenarios, m, n).")
         first = self.c.size
-        (rows, second) = self.W.shape[-2:]
-        _require_shape("q", self.q, (second,), True, "an entry for each column of `W`")
-        _require_shape("h", self.h, (rows,), True, "an entry for each row of `W`")
-        _require_shape("T", self.T, (rows, first), True, "the rows of `W` by the entries of `c`")
+        rows, second = self.W.shape[-2:]
+        _require_shape("q", self.q, (second,), "an entry for each column of `W`", random=True)
+        _require_shape("h", self.h, (rows,), "an entry for each row of `W`", random=True)
+        _require_shape(
+            "T", self.T, (rows, first), "the rows of `W` by the entries of `c`", random=True
+        )
         if (A is None) != (b is None):
             raise ValueError("`A` and `b` must be given together.")
         self.A = np.zeros((0, first), self.c.dtype) if A is None else checked_matrix("A", A)
         self.b = np.zeros(0, self.c.dtype) if b is None else parameter("b", b)
-        _require_shape("b", self.b, (self.b.size,), False, "a vector")
-        _require_shape(
-            "A", self.A, (self.b.size, first), False, "the entries of `b` by those of `c`"
-        )
+        _require_shape("b", self.b, (self.b.size,), "a vector")
+        _require_shape("A", self.A, (self.b.size, first), "the entries of `b` by those of `c`")
         self.probs = None if probs is None else parameter("probs", probs)
         if self.probs is not None:
-            _require_shape("probs", self.probs, (self.probs.size,), False, "a vector")
+            _require_shape("probs", self.probs, (self.probs.size,), "a vector")
             require_weights("probs", self.probs)
         self.quadratic = checks.checked_quadratic(quadratic, second)
         if self.quadratic is not None and (maximize or self.quadratic.ndim > 2):
             raise ValueError(
                 "`quadratic` must be one matrix for all scenarios, without `maximize`."
             )
-        self.x_senses, self.x_ranges, self.x_bounds, x_sides = _stage(
-            "x", self.b.size, first, x_senses, x_ranges, x_bounds
-        )
-        self.y_senses, self.y_ranges, self.y_bounds, y_sides = _stage(
-            "y", rows, second, y_senses, y_ranges, y_bounds
-        )
+        x_limits = _checked_limits("x", self.b.size, first, x_senses, x_ranges, x_bounds)
+        self.x_senses = x_limits.senses
+        self.x_ranges = x_limits.ranges
+        self.x_bounds = x_limits.bounds
+        y_limits = _checked_limits("y", rows, second, y_senses, y_ranges, y_bounds)
+        self.y_senses = y_limits.senses
+        self.y_ranges = y_limits.ranges
+        self.y_bounds = y_limits.bounds
         counts = self._scenario_counts()
         if len(set(counts.values())) > 1 or 0 in counts.values():
             raise ValueError(
@@ -230,13 +216,13 @@ class TwoStage(Readable):
         self.y_integer = integer_marks("y_integer", y_integer, second)
         if self.quadratic is not None and has_integers(self):
             raise ValueError("`quadratic` does not go with `x_integer` or `y_integer`.")
-        self._sides = x_sides, y_sides
+        self._sides = (x_limits.finite, y_limits.finite)
         self._sparsity = Sparsity()
         if not isinstance(self.W, Sparse) and not isinstance(self.T, Sparse):
             self._sparsity = self._sparsity.updated(self.W, self.T)
         self.offset = parameter("offset", offset)
         self.maximize = bool(maximize)
-        _require_shape("offset", self.offset, (), False, "a number")
+        _require_shape("offset", self.offset, (), "a number")
         self.names = None if names is None else tuple(map(str, names))
         if self.names is not None and len(self.names) != first:
             raise ValueError(
@@ -261,8 +247,10 @@ class TwoStage(Readable):
         random = ", ".join(name for name in self._scenario_counts() if name != "probs")
         stages = " and ".join(" × ".join(map(str, m.shape[-2:])) for m in (self.A, self.W))
         scenarios = f"{self.scenario_count:,} scenarios, random: {random or 'nothing'}"
-        marks = f"{sum(self.x_integer)} and {sum(self.y_integer)} integers, "
-        return f"TwoStage(stages of {stages}, {marks * has_integers(self)}{scenarios})"
+        integers = ""
+        if has_integers(self):
+            integers = f"{sum(self.x_integer)} and {sum(self.y_integer)} integers, "
+        return f"TwoStage(stages of {stages}, {integers}{scenarios})"
 
 
 def has_integers(problem: TwoStage) -> bool:
@@ -336,13 +324,21 @@ def _with_sides(problem: TwoStage, first: FiniteLimits, second: FiniteLimits) ->
 
 def with_present_limits(problem: TwoStage) -> TwoStage:
     """The same problem, aware of bounds and ranges that were put in after it was built."""
-    flags = [
-        used or ((known := concrete(array)) is not None and not np.isinf(known).all())
-        for array, used in _limits(problem)
-    ]
-    return _with_sides(
-        problem, *(FiniteLimits((flags[i], flags[i + 1]), flags[i + 2]) for i in (0, 3))
-    )
+
+    def is_present(array: Parameter, was_present: bool) -> bool:
+        known = None if was_present else concrete(array)
+        return was_present or (known is not None and not np.isinf(known).all())
+
+    def present(
+        finite: FiniteLimits, bounds: tuple[Parameter, Parameter], ranges: Parameter
+    ) -> FiniteLimits:
+        has_lower, has_upper = map(is_present, bounds, finite.bounds)
+        return FiniteLimits((has_lower, has_upper), is_present(ranges, finite.ranged))
+
+    x_finite, y_finite = problem._sides
+    first = present(x_finite, problem.x_bounds, problem.x_ranges)
+    second = present(y_finite, problem.y_bounds, problem.y_ranges)
+    return _with_sides(problem, first, second)
 
 
 def fixable(problem: TwoStage) -> TwoStage:
@@ -368,15 +364,13 @@ def fault(problem: TwoStage) -> Int32[Array, ""]:
     p = problem
     sides = checks.without_idle(p.h, p.y_senses), checks.without_idle(p.b, p.x_senses)
     data = p.c, p.q, *map(stored, (p.W, p.T, p.A)), *sides, p.offset, p.probs
-    ranges = (
-        (jnp.zeros_like(widths), jnp.minimum(widths, 1)) for widths in (p.x_ranges, p.y_ranges)
-    )
+    ranges = map(ranges_as_limits, (p.x_ranges, p.y_ranges))
     rows = (
         checks.row_limits(p.b, p.x_senses, p.x_ranges),
         checks.row_limits(p.h, p.y_senses, p.y_ranges),
     )
     found = checks.data_fault(data, p.quadratic, p.x_bounds, p.y_bounds, *ranges, *rows)
-    unfit = p.probs is not None and jnp.any(p.probs < 0) | ~jnp.any(p.probs != 0)
+    unfit = p.probs is not None and (jnp.any(p.probs < 0) | ~jnp.any(p.probs != 0))
     unseen = (jnp.any(jnp.isfinite(array)) for array, used in _limits(p) if not used)
     later = first_cause((unfit, Cause.PROBABILITIES), *((x, Cause.NEW_LIMIT) for x in unseen))
     return jnp.where(found > 0, found, later)

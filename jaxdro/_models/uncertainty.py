@@ -221,7 +221,9 @@ def checked_vector(name: str, value: Numbers) -> Leaf:
 
 def checked_alike(allowed: Range = FINITE, **pair: Numbers) -> tuple[Leaf, Leaf]:
     """Two values of xi, by name, broadcast to one shape."""
-    (name, first), (other, second) = ((key, checked_vector(key, x)) for key, x in pair.items())
+    name, other = pair
+    first = checked_vector(name, pair[name])
+    second = checked_vector(other, pair[other])
     allowed.require(name, first)
     allowed.require(other, second)
     shape = second.shape or first.shape

@@ -16,9 +16,9 @@ from jaxdro._models.conic.subject import Subject
 
 
 def hold_conic_support(
-    model: ConicModel, subject: Subject, pattern: Pattern, directions: Array, levels: Array
+    model: ConicModel, subject: Subject, pattern: Pattern, directions: Array, bounds: Array
 ) -> None:
-    """The greatest directionᵀstep, where the subject is at most 0, is at most its level."""
+    """The greatest directionᵀstep, where the subject is at most 0, is at most its bound."""
     expressions = Expressions(subject, pattern, model.dtype)
     model.assume(expressions.fits())
 
@@ -31,9 +31,11 @@ def hold_conic_support(
 
     outline = described(None).outline()
     origin = jnp.zeros(outline.variables, model.dtype)
+    # The model's rows are G·z − h.
     h = -described(origin).terms().rows
     G = jax.jacfwd(lambda z: described(z).terms().rows)(origin)
 
+    # The orthant and the second-order cones are their own duals.
     batch = directions.shape[:-1]
     parts = [model.variable(*batch, outline.inequalities, lower=0.0)]
     for group in outline.curved:
@@ -42,4 +44,4 @@ def hold_conic_support(
         parts.append(y.reshape(*batch, group.rows))
     y = jnp.concatenate(parts, -1)
     model.zero(y @ G - pad_last(directions, outline.variables - subject.size))
-    model.at_most_zero(y @ h - levels)
+    model.at_most_zero(y @ h - bounds)

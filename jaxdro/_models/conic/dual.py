@@ -93,7 +93,9 @@ def apart_from_zero(extent: Array) -> tuple[Array, Array]:
     return jnp.where(extent == 0, 0, extent), jnp.where(extent == 0, extent, 0)
 
 
-def hold_ball(model: ConicModel, radius: Scalar, slopes: Array, levels: Array) -> None:
-    """radius·‖slope‖ ≤ level: the support function of a Euclidean ball."""
+def hold_ball(model: ConicModel, radius: Scalar, slopes: Array, bounds: Array) -> None:
+    """radius·‖slope‖ ≤ bound: the support function of a Euclidean ball."""
     positive, zero = apart_from_zero(radius)
-    model.norm_at_most(positive * slopes, levels - zero * safe_sqrt(jnp.sum(slopes**2, -1)), 2)
+    scaled = positive * slopes
+    growth = zero * safe_sqrt(jnp.sum(slopes**2, -1))
+    model.norm_at_most(scaled, bounds - growth, 2)

@@ -16,7 +16,7 @@ from jaxdro._layers.modelling.model import ConicModel
 from jaxdro._layers.program_data import convex_part
 from jaxdro._models.conic.dual import Pieces
 from jaxdro._models.conic.pattern import Exposure, Pattern, Quadratics, Rows
-from jaxdro._models.conic.subject import Branches, Subject
+from jaxdro._models.conic.subject import Branches, Subject, slope_along
 from jaxdro._models.exactness import cancelled_terms, probe_step
 from jaxdro._models.uncertainty import Adversary
 from jaxdro._numerics.derivatives import safe_divide, variation
@@ -64,7 +64,8 @@ class Expressions:
         self.uncertainty = self.branches.uncertainty
         self._count = len(jax.tree.leaves(self.branches.anchors)[0])
         self._shares_slopes = self._count == 1 or self._are_slopes_shared()
-        self._weights = jax.vmap(self.branches.weights)(self.branches.anchors)[:, *pattern.edges]
+        weights = jax.vmap(self.branches.weights)(self.branches.anchors)
+        self._weights = weights[:, *pattern.edges]
         self._roots = self._grams(pattern.roots)
         self._squares = self._grams(pattern.squares)
 
@@ -79,12 +80,15 @@ class Expressions:
 
             zeros = jnp.zeros(width, of.x.dtype)
             value, gradient = jax.value_and_grad(own)(zeros)
-            top = join(value[None], gradient / 2)
-            return join(top[None], join(gradient[:, None], jax.hessian(own)(zeros)) / 2, axis=0)
+            # M = ⎡ value       gradientᵀ/2 ⎤
+            #     ⎣ gradient/2  hessian/2   ⎦
+            top = join(value[None], gradient / 2)[None]
+            bottom = join(gradient[:, None], jax.hessian(own)(zeros)) / 2
+            return join(top, bottom, axis=0)
 
         if not count:
             return jnp.zeros((0, 1 + width, 1 + width), of.x.dtype)
-        return jax.vmap(gram)(*map(jnp.asarray, quadratics))
+        return jax.vmap(gram)(jnp.asarray(quadratics.branches), jnp.asarray(quadratics.entries))
 
     def quadratic(self, x: Vector) -> Scalar | None:
         """The quadratic form in the objective's own branch: half its second derivative along x."""
@@ -94,9 +98,9 @@ class Expressions:
             return None
 
         def slope(y: Vector) -> Scalar:
-            return jax.jvp(lambda y: of(of.first, y, of.step, of.t)[own[0]], (y,), (x,))[1]
+            return slope_along(lambda y: of(of.first, y, of.step, of.t)[own[0]], y, x)
 
-        return jax.jvp(slope, (of.x,), (x,))[1] / 2
+        return slope_along(slope, of.x, x) / 2
 
     def is_convex(self) -> Bool[Array, ""]:
         """Whether the quadratics are. Numbers that are not finite are left for the solve."""
@@ -118,13 +122,15 @@ class Expressions:
         return is_monotone & self.is_convex() & ~is_new
 
     def _are_slopes_shared(self) -> bool:
+        """Whether the slopes in the step, and the weights, have degree 0 in the anchor."""
         of = self.branches
 
         def slopes(x: Vector, anchor: PyTree) -> tuple[Array, Array]:
             return jax.jacfwd(lambda step: of(anchor, x, step, of.t))(of.step), of.weights(anchor)
 
         traced = pruned(trace(slopes, of.x, of.first))
-        return not joined(forms_for_degrees(traced, [1] * len(jax.tree.leaves(of.first)))).degree
+        degrees = [1] * len(jax.tree.leaves(of.first))
+        return not joined(forms_for_degrees(traced, degrees)).degree
 
     def variables(self, model: ConicModel, x: Vector) -> Unknowns:
         """New ones beside x."""
@@ -152,7 +158,8 @@ class Expressions:
         step = probe_step(of.step)
         rises = pieces.slopes @ step
         predicted = jnp.max(pieces.levels + rises, -1)
-        if (quadratic := self.quadratic(x)) is not None:
+        quadratic = self.quadratic(x)
+        if quadratic is not None:
             predicted = predicted.at[0].add(quadratic)
 
         def own(x: Vector) -> Array:
@@ -189,17 +196,21 @@ class Expressions:
         at_anchors = jax.vmap(levels)(of.anchors, unknowns.intercepts)
         rates = slopes(of.first)[None] if self._shares_slopes else jax.vmap(slopes)(of.anchors)
         return Table(
-            self._summed(at_anchors[..., None])[..., 0], self._summed(rates), at_anchors[0]
+            levels=self._summed(at_anchors[..., None])[..., 0],
+            slopes=self._summed(rates),
+            branches=at_anchors[0],
         )
 
     def _summed(self, branches: Float[Array, "#anchors branches k"]) -> Array:
-        """The pieces, from the branches."""
+        """piece = its leading branch + Σ (the product of the weights along a path)·branch."""
         sums = self.pattern.sums
         leading = branches[:, sums.leading]
         if not len(sums.owners):
             return leading
         weights = self._weights[: len(branches)]
-        factors = jnp.prod(join(weights, jnp.ones_like(weights[:, :1]))[:, sums.paths], -1)
+        # The -1 that fills up a short path picks this last weight of 1.
+        weights = join(weights, jnp.ones_like(weights[:, :1]))
+        factors = jnp.prod(weights[:, sums.paths], -1)
         return leading.at[:, sums.owners].add(factors[..., None] * branches[:, sums.branches])
 
     def hold(self, model: ConicModel, rows: Rows, pieces: Pieces) -> Adversary | None:
@@ -233,14 +244,18 @@ class Expressions:
             self._hold_squares(model, unknowns.x, unknowns.squares)
 
     def _hold_roots(self, model: ConicModel, x: Vector, nodes: Vector) -> None:
-        """√(uᵀMu) ≤ node."""
+        """√(uᵀMu) ≤ node. To first order in the rest, ‖vector‖ ≤ node − rest/(2·node)."""
         entries = _entries(x, self.pattern.roots)
         u = join(jnp.ones_like(nodes)[:, None], entries)
         vectors, rest = _factored(self._roots, u)
         model.norm_at_most(vectors, nodes - safe_divide(rest, 2 * nodes), 2)
 
     def _hold_squares(self, model: ConicModel, x: Vector, squares: Vector) -> None:
-        """xᵀMx ≤ square, which is about as large as the constant that it is weighed against."""
+        """xᵀMx ≤ square, as the rotated cone ‖vector‖² ≤ unit·(square − rest)/unit.
+
+        The square is about as large as the constant that it is weighed against. The root of that
+        constant is the unit, so that the cone's two factors are alike in size.
+        """
         vectors, rest = _factored(self._squares[:, 1:, 1:], _entries(x, self.pattern.squares))
         unit = lax.stop_gradient(jnp.sqrt(positive_or(jnp.abs(self._squares[:, 0, 0]), 1)))
         model.square_at_most(vectors, (squares - rest) / unit, unit)
@@ -255,6 +270,8 @@ def _form(matrices: Matrices, u: Float[Array, "count k"]) -> Vector:
 
 
 def _factored(matrices: Matrices, u: Float[Array, "count k"]) -> tuple[Array, Vector]:
-    """uᵀMu = ‖vector‖² + rest. That is 0, and has the derivatives that raise the rank of M."""
+    """uᵀMu = ‖vector‖² + rest. The rest is 0, and has the derivatives that raise the rank of M."""
     roots = jax.vmap(lambda own: shape_root(own, len(own)))(matrices)
-    return jnp.einsum("ci,cij->cj", u, roots), _form(variation(matrices - roots @ roots.mT), u)
+    vectors = jnp.einsum("ci,cij->cj", u, roots)
+    rest = _form(variation(matrices - roots @ roots.mT), u)
+    return vectors, rest

@@ -72,7 +72,8 @@ def by_cones(
     reading = read(subject, dtype)
     if reading is None or (only_at_kinks and not reading.pattern.has_kinks.any()):
         return otherwise()
-    if (with_cones := subject.uncertainty.with_cones(dtype)) is None:
+    with_cones = subject.uncertainty.with_cones(dtype)
+    if with_cones is None:
         return otherwise()
     solve = functools.partial(conic, with_cones, reading.pattern)
     if spare is None or (reading.pattern.shape.has_kinks_in_xi and not only_at_kinks):

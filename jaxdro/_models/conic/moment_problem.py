@@ -37,29 +37,39 @@ def hold_second_moments(
     model: ConicModel,
     levels: Weights,
     slopes: Steps,
+    *,
     root: Float[Array, "p p"],
-    ball: tuple[Scalar, Float[Array, "p p"]],
-    support: Region | None,
     mean: Vector,
+    mean_radius: Scalar,
+    mean_axes: Float[Array, "p p"],
+    support: Region | None,
 ) -> None:
-    """Each row's worst mean is at most 0. `root` is R, and `ball` is the radius and S."""
+    """Each row's worst mean is at most 0. `root` is R, and `mean_axes` is S."""
     rows, count, size = slopes.shape
-    radius, shape_root = ball
+    # Q, q and c, with c + trace Q + radius·‖Sᵀq‖ ≤ 0.
     curvature = _symmetric(model, rows, size)
-    tilt = model.variable(rows, size)
-    height = model.variable(rows)
-    hold_ball(model, radius, tilt @ shape_root, -height - jnp.trace(curvature, axis1=1, axis2=2))
+    linear = model.variable(rows, size)
+    constant = model.variable(rows)
+    hold_ball(
+        model, mean_radius, linear @ mean_axes, -constant - jnp.trace(curvature, axis1=1, axis2=2)
+    )
 
     if support is not None:
-        pushes = model.variable(rows, count, size)
+        # Each piece (a, b) becomes (a + σ(v), b − v).
+        v = model.variable(rows, count, size)
         reach = model.variable(rows, count)
-        support.hold_support(model, pushes, reach, mean)
+        support.hold_support(model, v, reach, mean)
         levels += reach
-        slopes -= pushes
-    edge = (tilt[:, None] - slopes) @ root / 2
-    corner = height[:, None] - levels
-    top = join(jnp.broadcast_to(curvature[:, None], (rows, count, size, size)), edge[..., None])
-    model.semidefinite(join(top, join(edge, corner[..., None])[..., None, :], axis=-2))
+        slopes -= v
+
+    # ⎡ Q      edge  ⎤
+    # ⎣ edgeᵀ  c − a ⎦ ⪰ 0        with edge = Rᵀ(q − b)/2
+    edge = (linear[:, None] - slopes) @ root / 2
+    corner = constant[:, None] - levels
+    block = jnp.broadcast_to(curvature[:, None], (rows, count, size, size))
+    top = join(block, edge[..., None])
+    bottom = join(edge, corner[..., None])[..., None, :]
+    model.semidefinite(join(top, bottom, axis=-2))
 
 
 def atoms(weights: Weights, moments: Steps) -> tuple[Weights, Steps]:

@@ -22,10 +22,26 @@ from jaxdro._trace.lifting import Kind
 
 MOST_PIECES = 256
 """So many pieces may come from a sum of maxima: those of eight absolute values."""
+# So many patterns are remembered, and with each the code that was compiled for it.
 _MOST_KEPT = 64
 
-_Piece = list[tuple[int, tuple[int, ...]]]
-"""Its terms: a branch, and the edges whose weights multiply it. The first term has none."""
+
+class _Term(NamedTuple):
+    """A branch, times the weights of the edges along a path."""
+
+    branch: int
+    path: tuple[int, ...]
+
+
+class _Edge(NamedTuple):
+    """From a branch to a node that it gives a weight. `number` is its place in `Pattern.edges`."""
+
+    number: int
+    node: int
+
+
+_Piece = list[_Term]
+"""A sum of terms, of which the first has an empty path."""
 
 
 class Exposure(enum.IntEnum):
@@ -109,7 +125,7 @@ class Pattern:
 
 
 class _Graph:
-    """The nodes, in the order in which they are computed."""
+    """The nodes, in the order in which they are computed. The results and equalities come last."""
 
     def __init__(self, shape: Shape, survey: Survey) -> None:
         counts = [family.nodes for family in shape.families]
@@ -117,34 +133,40 @@ class _Graph:
         ends = np.cumsum([0, *np.repeat([family.branches for family in shape.families], counts)])
         self.branches = [range(first, end) for first, end in itertools.pairwise(ends.tolist())]
         self.first_result = sum(counts[:-1])
-        rows, nodes = self.edges = np.nonzero(survey.weights)
-        self.children: dict[int, list[tuple[int, int]]] = defaultdict(list)
-        for edge, branch in enumerate(shape.branches_of(shape.weighted)[rows].tolist()):
-            self.children[branch].append((edge, int(nodes[edge])))
+        self.first_equality = len(self.kinds) - shape.equalities
+        self.edges = np.nonzero(survey.weights)
+        rows, nodes = self.edges
+        self.children: dict[int, list[_Edge]] = defaultdict(list)
+        for number, branch in enumerate(shape.branches_of(shape.weighted)[rows].tolist()):
+            self.children[branch].append(_Edge(number, int(nodes[number])))
 
         self.is_uncertain = np.zeros(len(self.kinds), bool)
         self.is_ruled = np.zeros(len(self.kinds), bool)
+        # A maximum has the pieces of all its branches. A sum has the product of its terms' counts.
         piece_counts = [1] * len(self.kinds)
         for node, branches in enumerate(self.branches):
             piece_counts[node] = 0
             for branch in branches:
-                maxima = [child for _, child in self.multiplied(branch)]
+                maxima = [edge.node for edge in self.multiplied(branch)]
                 count = math.prod(piece_counts[child] for child in maxima)
                 if count > MOST_PIECES and len(maxima) > 1:
                     self.is_ruled[maxima] = True
                     count = 1
                 piece_counts[node] += count
-                reached = any(self.is_uncertain[child] for _, child in self.children[branch])
+                reached = any(self.is_uncertain[edge.node] for edge in self.children[branch])
                 self.is_uncertain[node] |= survey.is_uncertain[branch] or reached
 
-    def multiplied(self, branch: int) -> list[tuple[int, int]]:
-        """The edges to the maxima that are multiplied out, with those."""
-        pairs = self.children[branch]
-        return [(e, node) for e, node in pairs if self.is_uncertain[node] > self.is_ruled[node]]
+    def multiplied(self, branch: int) -> list[_Edge]:
+        """The edges to the maxima that are multiplied out: those that xi reaches, but no rule."""
+        return [
+            edge
+            for edge in self.children[branch]
+            if self.is_uncertain[edge.node] and not self.is_ruled[edge.node]
+        ]
 
     def uses_rule(self, branch: int) -> bool:
         """Whether it does so directly."""
-        return any(self.is_ruled[node] for _, node in self.children[branch])
+        return any(self.is_ruled[edge.node] for edge in self.children[branch])
 
     def all_pieces(self) -> list[list[_Piece]]:
         """Those of each node."""
@@ -152,14 +174,17 @@ class _Graph:
         for branches in self.branches:
             own: list[_Piece] = []
             for branch in branches:
-                choices = [
-                    [[(term, (edge, *path)) for term, path in piece] for piece in found[node]]
-                    for edge, node in self.multiplied(branch)
-                ]
-                chosen = itertools.product(*choices)
-                own += [[(branch, ()), *itertools.chain(*parts)] for parts in chosen]
+                # The branch itself, plus one piece of each of its maxima, in every way.
+                choices = [_through(edge, found[edge.node]) for edge in self.multiplied(branch)]
+                for chosen in itertools.product(*choices):
+                    own.append([_Term(branch, ()), *itertools.chain(*chosen)])
             found.append(own)
         return found
+
+
+def _through(edge: _Edge, pieces: list[_Piece]) -> list[_Piece]:
+    """Each of the pieces, times the edge's weight."""
+    return [[_Term(term.branch, (edge.number, *term.path)) for term in piece] for piece in pieces]
 
 
 def _filled(lists: list, width: int, filler: int) -> np.ndarray:
@@ -168,12 +193,17 @@ def _filled(lists: list, width: int, filler: int) -> np.ndarray:
 
 
 def _sums(pieces: list[_Piece]) -> Sums:
-    terms = [(owner, *term) for owner, piece in enumerate(pieces) for term in piece[1:]]
-    paths = [path for _, _, path in terms]
+    owners = []
+    terms = []
+    for owner, piece in enumerate(pieces):
+        for term in piece[1:]:
+            owners.append(owner)
+            terms.append(term)
+    paths = [term.path for term in terms]
     return Sums(
-        leading=np.array([piece[0][0] for piece in pieces], int),
-        owners=np.array([owner for owner, _, _ in terms], int),
-        branches=np.array([branch for _, branch, _ in terms], int),
+        leading=np.array([piece[0].branch for piece in pieces], int),
+        owners=np.array(owners, int),
+        branches=np.array([term.branch for term in terms], int),
         paths=_filled(paths, max(map(len, paths), default=0), -1),
     )
 
@@ -185,12 +215,13 @@ def _quadratics(branches: list[int], bends: dict[int, np.ndarray], size: int) ->
 
 
 def _is_supported(graph: _Graph, shape: Shape, bends: dict[int, np.ndarray]) -> bool:
-    """Norms and equalities must be certain and hold no node. A mean does not pass through a
-    maximum, so under a set of distributions only a result itself may use a rule.
+    """Norms and equalities must be certain and hold no node.
+
+    A mean does not pass through a maximum, so under a set of distributions only a result itself may
+    use a rule.
     """
-    first_equality = len(graph.kinds) - shape.equalities
     for node, branches in enumerate(graph.branches):
-        if graph.kinds[node] != Kind.MAXIMUM or node >= first_equality:
+        if graph.kinds[node] != Kind.MAXIMUM or node >= graph.first_equality:
             is_bent = graph.kinds[node] != Kind.ROOT and any(b in bends for b in branches)
             if is_bent or graph.is_uncertain[node] or any(graph.children[b] for b in branches):
                 return False
@@ -200,70 +231,109 @@ def _is_supported(graph: _Graph, shape: Shape, bends: dict[int, np.ndarray]) -> 
     return True
 
 
-def _build(shape: Shape, survey: Survey) -> Pattern | None:
-    graph = _Graph(shape, survey)
-    bent = zip(shape.branches_of(shape.bent).tolist(), survey.bends, strict=True)
-    bends = {branch: np.flatnonzero(row) for branch, row in bent if row.any()}
-    if not _is_supported(graph, shape, bends):
-        return None
-    nodes = np.arange(len(graph.kinds))
-    is_result = nodes >= graph.first_result
+class _Held(NamedTuple):
+    """The maxima that become rows: the results, the rules, and those that xi does not reach.
+
+    Attributes:
+        pieces: Those of them all. `numbers` gives each node's places in this list.
+        is_bound: For every node, whether it is held and depends on a rule.
+    """
+
+    pieces: list[_Piece]
+    numbers: dict[int, range]
+    exposures: dict[int, Exposure]
+    is_bound: np.ndarray
+
+    def rows(self, alike: list[int]) -> Rows:
+        """Those of nodes that have one exposure, and equally many pieces."""
+        pieces = np.array([self.numbers[node] for node in alike])
+        return Rows(self.exposures[alike[0]], np.array(alike), pieces)
+
+
+def _held(graph: _Graph, survey: Survey) -> _Held:
+    is_result = np.arange(len(graph.kinds)) >= graph.first_result
     is_held = (graph.kinds == Kind.MAXIMUM) & (is_result | graph.is_ruled | ~graph.is_uncertain)
-    first_equality = len(nodes) - shape.equalities
     of_nodes = graph.all_pieces()
 
     pieces: list[_Piece] = []
     numbers: dict[int, range] = {}
     exposures: dict[int, Exposure] = {}
-    is_bound = np.zeros(len(nodes), bool)
-    for node in nodes[is_held].tolist():
+    is_bound = np.zeros(len(graph.kinds), bool)
+    for node in np.flatnonzero(is_held).tolist():
         numbers[node] = range(len(pieces), len(pieces) + len(of_nodes[node]))
         pieces += of_nodes[node]
-        used = [branch for piece in of_nodes[node] for branch, _ in piece]
+        used = [term.branch for piece in of_nodes[node] for term in piece]
         is_bound[node] = any(map(graph.uses_rule, used))
-        is_coupled = is_bound[node] or graph.is_ruled[node] or survey.is_coupled[used].any()
-        exposures[node] = Exposure(graph.is_uncertain[node] * (1 + bool(is_coupled)))
+        if not graph.is_uncertain[node]:
+            exposures[node] = Exposure.CERTAIN
+        elif is_bound[node] or graph.is_ruled[node] or survey.is_coupled[used].any():
+            exposures[node] = Exposure.COUPLED
+        else:
+            exposures[node] = Exposure.FIXED
+    return _Held(pieces=pieces, numbers=numbers, exposures=exposures, is_bound=is_bound)
 
-    def rows(alike: list[int]) -> Rows:
-        return Rows(exposures[alike[0]], np.array(alike), np.array([numbers[n] for n in alike]))
 
-    objective = [graph.first_result] if shape.has_objective else []
+def _constraints(graph: _Graph, held: _Held, objective: list[int]) -> tuple[Rows, ...]:
+    """All rows but the objective and the equalities, in groups that are alike."""
     groups = defaultdict(list)
-    for node in numbers:
-        if node not in objective and node < first_equality:
-            groups[exposures[node], len(numbers[node])].append(node)
-    results = range(graph.first_result, first_equality)
-    most = max((len(numbers[node]) for node in results), default=1)
+    for node, numbers in held.numbers.items():
+        if node not in objective and node < graph.first_equality:
+            groups[held.exposures[node], len(numbers)].append(node)
+    return tuple(map(held.rows, groups.values()))
+
+
+def _norms(graph: _Graph, shape: Shape) -> tuple[tuple[np.ndarray, np.ndarray], ...]:
+    """For each family of norms, its nodes and their branches."""
+    found = []
+    start = 0
+    for family in shape.families:
+        if family.kind is Kind.NORM and family.nodes:
+            nodes = np.arange(start, start + family.nodes)
+            found.append((nodes, np.array([graph.branches[node] for node in nodes])))
+        start += family.nodes
+    return tuple(found)
+
+
+def _build(shape: Shape, survey: Survey) -> Pattern | None:
+    graph = _Graph(shape, survey)
+    # For each quadratic branch, the entries of x in its Hessian.
+    bent = zip(shape.branches_of(shape.bent).tolist(), survey.bends, strict=True)
+    bends = {branch: np.flatnonzero(row) for branch, row in bent if row.any()}
+    if not _is_supported(graph, shape, bends):
+        return None
+
+    held = _held(graph, survey)
+    nodes = np.arange(len(graph.kinds))
+    objective = [graph.first_result] if shape.has_objective else []
+    results = nodes[graph.first_result : graph.first_equality]
+    equalities = nodes[graph.first_equality :]
+    piece_counts = [len(held.numbers[node]) for node in results]
+    most = max(piece_counts, default=1)
 
     root_nodes = nodes[graph.kinds == Kind.ROOT]
     roots = [graph.branches[node][0] for node in root_nodes]
     own_square = [
         branch for node in objective for branch in graph.branches[node] if branch in bends
     ]
-    ends = np.cumsum([family.nodes for family in shape.families])
-    norms = (
-        nodes[end - family.nodes : end]
-        for family, end in zip(shape.families, ends, strict=True)
-        if family.kind is Kind.NORM and family.nodes
-    )
+    squares = sorted(set(bends) - {*roots, *own_square})
     return Pattern(
         shape=shape,
         survey=survey,
         edges=graph.edges,  # type: ignore[arg-type]
-        certain=nodes[~is_result & ~graph.is_uncertain],
+        certain=nodes[(nodes < graph.first_result) & ~graph.is_uncertain],
         ruled=nodes[graph.is_ruled],
-        sums=_sums(pieces),
-        objective=rows(objective) if objective else None,
-        constraints=tuple(map(rows, groups.values())),
-        equalities=np.array([numbers[node][0] for node in nodes[first_equality:]], int),
-        results=np.array([np.resize(numbers[node], most) for node in results], int),
-        piece_counts=np.array([len(numbers[node]) for node in results], int),
-        is_uncertain=graph.is_uncertain[graph.first_result : first_equality],
-        is_bound=is_bound[graph.first_result : first_equality],
-        norms=tuple((own, np.array([graph.branches[node] for node in own])) for own in norms),
+        sums=_sums(held.pieces),
+        objective=held.rows(objective) if objective else None,
+        constraints=_constraints(graph, held, objective),
+        equalities=np.array([held.numbers[node][0] for node in equalities], int),
+        results=np.array([np.resize(held.numbers[node], most) for node in results], int),
+        piece_counts=np.array(piece_counts, int),
+        is_uncertain=graph.is_uncertain[results],
+        is_bound=held.is_bound[results],
+        norms=_norms(graph, shape),
         root_nodes=root_nodes,
         roots=_quadratics(roots, bends, shape.size),
-        squares=_quadratics(sorted(set(bends) - {*roots, *own_square}), bends, shape.size),
+        squares=_quadratics(squares, bends, shape.size),
         objective_square=_quadratics(own_square, bends, shape.size),
     )
 
@@ -278,9 +348,10 @@ def _narrowed(leaf: Any) -> Any:
 def _remembered(shape: Shape, packed: tuple[tuple[tuple[int, ...], bytes], ...]) -> Pattern | None:
     arrays = (np.frombuffer(data, bool).reshape(lengths) for lengths, data in packed)
     found = _build(shape, Survey(*arrays))  # type: ignore[arg-type]
-    return found and Pattern(**jax.tree.map(_narrowed, vars(found)))
+    return None if found is None else Pattern(**jax.tree.map(_narrowed, vars(found)))
 
 
 def pattern_for(shape: Shape, survey: Survey) -> Pattern | None:
     """None if the function is not conic."""
-    return _remembered(shape, tuple((x.shape, np.asarray(x).tobytes()) for x in survey))
+    hashable = tuple((x.shape, np.asarray(x).tobytes()) for x in survey)
+    return _remembered(shape, hashable)

@@ -49,7 +49,7 @@ def _surveyed(subject: Subject, dtype: np.dtype) -> _Findings | None:
         return None
     numbers = jax.vmap(branches.weights)(branches.anchors), branches.bends(branches.first)
     digest = jnp.stack([jnp.sum(jnp.abs(x)) for x in numbers])
-    return _Findings(branches.shape, survey, is_monotone, digest)
+    return _Findings(shape=branches.shape, survey=survey, is_monotone=is_monotone, digest=digest)
 
 
 @entry_point(eqx.filter_jit)
@@ -85,7 +85,8 @@ def read(subject: Subject, dtype: np.dtype) -> Reading | None:
         if first is None:
             return None
         is_sure = not is_traced or np.array_equal(first.digest, last.digest)
-        pattern = pattern_for(first.shape, Survey(*map(np.logical_or, first.survey, last.survey)))
+        in_either = Survey(*map(np.logical_or, first.survey, last.survey))
+        pattern = pattern_for(first.shape, in_either)
         if pattern is None or (is_sure and not first.is_monotone):
             return None
         if is_sure and pattern.survey.bends.any() and not fits(trials[0], pattern, dtype):

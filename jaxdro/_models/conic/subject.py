@@ -44,7 +44,10 @@ class Shape(NamedTuple):
     """What the trace shows.
 
     Attributes:
+        families: The nodes, in groups that are alike. The last group is the results.
         weighted: Which families' branches may depend on t, and `bent` which on x quadratically.
+        size: That of x.
+        equalities: How many of the results, at their end, must be 0.
     """
 
     families: tuple[Family, ...]
@@ -78,12 +81,28 @@ class Survey(NamedTuple):
     is_coupled: Bool[Array, " branches"]
 
 
+class _AtAnchor(NamedTuple):
+    """The numbers that a survey looks at, for a generic x and along a generic step.
+
+    Attributes:
+        exposures: The branches' derivatives in the step, and `couplings` those of these in x.
+    """
+
+    weights: Float[Array, "weighted nodes"]
+    bends: Float[Array, "bent n"]
+    values: Float[Array, " branches"]
+    exposures: Float[Array, " branches"]
+    couplings: Float[Array, " branches"]
+
+
 def _equalities(subject: Subject, x: Vector) -> Vector:
     return x[:0] if subject.equalities is None else subject.equalities(x)
 
 
-def _slope(function: Callable[[Vector], Array], at: Vector, direction: Vector) -> Array:
-    return jax.jvp(function, (at,), (direction,))[1]
+def slope_along(function: Callable[[Vector], Array], at: Vector, direction: Vector) -> Array:
+    """The directional derivative."""
+    _, slope = jax.jvp(function, (at,), (direction,))
+    return slope
 
 
 def _jacobian(function: Callable[[Vector], Vector], at: Vector, rows: int) -> Array:
@@ -96,7 +115,8 @@ class Branches:
     """A subject's branches, within compiled code. `shape` is None unless they have a conic form."""
 
     def __init__(self, subject: Subject, dtype: np.dtype) -> None:
-        uncertainty = self.uncertainty = cast_floats(subject.uncertainty, dtype)
+        uncertainty = cast_floats(subject.uncertainty, dtype)
+        self.uncertainty = uncertainty
 
         def at_step(anchor: PyTree, x: Vector, step: Vector) -> Vector:
             xi = None if uncertainty is None else uncertainty.moved(anchor, step)
@@ -115,16 +135,18 @@ class Branches:
         self.shape = self._shape(subject)
 
     def _shape(self, subject: Subject) -> Shape | None:
-        def forms(x: float, step: float, t: float) -> list:
+        def forms(*, x: float = 0, step: float = 0, t: float = 0) -> list:
+            """Each family's, if the arguments have these degrees."""
             return forms_for_degrees(self._by_family, (x, step, t))
 
         # If t counts twice, a degree of 2 leaves it no factor that moves.
-        if not (joined(forms(1, 1, 2)).is_polynomial(2) and joined(forms(0, 1, 0)).degree <= 1):
+        is_quadratic = joined(forms(x=1, step=1, t=2)).is_polynomial(2)
+        if not (is_quadratic and joined(forms(step=1)).degree <= 1):
             return None
         return Shape(
             families=self.lifted.families,
-            weighted=tuple(form.degree > 0 for form in forms(0, 0, 1)),
-            bent=tuple(form.degree > 1 for form in forms(1, 0, 0)),
+            weighted=tuple(form.degree > 0 for form in forms(t=1)),
+            bent=tuple(form.degree > 1 for form in forms(x=1)),
             size=subject.size,
             has_objective=subject.has_objective,
             equalities=jax.eval_shape(lambda x: _equalities(subject, x), self.x).size,
@@ -148,7 +170,7 @@ class Branches:
         chosen = self.shape.branches_of(self.shape.bent)
 
         def along(x: Vector) -> Vector:
-            return _slope(lambda y: self(anchor, y, self.step, self.t)[chosen], x, _generic(x))
+            return slope_along(lambda y: self(anchor, y, self.step, self.t)[chosen], x, _generic(x))
 
         return _jacobian(along, self.x, len(chosen))
 
@@ -156,22 +178,33 @@ class Branches:
         """Also whether no weight is negative, and all anchors have the same quadratics."""
         x = _generic(self.x)
 
-        def at(anchor: PyTree) -> tuple[Array, ...]:
+        def at(anchor: PyTree) -> _AtAnchor:
             def exposure(x: Vector) -> Vector:
-                return _slope(lambda s: self(anchor, x, s, self.t), self.step, _generic(self.step))
+                return slope_along(
+                    lambda s: self(anchor, x, s, self.t), self.step, _generic(self.step)
+                )
 
             exposures, couplings = jax.jvp(exposure, (x,), (x,))
-            levels = self(anchor, x, self.step, self.t)
-            return self.weights(anchor), self.bends(anchor), levels, exposures, couplings
+            values = self(anchor, x, self.step, self.t)
+            return _AtAnchor(
+                weights=self.weights(anchor),
+                bends=self.bends(anchor),
+                values=values,
+                exposures=exposures,
+                couplings=couplings,
+            )
 
-        weights, bends, levels, exposures, couplings = jax.vmap(at)(self.anchors)
+        seen = jax.vmap(at)(self.anchors)
+        differs_by_anchor = jnp.abs(seen.values - seen.values[0]) > 0
         found = Survey(
-            weights=jnp.any(weights != 0, 0),
-            bends=bends[0] != 0,
-            is_uncertain=jnp.any((exposures != 0) | (jnp.abs(levels - levels[0]) > 0), 0),
-            is_coupled=jnp.any(couplings != 0, 0),
+            weights=jnp.any(seen.weights != 0, 0),
+            bends=seen.bends[0] != 0,
+            is_uncertain=jnp.any((seen.exposures != 0) | differs_by_anchor, 0),
+            is_coupled=jnp.any(seen.couplings != 0, 0),
         )
-        return found, ~jnp.any(weights < 0) & ~jnp.any(jnp.abs(bends - bends[0]) > 0)
+        is_monotone = ~jnp.any(seen.weights < 0)
+        shares_quadratics = ~jnp.any(jnp.abs(seen.bends - seen.bends[0]) > 0)
+        return found, is_monotone & shares_quadratics
 
 
 def _generic(like: Vector) -> Vector:

@@ -1,7 +1,7 @@
 """The worst mean of a maximum of affine functions over a Wasserstein ball.
 
-With a price λ for the transport's budget, each point i pays for its own move (Mohajerin Esfahani
-and Kuhn, theorem 4.2, for order 1). The worst case is the least λ + Σ weight_i·s_i with
+A multiplier λ for the transport's budget separates the points i (Mohajerin Esfahani and Kuhn,
+theorem 4.2, for order 1). The worst case is the least λ + Σ weight_i·s_i with
 
     s_i ≥ a + σ_i(v) + gain(radius·‖b − v‖)        for each piece (a, b) and some v
 
@@ -45,11 +45,11 @@ class Plan(NamedTuple):
     moves: Float[Array, "rows points pieces p"]
 
 
-def _gains(model: ConicModel, ball: Ball, slopes: Array, price: Array) -> Array | float:
+def _gains(model: ConicModel, ball: Ball, slopes: Array, multiplier: Array) -> Array | float:
     """Expressions that are at least gain(‖slope‖)."""
     norm = _DUAL_NORMS[ball.norm]
     if ball.order == 1:
-        model.norm_at_most(slopes, price, norm)
+        model.norm_at_most(slopes, multiplier, norm)
         return 0.0
     gains = model.variable(*slopes.shape[:-1])
     if ball.order == math.inf:
@@ -59,7 +59,8 @@ def _gains(model: ConicModel, ball: Ball, slopes: Array, price: Array) -> Array 
         lengths = model.variable(*gains.shape)
         model.norm_at_most(slopes, lengths, norm)
         slopes = lengths[..., None]
-    model.square_at_most(slopes / 2, price, gains)
+    # ‖slope/2‖² ≤ λ·gain
+    model.square_at_most(slopes / 2, multiplier, gains)
     return gains
 
 
@@ -69,20 +70,21 @@ def hold_transport(model: ConicModel, ball: Ball, pieces: Pieces) -> Plan:
     levels, masses = model.watch(pieces.levels)
     slopes = pieces.slopes
     if ball.support is not None:
-        pushes = model.variable(*levels.shape, slopes.shape[-1])
+        # Each piece (a, b) becomes (a + σ_i(v), b − v).
+        v = model.variable(*levels.shape, slopes.shape[-1])
         reach = model.variable(*levels.shape)
-        ball.support.hold_support(model, pushes, reach, ball.positions[:, None])
+        ball.support.hold_support(model, v, reach, ball.positions[:, None])
         levels += reach
-        slopes -= pushes
+        slopes -= v
     slopes, moments = model.watch(slopes)
 
-    price = jnp.zeros(rows, model.dtype) if ball.order == math.inf else model.variable(rows)
+    multiplier = jnp.zeros(rows, model.dtype) if ball.order == math.inf else model.variable(rows)
     # At 0 the multipliers do not tell how the worst case would grow.
     radius = without_slope_if(ball.radius == 0, ball.radius)
-    gains = _gains(model, ball, radius * slopes, price[:, None, None])
-    tops = model.variable(rows, count)
-    model.at_most_zero(levels + gains - tops[..., None])
-    model.at_most_zero(price + tops @ ball.weights)
+    gains = _gains(model, ball, radius * slopes, multiplier[:, None, None])
+    s = model.variable(rows, count)
+    model.at_most_zero(levels + gains - s[..., None])
+    model.at_most_zero(multiplier + s @ ball.weights)
     return _plan(ball, masses, moments)
 
 
@@ -98,4 +100,5 @@ def _plan(ball: Ball, masses: Array, moments: Array) -> Plan:
     masses *= safe_divide(ball.weights[:, None], jnp.sum(masses, -1, keepdims=True))
     # Points that share a piece's slope all make the same move.
     carried = masses if moments.shape[1] > 1 else jnp.sum(masses, 1, keepdims=True)
-    return Plan(masses, safe_divide(moments, carried[..., None]) * (masses > 0)[..., None])
+    moves = safe_divide(moments, carried[..., None]) * (masses > 0)[..., None]
+    return Plan(masses, moves)

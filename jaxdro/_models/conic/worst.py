@@ -25,7 +25,7 @@ def first_row(stacked: Adversary) -> Adversary:
 
 
 def _by_program(uncertainty: Dualised, gap: Scalar | None, levels: Array, slopes: Array) -> Worst:
-    """One row's."""
+    """One row's: the least top for which the worst case of (the row − top) is at most 0."""
     # The value's error is measured against the value, which at an active constraint is 0.
     nominal = lax.stop_gradient(jnp.mean(jnp.max(levels, -1)))
     lift = jnp.abs(nominal) - nominal
@@ -33,7 +33,8 @@ def _by_program(uncertainty: Dualised, gap: Scalar | None, levels: Array, slopes
     def state(model: ConicModel) -> Adversary | None:
         top = model.variable()
         model.minimise(top)
-        return uncertainty.hold(model, Pieces((levels + lift - top)[None], slopes[None], True))
+        pieces = Pieces((levels + lift - top)[None], slopes[None], are_fixed=True)
+        return uncertainty.hold(model, pieces)
 
     solved = solve_model(state, levels.dtype, gap=gap)
     status = first_status(
@@ -57,15 +58,19 @@ def worst_rows(
     assert uncertainty is not None
     pattern = expressions.pattern
     pieces = table.take(pattern.results[rows])
-    if (found := uncertainty.worst_of(pieces)) is not None:
+    found = uncertainty.worst_of(pieces)
+    if found is not None:
         return found
     values = jnp.max(pieces.levels[:, 0], -1)
     statuses = jnp.zeros(len(rows), jnp.int32)
     solved = np.flatnonzero(pattern.is_uncertain[rows])
     if not len(solved) and example is not None:
-        return Worst(values, jax.tree.map(lambda x: jnp.stack([x] * len(rows)), example), statuses)
-    solved = solved if len(solved) else np.zeros(1, int)
-    own = table.take(pattern.results[rows[solved], : pattern.piece_counts[rows[solved]].max()])
+        examples = jax.tree.map(lambda x: jnp.stack([x] * len(rows)), example)
+        return Worst(values, examples, statuses)
+    if not len(solved):
+        solved = np.zeros(1, int)
+    most_pieces = pattern.piece_counts[rows[solved]].max()
+    own = table.take(pattern.results[rows[solved], :most_pieces])
     found = each(functools.partial(_by_program, uncertainty, gap), own.levels, own.slopes)
     sources = np.zeros(len(rows), int)
     sources[solved] = np.arange(len(solved))

@@ -1,4 +1,4 @@
-"""The box."""
+"""The box. Its support function is σ(d) = Σ max(d·lower, d·upper) = dᵀcenter + |d|ᵀhalf_widths."""
 
 from typing import ClassVar
 
@@ -47,6 +47,7 @@ class _Cube(Chart):
         return jnp.clip(w, -1, 1)
 
     def _scatter(self, far: Array, depth: Array) -> Array:
+        # far/(FAR·√p) is about standard normal, and erf(z/√2) is then uniform on (−1, 1).
         uniform = jax.scipy.special.erf(far / (FAR * (2 * far.shape[1]) ** 0.5))
         return jnp.where(depth == 1, jnp.sign(far), uniform)
 
@@ -67,8 +68,9 @@ class Box(ClosedForm):
     def __init__(self, lower: PyTree, upper: PyTree) -> None:
         sides, self._arrangement = flat_pair(lower=lower, upper=upper)
         self.lower, self.upper = checked_alike(_NUMBER, **sides)
-        known = concrete(self.lower), concrete(self.upper)
-        if known[0] is not None and known[1] is not None and np.any(known[0] > known[1]):
+        least = concrete(self.lower)
+        most = concrete(self.upper)
+        if least is not None and most is not None and np.any(least > most):
             raise ValueError("`lower` must be at most `upper`, but exceeds it in some entry.")
 
     def require_bounded(self) -> None:
@@ -112,12 +114,17 @@ class Box(ClosedForm):
     def hold_support(
         self, model: ConicModel, directions: Array, levels: Array, origin: Array
     ) -> None:
-        """Each entry reaches to one of its sides, and may not point towards an infinite one."""
+        """Σ reach ≤ level, with reach ≥ d·(side − origin) in each entry, for each finite side.
+
+        Towards an infinite side, d may not point.
+        """
         is_point = self.lower == self.upper
         reach = model.variable(*directions.shape)
         for side, sign in ((self.upper, 1), (self.lower, -1)):
             is_endless = jnp.isinf(side)
-            room = jnp.where(is_endless, 0, jnp.where(is_point, self.nominal(), side) - origin)
+            # Where the sides meet, `growth` below carries the derivative in the width.
+            end = jnp.where(is_point, self.nominal(), side)
+            room = jnp.where(is_endless, 0, end - origin)
             model.at_most_zero(jnp.where(is_endless, sign * directions, room * directions - reach))
         is_free = jnp.isinf(self.lower) & jnp.isinf(self.upper)
         _, no_width = apart_from_zero(self._half_widths())
@@ -125,11 +132,11 @@ class Box(ClosedForm):
         model.at_most_zero(jnp.sum(jnp.where(is_free, 0, reach) + growth, -1) - levels)
 
     def offset(self, direction: Vector) -> Vector:
-        """To a vertex."""
+        """sign(d)·half_widths, which leads to a vertex."""
         return jnp.sign(direction) * self._half_widths()
 
     def smoothed_reach(self, direction: Vector, error: Scalar) -> Scalar:
-        """A hyperbola for each absolute value."""
+        """Each |z| of z = d·half_widths becomes √(z² + width²), which adds at most the width."""
         width = error / len(direction)
         return width * jnp.sum(jnp.sqrt(1 + (direction * self._half_widths() / width) ** 2))
 

@@ -1,4 +1,10 @@
-"""The budget of uncertainty of Bertsimas and Sim."""
+"""The budget of uncertainty of Bertsimas and Sim.
+
+With the gains g = |d|·deviation, its support function is a fractional knapsack, or its dual:
+
+    σ(d) − dᵀcenter = max gᵀs                   over 0 ≤ s ≤ 1 with Σ s ≤ budget
+                    = min budget·λ + Σ excess    over λ ≥ 0 and excess ≥ 0 with λ + excess ≥ g
+"""
 
 from typing import ClassVar
 
@@ -33,7 +39,7 @@ from jaxdro._numerics.derivatives import safe_divide
 
 
 def _spent(gains: Vector, budget: Scalar) -> Vector:
-    """The shares in [0, 1], at most `budget` in all, that gain most."""
+    """The shares in [0, 1], at most `budget` in all, that gain most: clip(budget − rank, 0, 1)."""
     order = jnp.argsort(-lax.stop_gradient(gains))
     ranks = jnp.zeros_like(gains).at[order].set(jnp.arange(len(gains), dtype=gains.dtype))
     # No budget is negative, so the first share has no kink at 0.
@@ -136,14 +142,15 @@ class Budget(ClosedForm):
     def hold_support(
         self, model: ConicModel, directions: Array, levels: Array, origin: Array
     ) -> None:
-        """The budget has a price, and each entry that gains more than that pays the excess."""
+        """By the dual above, in which λ is the budget's multiplier."""
         budget, no_budget = apart_from_zero(self.budget)
         deviation = jnp.ravel(self.deviation)
         gains = jnp.where(budget > 0, deviation, 0) * directions
-        price = model.variable(*directions.shape[:-1], lower=0.0)
+        multiplier = model.variable(*directions.shape[:-1], lower=0.0)
         excess = model.variable(*directions.shape, lower=0.0)
-        model.norm_at_most(gains[..., None], price[..., None] + excess, jnp.inf)
-        reach = positive_or(budget, 1) * price + jnp.sum(excess, -1)
+        model.norm_at_most(gains[..., None], multiplier[..., None] + excess, jnp.inf)
+        reach = positive_or(budget, 1) * multiplier + jnp.sum(excess, -1)
+        # A budget below 1 goes wholly to the greatest gain, which is so the derivative at 0.
         growth = no_budget * jnp.max(deviation * jnp.abs(directions), -1)
         shift = jnp.sum(directions * (jnp.ravel(self.center) - origin), -1)
         model.at_most_zero(shift + reach + growth - levels)
@@ -154,10 +161,15 @@ class Budget(ClosedForm):
         return swings * _spent(direction * swings, self.budget)
 
     def smoothed_reach(self, direction: Vector, error: Scalar) -> Scalar:
-        """The sum of the greatest gains is a CVaR of all gains and losses."""
+        """The sum of the k greatest gains is k·CVaR of the 2p numbers ±g, with the tail k/2p.
+
+        Here k is the budget, clipped to [1, p]. Below 1, the reach is in proportion to the budget.
+        """
         gains = direction * jnp.ravel(self.deviation)
         size = len(direction)
-        count = jnp.where(self.budget < 1, 1, jnp.where(self.budget < size, self.budget, size))
+        is_small = self.budget < 1
+        capped = jnp.where(self.budget < size, self.budget, size)
+        count = jnp.where(is_small, 1, capped)
         weights = jnp.full(2 * size, 0.5 / size, gains.dtype)
         greatest = cast_floats(CVaR(tail=count / (2 * size)), gains.dtype)
         mean = smoothed_mean(greatest, join(gains, -gains), weights, error / count)

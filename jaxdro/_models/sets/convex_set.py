@@ -1,4 +1,7 @@
-"""A convex set that the user gives by inequalities."""
+"""A convex set that the user gives by inequalities.
+
+Its support function, σ(d) = max dᵀxi subject to inequalities(xi) ≤ 0, is a convex program.
+"""
 
 import copy
 from collections.abc import Callable
@@ -85,7 +88,8 @@ class ConvexSet(Region):
     def contains(self, xi: Vector, slack: float) -> Bool[Array, ""]:
         """A little nearer to the interior point."""
         center = self.nominal()
-        return jnp.all(self.limits(center + (1 - slack) * (xi.reshape(center.shape) - center)) <= 0)
+        nearer = center + (1 - slack) * (xi.reshape(center.shape) - center)
+        return jnp.all(self.limits(nearer) <= 0)
 
     def describe(self) -> Description:
         """In the distance from the interior point, and one more coordinate for each kink."""
@@ -99,7 +103,10 @@ class ConvexSet(Region):
     def hold_support(
         self, model: ConicModel, directions: Array, levels: Array, origin: Array
     ) -> None:
-        """By the dual of the cones that `with_cones` has read."""
+        """σ(d) = dᵀcenter + min hᵀy over the y in K with Gᵀy = (d, 0).
+
+        Here h − G·z ∈ K, for z = (xi − center, further variables), is what `with_cones` has read.
+        """
         assert self._pattern is not None
         center = self.nominal().ravel()
         shift = jnp.sum(directions * (center - origin), -1)

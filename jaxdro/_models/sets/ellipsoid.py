@@ -1,4 +1,8 @@
-"""The ellipsoid."""
+"""The ellipsoid xi = center + radius·R·w for ‖w‖ ≤ 1, where R·Rᵀ = shape.
+
+Its support function is σ(d) = dᵀcenter + radius·‖Rᵀd‖. The worst case of a quadratic is that of
+`SecondOrder`.
+"""
 
 from typing import ClassVar
 
@@ -47,10 +51,11 @@ class _Ball(Chart):
         return jnp.zeros_like(self.axes[0]), jax.vmap(_safe_norm)(self.axes)
 
     def bump(self, w: Coordinates) -> Scalar:
-        """The paper's λ̄·(1 − ‖w‖²), for the longest axis."""
+        """The bilevel paper's ½·λ̄·(1 − ‖w‖²), where λ̄ is the square of the longest axis."""
         gram = self.axes.T @ self.axes
         # The eigenvector is held fixed: the greatest eigenvalue is usually repeated.
-        longest = lapack.eigh(gram)[1][:, -1]
+        _, eigenvectors = lapack.eigh(gram)
+        longest = eigenvectors[:, -1]
         return longest @ gram @ longest * (1 - w @ w) / 2
 
     def farthest(self, slope: Coordinates) -> Coordinates:
@@ -129,14 +134,14 @@ class Ellipsoid(SecondOrder, ClosedForm):
     def hold_support(
         self, model: ConicModel, directions: Array, levels: Array, origin: Array
     ) -> None:
-        """One second-order cone."""
+        """dᵀ(center − origin) + radius·‖Rᵀd‖ ≤ level, which is one second-order cone."""
         root = self._root()
         slopes = directions @ root if self.shape.ndim == 2 else directions * root
         shift = jnp.sum(directions * (jnp.ravel(self.center) - origin), -1)
         hold_ball(model, self.radius, slopes, levels - shift)
 
     def offset(self, direction: Vector) -> Vector:
-        """Along shape·direction."""
+        """radius·R·Rᵀd/‖Rᵀd‖. Rᵀd is scaled first, so that its square stays in range."""
         full = self.shape.ndim == 2
         root = self._root()
         slope = direction @ root if full else direction * root

@@ -1,4 +1,13 @@
-"""Distributions that are known by their first two moments."""
+"""Distributions that are known by their first two moments.
+
+The mean of a quadratic with the slope g and the curvature H depends only on the shift d of the mean
+and on the covariance Σ, so its worst case is two separate problems (the moment paper):
+
+    value + max (gᵀd + ½·dᵀHd) + max ½·trace(H·Σ)
+
+d ranges over the ellipsoid, and cov_lower ⪯ Σ ⪯ cov_upper. For a maximum of affine functions, see
+`conic/moment_problem.py`.
+"""
 
 from typing import ClassVar, Self
 
@@ -103,9 +112,9 @@ class Moments(SecondOrder, Dualised):
         if max(self.cov_upper.ndim, self.cov_lower.ndim) < 2:
             return self.cov_upper, self.cov_lower
         size = self.mean.size
-        return as_matrix("cov_upper", self.cov_upper, size), as_matrix(
-            "cov_lower", self.cov_lower, size
-        )
+        upper = as_matrix("cov_upper", self.cov_upper, size)
+        lower = as_matrix("cov_lower", self.cov_lower, size)
+        return upper, lower
 
     def nominal(self) -> Array:
         """The nominal mean."""
@@ -142,13 +151,14 @@ class Moments(SecondOrder, Dualised):
         return self.mean_radius, self.shape
 
     def _variances(self) -> Array:
-        return super()._variances() + jnp.diag(
-            as_matrix("cov_upper", self.cov_upper, self.mean.size)
-        )
+        of_mean = super()._variances()
+        upper = as_matrix("cov_upper", self.cov_upper, self.mean.size)
+        return of_mean + jnp.diag(upper)
 
     def _spread(
         self, model: Quadratic, smoothing: Smoothing | None, spectrum: Spectrum | None
     ) -> tuple[Quadratic, Array]:
+        """Adds max ½·trace(H·Σ) to the value."""
         lower = self.cov_lower
         upper = self.cov_upper
         curvature = model.curvature
@@ -180,19 +190,31 @@ class Moments(SecondOrder, Dualised):
         axes = shape_root(self.shape, self.size)
         upper = jnp.asarray(as_matrix("cov_upper", self.cov_upper, self.size))
         if levels.shape[1] == 1:
+            # level + mean_radius·‖axesᵀslope‖ ≤ 0
             hold_ball(model, self.mean_radius, slopes @ axes, -levels)
         else:
             # E[(xi − mean)(xi − mean)ᵀ] = Cov + shift·shiftᵀ ⪯ cov_upper + mean_radius²·shape
             shifted = self.mean_radius**2 * as_matrix("shape", self.shape, self.size)
             root = shape_root(upper + shifted, self.size)
-            ball = self.mean_radius, axes
-            hold_second_moments(model, levels, slopes, root, ball, None, mean.ravel())
-        return on_points(mean, *self._spread_out(upper, *atoms(weights, moments)))
+            hold_second_moments(
+                model,
+                levels,
+                slopes,
+                root=root,
+                mean=mean.ravel(),
+                mean_radius=self.mean_radius,
+                mean_axes=axes,
+                support=None,
+            )
+        weights, steps = atoms(weights, moments)
+        weights, steps = self._spread_out(upper, weights, steps)
+        return on_points(mean, weights, steps)
 
     def _spread_out(self, upper: Array, weights: Weights, steps: Steps) -> tuple[Weights, Steps]:
         """With 2p more points. If `cov_lower` is not 0, they share the heaviest point's mass.
 
-        They lie about that point, and fill the covariance up to `cov_upper`.
+        They lie at ±√(p/mass)·r from that point, for each column r of a root of cov_upper − Cov.
+        With mass/2p each, they add Σ r·rᵀ, and so fill the covariance up to `cov_upper`.
         """
         rows = jnp.arange(len(weights))
         heaviest = jnp.argmax(weights, 1)
@@ -203,4 +225,5 @@ class Moments(SecondOrder, Dualised):
         shared = jnp.where(jnp.any(self.cov_lower != 0), mass, 0)
         shares = jnp.broadcast_to(shared[:, None] / (2 * self.size), (len(rows), 2 * self.size))
         around = steps[rows, heaviest][:, None] + join(arms, -arms, axis=1)
-        return join(weights.at[rows, heaviest].add(-shared), shares), join(steps, around, axis=1)
+        remaining = weights.at[rows, heaviest].add(-shared)
+        return join(remaining, shares), join(steps, around, axis=1)

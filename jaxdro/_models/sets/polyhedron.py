@@ -1,4 +1,7 @@
-"""The bounded polyhedron."""
+"""The bounded polyhedron. By the duality of linear programs, its support function is
+
+σ(d) = min hᵀλ + bᵀν        subject to Gᵀλ + Aᵀν = d and λ ≥ 0
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +22,8 @@ from jaxdro._layers.program_data import all_finite, checked_rows
 from jaxdro._layers.support import Description
 from jaxdro._models.region import Region
 from jaxdro._numerics.polyhedra import conflicting_rows, unbounded_direction
+
+_FINITE_OR_INF = Range("finite or inf", lambda x: x > -np.inf)
 
 
 class Polyhedron(Region):
@@ -42,12 +47,13 @@ class Polyhedron(Region):
         matrix = parameter("G", G)
         if matrix.ndim != 2 or matrix.shape[1] == 0:
             raise ValueError(f"`G` has shape {matrix.shape}, expected (rows, p).")
-        pairs = (
-            checked_rows(*given, matrix.shape[1], "xi") for given in (("Gh", G, h), ("Ab", A, b))
-        )
-        arrays = [array for pair in pairs for array in pair]
-        allowed = FINITE, Range("finite or inf", lambda x: x > -np.inf), FINITE, FINITE
-        self.G, self.h, self.A, self.b = map(parameter, "GhAb", arrays, allowed)
+        size = matrix.shape[1]
+        G, h = checked_rows("Gh", G, h, size, "xi")
+        A, b = checked_rows("Ab", A, b, size, "xi")
+        self.G = parameter("G", G, FINITE)
+        self.h = parameter("h", h, _FINITE_OR_INF)
+        self.A = parameter("A", A, FINITE)
+        self.b = parameter("b", b, FINITE)
         self._require_single()
         self._require_bounded_and_not_empty()
 
@@ -62,12 +68,13 @@ class Polyhedron(Region):
         normals = np.vstack([G[kept], A, -A])
         if h is not None and b is not None:
             eps = max(float(jnp.finfo(x.dtype).eps) for x in (G, h, A, b))
-            rows = conflicting_rows(normals, np.concatenate([h[kept], b, -b]), eps)[0]
+            rows, _ = conflicting_rows(normals, np.concatenate([h[kept], b, -b]), eps)
             names = [f"G[{i}]" for i in kept] + [f"A[{i}]" for i in range(len(A))] * 2
             if rows.size:
                 listed = ", ".join(dict.fromkeys(names[row] for row in rows))
                 raise ValueError(f"The polyhedron is empty: no xi meets the rows {listed:.200}.")
-        if (ray := unbounded_direction(normals)) is not None:
+        ray = unbounded_direction(normals)
+        if ray is not None:
             shown = np.array2string(ray.round(3) + 0, threshold=20)
             raise ValueError(
                 f"The polyhedron is unbounded: xi can go on for ever along {shown}. Add rows that "
@@ -92,20 +99,21 @@ class Polyhedron(Region):
     def hold_support(
         self, model: ConicModel, directions: Array, levels: Array, origin: Array
     ) -> None:
-        """By the multipliers of its rows."""
+        """λᵀ(h − G·origin) + νᵀ(b − A·origin) ≤ level, for some λ ≥ 0 and ν with Gᵀλ + Aᵀν = d."""
         G, h = self.describe().inequalities
-        on_sides = model.variable(*directions.shape[:-1], len(h), lower=0.0)
-        on_planes = model.variable(*directions.shape[:-1], len(self.b))
-        model.zero(on_sides @ G + on_planes @ self.A - directions)
-        reach = jnp.sum(on_sides * (h - origin @ G.T), -1)
-        reach += jnp.sum(on_planes * (self.b - origin @ self.A.T), -1)
+        ineq_multipliers = model.variable(*directions.shape[:-1], len(h), lower=0.0)
+        eq_multipliers = model.variable(*directions.shape[:-1], len(self.b))
+        model.zero(ineq_multipliers @ G + eq_multipliers @ self.A - directions)
+        reach = jnp.sum(ineq_multipliers * (h - origin @ G.T), -1)
+        reach += jnp.sum(eq_multipliers * (self.b - origin @ self.A.T), -1)
         model.at_most_zero(reach - levels)
 
     def describe(self) -> Description:
-        """In xi itself."""
+        """In xi itself. A row whose h is inf becomes 0 ≤ 1."""
         zeros = self.example()
         idle = self.h == jnp.inf
-        rows = jnp.where(idle[:, None], 0, self.G), jnp.where(idle, 1, self.h)
+        G = jnp.where(idle[:, None], 0, self.G)
+        h = jnp.where(idle, 1, self.h)
         return Description(
-            zeros, jnp.diag(zeros + 1), inequalities=rows, equalities=(self.A, self.b)
+            zeros, jnp.diag(zeros + 1), inequalities=(G, h), equalities=(self.A, self.b)
         )

@@ -90,7 +90,7 @@ class Samples(_Listed, WeightedPoints):
         return {} if self.ambiguity is None else self.ambiguity.ranges
 
     def worst(self, model: Values) -> tuple[Scalar, Adversary]:
-        """The worst reweighting."""
+        """max Σ qᵢ·f(xiᵢ), over the distributions q of the ambiguity set about the weights."""
         if self.ambiguity is None:
             weights = self._probabilities(model)
             return weights @ model, Adversary(weights=weights)
@@ -125,7 +125,7 @@ class Finite(_Listed):
         return jnp.bool(True)
 
     def worst(self, model: Values) -> tuple[Scalar, Adversary]:
-        """The greatest value."""
+        """max f(xiᵢ) over the points. Those that tie share the weight."""
         value = jnp.max(model)
         point = self.points[jnp.argmax(model)]
         tied = (model == value).astype(value.dtype)

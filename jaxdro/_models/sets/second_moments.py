@@ -1,4 +1,11 @@
-"""Distributions whose second moments about a nominal mean are bounded (Delage and Ye)."""
+"""Distributions whose second moments about a nominal mean are bounded (Delage and Ye).
+
+With d = xi − mean and S·Sᵀ = shape, the worst mean of f is
+
+    min c + trace(Q·upper) + mean_radius·‖Sᵀq‖    with Q ⪰ 0 and dᵀQd + qᵀd + c ≥ f on the support
+
+`conic/moment_problem.py` states that as a semidefinite program.
+"""
 
 from typing import ClassVar, NoReturn
 
@@ -70,7 +77,8 @@ class SecondMoments(Dualised):
         require_psd("upper", self.upper)
         self.shape = checked_shape(shape, self.mean.size)
         self.support = checked_support(support, self.mean.size, "of `mean` vary")
-        if (is_inside := concrete(self._holds_mean())) is not None and not is_inside:
+        is_inside = concrete(self._holds_mean())
+        if is_inside is not None and not is_inside:
             raise ValueError("`mean` lies outside `support`.")
 
     def _holds_mean(self) -> Bool[Array, ""] | np.ndarray:
@@ -109,10 +117,20 @@ class SecondMoments(Dualised):
         levels, weights = model.watch(pieces.levels[:, 0])
         slopes, moments = model.watch(pieces.slopes[:, 0])
         mean = self.nominal()
-        ball = self.mean_radius, shape_root(self.shape, self.size)
+        axes = shape_root(self.shape, self.size)
         root = shape_root(self.upper, self.size)
-        hold_second_moments(model, levels, slopes, root, ball, self.support, mean.ravel())
-        return on_points(mean, *atoms(weights, moments))
+        hold_second_moments(
+            model,
+            levels,
+            slopes,
+            root=root,
+            mean=mean.ravel(),
+            mean_radius=self.mean_radius,
+            mean_axes=axes,
+            support=self.support,
+        )
+        weights, steps = atoms(weights, moments)
+        return on_points(mean, weights, steps)
 
     def _has_no_model(self, *_: object) -> NoReturn:
         raise ValueError(

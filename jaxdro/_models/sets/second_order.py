@@ -1,4 +1,10 @@
-"""Sets that give the exact worst case of a function's second-order model in xi."""
+"""Sets that give the exact worst case of a function's second-order model in xi.
+
+With R·Rᵀ = shape, the step from the nominal xi is R·s. For the slope g and the curvature H, the
+worst case is a trust-region problem (the moment paper):
+
+    value + max gᵀR·s + ½·sᵀRᵀHR·s        over ‖s‖ ≤ radius
+"""
 
 import abc
 import math
@@ -24,8 +30,8 @@ from jaxdro._numerics.derivatives import linearise
 from jaxdro._numerics.differences import taylor_by_differences
 from jaxdro._numerics.spectral import Spectrum, decompose
 
-# For a third each: τ·p·log(2)/2 at τ = 0.96/p, 2·√(2ν) at ν = 1/72, and η·log(p)/2 at η =
-# 1/(1.5·log p).
+# Each of the three errors of smoothing is at most a third:
+#     τ·p·log(2)/2 at τ = 0.96/p,    2·√(2ν) at ν = 1/72,    η·log(p)/2 at η = 1/(1.5·log(p + 1)).
 _TAU = 0.96
 _NU_DIVISOR = 72
 _ETA_DIVISOR = 1.5
@@ -87,17 +93,21 @@ class SecondOrder(Uncertainty):
         nominal = self.nominal()
         eps = float(jnp.finfo(nominal.dtype).eps)
         extents = _STENCIL_FACTOR * eps**_STENCIL_POWER * jnp.sqrt(self._variances())
-        steps = positive_or(jnp.maximum(extents, eps**0.5 * jnp.abs(nominal.ravel())), eps**0.25)
+        # A step must show above the rounding of xi, and is not 0 even where both of those are.
+        least = eps**0.5 * jnp.abs(nominal.ravel())
+        steps = positive_or(jnp.maximum(extents, least), eps**0.25)
         return Quadratic(*taylor_by_differences(functions, nominal, lax.stop_gradient(steps)))
 
     def _worst(self, model: Quadratic, smoothing: Smoothing | None) -> tuple[Scalar, Adversary]:
-        (radius, shape) = self._ellipsoid()
+        radius, shape = self._ellipsoid()
         nominal = self.nominal()
         root = shape_root(shape, nominal.size)
         spectrum = decompose(model.curvature) if shape.ndim == 0 else None
         model, cov = self._spread(model, smoothing, spectrum)
+        curvature = shape * model.curvature if shape.ndim == 0 else root.T @ model.curvature @ root
+        # The layer minimises, so the model is negated.
         shift = solve_trust_region(
-            -(shape * model.curvature if shape.ndim == 0 else root.T @ model.curvature @ root),
+            -curvature,
             -model.slope @ root,
             radius,
             smoothing,
@@ -113,15 +123,19 @@ class SecondOrder(Uncertainty):
 
     def smoothed(self, model: Quadratic, smoothing: Smoothing) -> Scalar:
         """The moment paper's (6.1)."""
-        return self._worst(model, smoothing)[0]
+        value, _ = self._worst(model, smoothing)
+        return value
 
     def within(self, model: Quadratic, error: Scalar) -> Scalar:
         """In units of `error`, each of the three bounds in (4.5) and (5.31) is at most a third."""
         size = len(model.slope)
-        radius = lax.stop_gradient(self._ellipsoid()[0])
+        radius, _ = self._ellipsoid()
+        radius = lax.stop_gradient(radius)
         inverse = 1 / jnp.where(radius > 0, radius, 1) ** 2
         smoothing = Smoothing(
-            _TAU / size, inverse / _NU_DIVISOR, inverse / (_ETA_DIVISOR * math.log(size + 1))
+            tau=_TAU / size,
+            nu=inverse / _NU_DIVISOR,
+            eta=inverse / (_ETA_DIVISOR * math.log(size + 1)),
         )
         return error * self.smoothed(jax.tree.map(lambda x: x / error, model), smoothing)
 

@@ -1,7 +1,15 @@
-"""Data points that are replaced by normal draws around them, which are then reweighted."""
+"""Data points that are replaced by normal draws around them, which are then reweighted.
+
+Let fᵢⱼ be the loss at draw j of point i. The radius bounds Σ weightᵢ·KL(qᵢ ‖ uniform). With the
+multiplier 1/t for that bound, the worst mean is (Wang, Gao and Xie)
+
+    min over t > 0 of  (radius + Σ weightᵢ·log meanⱼ exp(t·fᵢⱼ))/t
+
+It is attained by qᵢ = softmax(t·fᵢ), at the *tilt* t whose divergence equals the radius.
+"""
 
 import math
-from typing import Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -30,8 +38,22 @@ from jaxdro._numerics.derivatives import at_minimiser, implicit_root
 from jaxdro._numerics.scalar_root import Probe, find_root
 
 Values = Float[Array, "count draws"]
-_Data = tuple[Values, Vector, Scalar]
-"""The losses less each point's greatest, in units of the largest spread; weights; the radius."""
+
+
+class _Scaled(NamedTuple):
+    """The losses are less each point's greatest, and in units of the largest spread."""
+
+    losses: Values
+    weights: Vector
+    radius: Scalar
+
+
+class _Root(NamedTuple):
+    """The tilt that was found. If it is capped, its divergence does not reach the radius."""
+
+    tilt: Scalar
+    is_capped: Bool[Array, ""]
+    data: _Scaled
 
 
 def _log_mean_exp(scores: Values) -> Vector:
@@ -41,19 +63,21 @@ def _log_mean_exp(scores: Values) -> Vector:
     return jnp.where(small, near, jnp.log(jnp.mean(jnp.exp(scores), 1)))
 
 
-def _dual(tilt: Scalar, data: _Data) -> Scalar:
-    losses, weights, radius = data
-    return (radius + weights @ _log_mean_exp(tilt * losses)) / tilt
+def _dual(tilt: Scalar, data: _Scaled) -> Scalar:
+    return (data.radius + data.weights @ _log_mean_exp(tilt * data.losses)) / tilt
 
 
-def _divergence(tilt: Scalar, data: _Data) -> Scalar:
-    scores = tilt * data[0]
-    return data[1] @ (jnp.sum(jax.nn.softmax(scores) * scores, 1) - _log_mean_exp(scores))
+def _divergence(tilt: Scalar, data: _Scaled) -> Scalar:
+    """For q = softmax(s), KL(q ‖ uniform) = qᵀs − log mean exp(s)."""
+    scores = tilt * data.losses
+    mean_scores = jnp.sum(jax.nn.softmax(scores) * scores, 1)
+    return data.weights @ (mean_scores - _log_mean_exp(scores))
 
 
-def _unspent(log_factor: Scalar, found: tuple[Scalar, Bool[Array, ""], _Data]) -> Scalar:
-    tilt, capped, data = found
-    return jnp.where(capped, log_factor, _divergence(tilt * jnp.exp(log_factor), data) - data[2])
+def _residual(log_factor: Scalar, root: _Root) -> Scalar:
+    """divergence − radius at tilt·exp(log_factor). A capped tilt is held where it is."""
+    excess = _divergence(root.tilt * jnp.exp(log_factor), root.data) - root.data.radius
+    return jnp.where(root.is_capped, log_factor, excess)
 
 
 class SinkhornBall(MovingPoints):
@@ -134,41 +158,51 @@ class SinkhornBall(MovingPoints):
         values = jax.vmap(functions, out_axes=1)(self.scenarios)
         return values.reshape(-1, *self._noise.shape[:2])
 
-    def _tilted(self, model: Values, least_price: Scalar | float) -> tuple[Scalar, Values]:
-        """The dual at its best price that is not below this one, and the draws' weights."""
+    def _tilted(self, model: Values, least_multiplier: Scalar | float) -> tuple[Scalar, Values]:
+        """The dual at its best multiplier that is not below this one, and the draws' weights."""
         eps = jnp.finfo(model.dtype).eps
         draws = model.shape[1]
         weights = probabilities(self.weights, self.count, model.dtype)
         model = stored(jnp.where((weights[:, None] > 0) | jnp.isfinite(model), model, 0))
         tops = lax.stop_gradient(jnp.max(model, 1, keepdims=True))
         spread = lax.stop_gradient(positive_or(jnp.max(tops - model), 1))
+        # No divergence exceeds log(draws). A radius above 0 keeps the tilt above 0.
         radius = jnp.where(self.radius < math.log(draws), self.radius, math.log(draws)) + eps**2
-        data = (model - tops) / spread, weights, radius
-        fixed, cap = lax.stop_gradient((data, 1 / jnp.maximum(least_price / spread, eps)))
+        data = _Scaled((model - tops) / spread, weights, radius)
+        cap = 1 / jnp.maximum(least_multiplier / spread, eps)
+        fixed, cap = lax.stop_gradient((data, cap))
 
         def probe(tilt: Scalar, _: None) -> Probe[None]:
             divergence, log_slope = jax.jvp(lambda t: _divergence(t, fixed), (tilt,), (tilt,))
-            return Probe(
-                divergence / fixed[2] - 1, next_tilt(tilt, divergence, log_slope, fixed[2]), None
-            )
+            residual = divergence / fixed.radius - 1
+            return Probe(residual, next_tilt(tilt, divergence, log_slope, fixed.radius), None)
 
         # No tilt below √(8·radius) reaches the radius, by Hoeffding's lemma.
-        least = jnp.minimum(jnp.sqrt(8 * fixed[2]), cap)
-        root = find_root(probe, 2 * least, least, cap, None)
-        capped = (root.point >= cap) | ~(jnp.abs(root.residual) < 0.5)
-        tilt = root.point * jnp.exp(implicit_root(_unspent, 0 * cap, (root.point, capped, data)))
+        least = jnp.minimum(jnp.sqrt(8 * fixed.radius), cap)
+        found = find_root(probe, 2 * least, least, cap, None)
+        is_capped = (found.point >= cap) | ~(jnp.abs(found.residual) < 0.5)
+        # This is 0, and carries the derivative of log(tilt) in the data.
+        log_factor = implicit_root(_residual, 0 * cap, _Root(found.point, is_capped, data))
+        tilt = found.point * jnp.exp(log_factor)
         value = weights @ tops[:, 0] + spread * at_minimiser(_dual, tilt, data)
-        return value, weights[:, None] * jax.nn.softmax(tilt * data[0])
+        return value, weights[:, None] * jax.nn.softmax(tilt * data.losses)
 
     def worst(self, model: Values) -> tuple[Scalar, Adversary]:
         """One tilt for all points."""
         value, weights = self._tilted(model, 0.0)
-        fields = {"origins": self._origins(), "value_is_lower_bound": jnp.bool(False)}
-        return value, Adversary(points=self.scenarios, weights=weights.ravel(), **fields)
+        origins = self._origins()
+        return value, Adversary(
+            points=self.scenarios,
+            weights=weights.ravel(),
+            origins=origins,
+            value_is_lower_bound=jnp.bool(False),
+        )
 
     def within(self, model: Values, error: Scalar) -> Scalar:
-        """The dual rises with the price no faster than the radius."""
-        return self._tilted(model, error / math.log(max(model.shape[1], 2)))[0]
+        """The dual's slope in the multiplier is at most the radius, and so at most log(draws)."""
+        draws = model.shape[1]
+        value, _ = self._tilted(model, error / math.log(max(draws, 2)))
+        return value
 
     def sensitivity(self, model: Values) -> tuple[Scalar, Scalar]:
         """The mean, and the draws' mean deviation from that of their point."""

@@ -1,4 +1,13 @@
-"""The Wasserstein ball about data points that may move."""
+"""The Wasserstein ball about data points that may move.
+
+For a finite order k, with a multiplier λ for the budget of transport, the worst mean of f is
+
+    min over λ ≥ 0 of  λ + Σ weightᵢ·max over m of (f(pointᵢ + radius·m) − λ·‖m‖ᵏ)
+
+where the moved point stays in the support (Mohajerin Esfahani and Kuhn, for order 1). At order inf
+there is no λ, and ‖m‖ ≤ 1. `_layers/transport/` searches for the moves m. For a maximum of affine
+functions, `conic/transport_problem.py` states the inner maximum by its dual.
+"""
 
 import functools
 import math
@@ -103,7 +112,8 @@ class WassersteinBall(MovingPoints, Dualised):
         self.support = checked_support(support, self.size, "of a point move")
         if support is None:
             return
-        if (inside := concrete(self._inside(support))) is not None and not inside.all():
+        inside = concrete(self._inside(support))
+        if inside is not None and not inside.all():
             raise ValueError(f"Point {np.argmin(inside)} lies outside `support`.")
 
     def _inside(self, support: Region) -> Bool[Array, " count"]:
@@ -137,7 +147,8 @@ class WassersteinBall(MovingPoints, Dualised):
 
     def _unit(self) -> Scalar:
         """The radius, or for 0 a length that changes no value but has the derivative."""
-        return jnp.asarray(self.radius) + jnp.finfo(self.radius.dtype).eps ** 2 * (self.radius == 0)
+        tiny = jnp.finfo(self.radius.dtype).eps ** 2
+        return jnp.asarray(self.radius) + tiny * (self.radius == 0)
 
     def _move_directions(self) -> Directions:
         directions = support_directions(self.support, self.size, self.radius.dtype)
@@ -152,21 +163,19 @@ class WassersteinBall(MovingPoints, Dualised):
         if not isinstance(support, Box):
             region = support.describe()
             places = (region.center.ravel() - positions) / unit
-            return RegionMoves(
-                self.order,
-                self.norm,
-                places,
-                eqx.tree_at(lambda r: r.axes, region, region.axes / unit),
-            )
+            scaled = eqx.tree_at(lambda own: own.axes, region, region.axes / unit)
+            return RegionMoves(self.order, self.norm, places, scaled)
 
-        def slack_to(side: Array, sign: int) -> tuple[Array, Array]:
+        def move_to(side: Array, sign: int) -> tuple[Array, Array]:
+            """In radii; and whether the side is infinite. A point just outside may stay put."""
             endless = jnp.broadcast_to(jnp.isinf(side), (self.size,))
             slack = sign * (jnp.where(endless, 0, side) - positions) / unit
-            return sign * jnp.where(endless, jnp.inf, jnp.where(slack < 0, 0, slack)), endless
+            slack = jnp.where(slack < 0, 0, slack)
+            return sign * jnp.where(endless, jnp.inf, slack), endless
 
-        (lower, down) = slack_to(support.lower, -1)
-        (upper, up) = slack_to(support.upper, 1)
-        return BoxedMoves(self.order, self.norm, (lower, upper), (down, up))
+        lower, is_open_below = move_to(support.lower, -1)
+        upper, is_open_above = move_to(support.upper, 1)
+        return BoxedMoves(self.order, self.norm, (lower, upper), (is_open_below, is_open_above))
 
     def _transport(self, model: _Entry) -> Transport:
         unit = self._unit()
@@ -177,18 +186,17 @@ class WassersteinBall(MovingPoints, Dualised):
 
         examples = self.nominal(), jnp.zeros(self.size, dtype)
         function = without_guards(plain_trace(loss, *examples), *examples)
-        origin_distance = lax.stop_gradient(
-            1 + largest(jnp.nan_to_num(self.positions(self.points), posinf=0, neginf=0)) / unit
-        )
+        positions = jnp.nan_to_num(self.positions(self.points), posinf=0, neginf=0)
+        origin_distance = lax.stop_gradient(1 + largest(positions) / unit)
         weights = probabilities(self.weights, self.count, dtype)
         return Transport(
-            function,
-            jax.tree.map(jnp.asarray, self.points),
-            weights,
-            self._move_set(),
-            origin_distance,
-            self.radius > 0,
-            self.size,
+            function=function,
+            rows=jax.tree.map(jnp.asarray, self.points),
+            weights=weights,
+            move_set=self._move_set(),
+            origin_distance=origin_distance,
+            has_radius=self.radius > 0,
+            size=self.size,
         )
 
     def expand(self, functions: Functions) -> _Entry:
@@ -219,7 +227,7 @@ class WassersteinBall(MovingPoints, Dualised):
         return self.within(model, jnp.asarray(smoothing.tau, self.radius.dtype))
 
     def within(self, model: _Entry, error: Scalar) -> Scalar:
-        """By a ridge on the moves, a softmax for the masses and a barrier for the price."""
+        """By a ridge on the moves, a softmax for the masses and a barrier for the multiplier."""
         return worst_transport(self._transport(model), lax.stop_gradient(error)).value
 
     def sensitivity(self, model: _Entry) -> tuple[Scalar, Scalar]:
@@ -234,10 +242,17 @@ class WassersteinBall(MovingPoints, Dualised):
         """Each point splits into one for each piece."""
         positions = jnp.asarray(self.positions(self.points))
         weights = probabilities(self.weights, self.count, model.dtype)
-        ball = Ball(positions, weights, self.radius, self.order, self.norm, self.support)
+        ball = Ball(
+            positions=positions,
+            weights=weights,
+            radius=self.radius,
+            order=self.order,
+            norm=self.norm,
+            support=self.support,
+        )
         plan = hold_transport(model, ball, pieces)
-        rows, count, each = plan.masses.shape
-        origins = jnp.repeat(jnp.arange(count, dtype=jnp.int32), each)
+        rows, count, piece_count = plan.masses.shape
+        origins = jnp.repeat(jnp.arange(count, dtype=jnp.int32), piece_count)
         move_all = functools.partial(jax.vmap(self.moved), take(self.points, origins))
         return Adversary(
             points=jax.vmap(move_all)(plan.moves.reshape(rows, len(origins), self.size)),
