@@ -1,14 +1,16 @@
 """Without a solution the iterates run off along a certificate. This reads it from them."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int32
 
-from jaxdro._convex.check import Residuals
 from jaxdro._convex.limits import Entries
 from jaxdro._convex.newton import NewtonSystem
 from jaxdro._convex.program import Local, Point, Program
 from jaxdro._convex.proofs import proves_descent, proves_infeasible
+from jaxdro._convex.residuals import Residuals, balanced_gradient
 from jaxdro._convex.scales import Scales
 from jaxdro._core.arrays import Scalar, join
 from jaxdro._core.status import RUNNING, Status, first_status
@@ -20,11 +22,19 @@ from jaxdro._numerics.reductions import maxima
 _POWERS = 0.4, 0.7
 
 
+class Proof(NamedTuple):
+    """INFEASIBLE with Farkas multipliers, UNBOUNDED with a ray padded with zeros, or RUNNING."""
+
+    status: Int32[Array, ""]
+    certificate: Entries
+
+
 def _growth(program: Program, scales: Scales, point: Point) -> Point:
     """Each of its numbers, in natural sizes."""
     limits = program.limits
+    origin, _ = program.origin()
     return Point(
-        x=jnp.abs(point.x - program.origin()[0]) / limits.of_columns(scales.size),
+        x=jnp.abs(point.x - origin) / limits.of_columns(scales.size),
         eq=jnp.abs(point.eq) / limits.of_rows(scales.price),
         slack=limits.present * limits.cone.pool(point.slack) / limits.spread(scales.size),
         dual=limits.cone.pool(point.dual) / limits.spread(scales.price),
@@ -34,18 +44,18 @@ def _growth(program: Program, scales: Scales, point: Point) -> Point:
 def greatest_growth(program: Program, scales: Scales, point: Point) -> Scalar:
     """That of x and the multipliers."""
     growth = _growth(program, scales, point)
-    return maxima(join(growth.x, growth.eq, growth.dual))[0]
+    (greatest,) = maxima(join(growth.x, growth.eq, growth.dual))
+    return greatest
 
 
 def _correction(program: Program, local: Local, system: NewtonSystem, kept: Point) -> Point:
     """One Newton step on the KKT conditions without their costs and limits."""
     limits = program.limits
-    multipliers = kept.multipliers(limits)
-    forces = limits.of_rows(multipliers) @ local.jacobian + limits.of_columns(multipliers)
+    balanced = balanced_gradient(limits, kept, local)
     rows = local.jacobian @ kept.x
     moves = join(kept.x, rows)
     residuals = Residuals(
-        stationarity=local.hessian @ kept.x - forces,
+        stationarity=local.hessian @ kept.x - balanced,
         equality=jnp.where(limits.of_rows(limits.fixed), -rows, 0),
         side=jnp.where(limits.present, limits.spread(moves, -moves) - kept.slack, 0),
     )
@@ -57,11 +67,12 @@ def _correction(program: Program, local: Local, system: NewtonSystem, kept: Poin
 
 def certify(
     program: Program, scales: Scales, point: Point, local: Local, system: NewtonSystem, turn: Array
-) -> tuple[Int32[Array, ""], Entries]:
-    """What a point proves, if anything, and the Farkas multipliers or the ray."""
+) -> Proof:
+    """Keep the entries that have grown, correct them by one Newton step, and have them checked."""
     limits = program.limits
     power = jnp.where(turn % 2 == 0, *_POWERS).astype(point.x.dtype)
-    moved = point._replace(x=point.x - program.origin()[0])
+    origin, _ = program.origin()
+    moved = point._replace(x=point.x - origin)
     least = greatest_growth(program, scales, point) ** power
     has_grown = jax.tree.map(lambda growth: growth > least, _growth(program, scales, point))
     kept = jax.tree.map(jnp.multiply, moved, has_grown)
@@ -74,7 +85,7 @@ def certify(
     tangents = local
     if local.row_curvature is not None:  # The corrected multipliers balance the rows' slopes at x.
         tangents = program.evaluate(x, on_rows)._replace(row_curvature=local.row_curvature)
-    # The bounds take up what the rows leave, unless their own duals stayed small.
+    # The bounds take up what the rows leave, w = −Jᵀλ, unless their own duals stayed small.
     left = -(on_rows @ tangents.jacobian)
     is_taken = jnp.sign(left) == jnp.sign(limits.of_columns(multipliers))
     farkas = join(jnp.where(is_taken | limits.of_columns(limits.fixed), left, 0), on_rows)
@@ -84,4 +95,5 @@ def certify(
         (proves_descent(program, scales, point.x, local, ray), Status.UNBOUNDED),
         otherwise=jnp.int32(RUNNING),
     )
-    return status, jnp.where(is_infeasible, farkas, join(ray, jnp.zeros_like(on_rows)))
+    padded_ray = join(ray, jnp.zeros_like(on_rows))
+    return Proof(status, jnp.where(is_infeasible, farkas, padded_ray))

@@ -3,6 +3,10 @@
 It sees the program in the user's units and a point, and not how that was found. Each residual is
 measured against the terms of its own row or column, so passing means that the answer is exact for
 data whose every entry differs by at most the tolerance.
+
+The residuals r, their terms T and their partners p are those of `residuals.py`. The natural sizes
+S and P, and the costs C and C₀, are those of `scales.py`. φ is `Accuracy.floor`, and u is half the
+machine epsilon. B = eps·ν is the duality gap on the central path, and 0 at an optimum.
 """
 
 from typing import NamedTuple
@@ -12,10 +16,11 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool
 
-from jaxdro._convex.limits import Columns, Entries, Limits, Rows, Sides
+from jaxdro._convex.limits import Limits, Sides
 from jaxdro._convex.program import Local, Point, Program
+from jaxdro._convex.residuals import Residuals, by_residual, residuals_at, sloped, terms_at
 from jaxdro._convex.scales import Scales
-from jaxdro._core.arrays import Scalar, join
+from jaxdro._core.arrays import Scalar
 from jaxdro._core.precision import ROUNDINGS
 from jaxdro._numerics.derivatives import safe_divide
 from jaxdro._numerics.reductions import maxima, sums
@@ -27,7 +32,7 @@ _MOST_SIZES = 3
 _TERMS_SHARE = 0.1
 # Without an interior, residuals times their huge multipliers come to a few times the barrier's gap.
 _BARRIER_GAPS = 4
-# The barrier pushes on every column, and up to this share of its price that push counts as a term.
+# The barrier's gradient acts on every column, and counts as a term up to this share of P.
 _BARRIER_FLOOR = 0.02
 # A value that other solves have found anew may differ by so many tolerances.
 _REVALUED = 10
@@ -59,14 +64,6 @@ def accuracy(dtype: DTypeLike) -> Accuracy:
     return Accuracy(target=4e-6, accept=1e-4, floor=1e-2, certificate=1e-5)
 
 
-class Residuals(NamedTuple):
-    """The Lagrangian's gradient; what the fixed rows lack; each side's distance less its slack."""
-
-    stationarity: Columns
-    equality: Rows
-    side: Sides
-
-
 class Errors(NamedTuple):
     """The relative errors of the four conditions, in the order of `Cause`."""
 
@@ -80,8 +77,8 @@ class Verdict(NamedTuple):
     """How far a point is from optimal.
 
     Attributes:
-        gap: The bound from duality on the value's error.
-        value_scale: The size of the objective.
+        gap: |sᵀz| + 2D, the bound from duality on the value's error.
+        value_scale: V + B, the size of the objective.
         violation: The rows' relative error, where x is not excused by being huge.
     """
 
@@ -116,124 +113,138 @@ class Verdict(NamedTuple):
 def unseen(dtype: DTypeLike) -> Verdict:
     """A verdict that any other is at least as good as."""
     inf = jnp.full((), jnp.inf, dtype)
-    return Verdict(Errors(inf, inf, inf, inf), inf, inf, inf)
+    return Verdict(errors=Errors(inf, inf, inf, inf), gap=inf, value_scale=inf, violation=inf)
 
 
 class Report(NamedTuple):
-    """The residuals, what each is measured against, and the verdict."""
+    """The residuals, their terms with the floors added, and the verdict."""
 
     residuals: Residuals
     terms: Residuals
     verdict: Verdict
 
 
-def sloped(local: Local) -> Bool[Array, "*blocks n+m"]:
-    """Which entries move with x."""
-    ones = jnp.ones_like(local.gradient)
-    return join(ones, abs(local.jacobian) @ ones) > 0
+class _Effect(NamedTuple):
+    """What residuals do to the value, to first order: Σ T·|p|, Σ |r|·|p| and Σ r·p."""
+
+    terms: Array
+    gross: Array
+    net: Array
 
 
-def residuals_at(limits: Limits, point: Point, local: Local) -> Residuals:
-    """Those of the KKT conditions."""
-    multipliers = point.multipliers(limits)
-    forces = limits.of_rows(multipliers) @ local.jacobian + limits.of_columns(multipliers)
-    return Residuals(
-        jnp.where(limits.of_columns(limits.fixed), 0, local.gradient - forces),
-        jnp.where(limits.of_rows(limits.fixed), limits.of_rows(limits.lower) - local.rows, 0),
-        limits.slack(join(point.x, local.rows)) - point.slack,
-    )
+def _summands(
+    residual: Array, terms: Array, partner: Array, natural: Array, is_central: Array | bool
+) -> _Effect:
+    """On the central path partners may be huge, and then only their net effect counts in full."""
+    most = jnp.where(is_central, natural, jnp.inf)
+    counted = jnp.minimum(jnp.abs(partner), most)
+    return _Effect(terms * jnp.abs(partner), jnp.abs(residual) * counted, residual * partner)
 
 
-def by_residual(limits: Limits, of_columns: Entries, of_rows: Entries) -> Residuals:
-    """For each residual, its column's number or its row's."""
-    return Residuals(limits.of_columns(of_columns), limits.of_rows(of_rows), limits.spread(of_rows))
-
-
-def _own_terms(program: Program, point: Point, local: Local) -> Residuals:
-    """The summed magnitudes of what each residual adds up. The rows of a cone share theirs."""
-    limits = program.limits
-    x = jnp.abs(point.x)
-    rows = abs(local.jacobian) @ x
-    if local.intercept is not None:
-        rows = jnp.maximum(rows, jnp.abs(local.intercept))
-    prices = limits.pool(jnp.abs(limits.of_rows(point.multipliers(limits))))
-    columns = local.cost_terms + prices @ abs(local.jacobian)
-    columns += limits.of_columns(limits.collect(point.dual))
-    if program.has_curved_rows:
-        columns = jnp.maximum(columns, abs(local.hessian) @ x)
-    sides = limits.cone.pool(limits.spread(join(x, rows)) + jnp.abs(point.slack))
-    return Residuals(columns, rows, sides)
-
-
-class _ValueTerms(NamedTuple):
-    """To first order, a residual moves the value by its partner in the Lagrangian.
+class _ValueSums(NamedTuple):
+    """The sums in the test of the value, with x̄ = min(|x|, 3S) and g = min(T_f, |∇f| + |H|·x̄).
 
     Attributes:
-        size: The objective's terms, at an x of modest size; and `reach` at the natural one.
-        noise: The objective's own rounding.
-        rounding: That of the residuals, times their partners.
-        effect: The residuals' magnitudes times their partners'; and `row_effect` the fixed rows'
-            and the sides' share of that.
-        net: The same with their signs; and `descent` the columns' share of that.
-        gap: Σ slack·dual.
+        objective_terms: Σ g·x̄, and `natural_terms` is Σ g·S.
+        objective_rounding: N = u·Σ T_f·|x|, and `rounding` is N + u·Σ T·|p|.
+        columns: The effect of the columns, and `rows` that of the fixed rows and the sides.
+        complementarity: |sᵀz|.
     """
 
-    size: Scalar
-    reach: Scalar
-    noise: Scalar
+    objective_terms: Scalar
+    natural_terms: Scalar
+    objective_rounding: Scalar
     rounding: Scalar
-    effect: Scalar
-    row_effect: Scalar
-    net: Scalar
-    descent: Scalar
-    gap: Scalar
+    columns: _Effect
+    rows: _Effect
+    complementarity: Scalar
 
 
-def _value_terms(
+def _value_sums(
     limits: Limits,
     scales: Scales,
     point: Point,
     local: Local,
     residuals: Residuals,
-    own: Residuals,
+    terms: Residuals,
     is_central: Array | bool,
-) -> _ValueTerms:
+) -> _ValueSums:
     natural_x = limits.of_columns(scales.size)
-    modest = jnp.minimum(jnp.abs(point.x), _MOST_SIZES * natural_x)
-    slopes = jnp.minimum(local.cost_terms, jnp.abs(local.gradient) + abs(local.hessian) @ modest)
-    moving_x = jnp.where(limits.of_columns(limits.fixed), 0, point.x)
-    usual = by_residual(limits, scales.size, scales.price)
+    modest_x = jnp.minimum(jnp.abs(point.x), _MOST_SIZES * natural_x)
+    modest_gradient = jnp.abs(local.gradient) + abs(local.hessian) @ modest_x
+    slopes = jnp.minimum(local.cost_terms, modest_gradient)
 
-    def weighed(residual: Array, terms: Array, partner: Array, natural: Array) -> list[Array]:
-        # On the central path partners may be huge, and then only their net effect counts in full.
-        counted = jnp.minimum(jnp.abs(partner), jnp.where(is_central, natural, jnp.inf))
-        return [terms * jnp.abs(partner), jnp.abs(residual) * counted, residual * partner]
+    free_x = jnp.where(limits.of_columns(limits.fixed), 0, point.x)
+    natural_partners = by_residual(limits, scales.size, scales.price)
+    partners = Residuals(free_x, -point.eq, point.dual)
+    kinds = zip(residuals, terms, partners, natural_partners, strict=True)
+    on_columns, on_equalities, on_sides = (_summands(*kind, is_central) for kind in kinds)
 
-    on_columns, on_rows, on_sides = map(
-        weighed, residuals, own, (moving_x, -point.eq, point.dual), usual
+    # Sums of one length are taken together, in one kernel.
+    objective_terms, natural_terms, cost_terms, *column_sums = sums(
+        slopes * modest_x, slopes * natural_x, local.cost_terms * jnp.abs(point.x), *on_columns
     )
-    size, reach, cost_terms, *on_columns = sums(
-        slopes * modest, slopes * natural_x, local.cost_terms * jnp.abs(point.x), *on_columns
+    complementarity, *side_sums = sums(point.slack * point.dual, *on_sides)
+    equality_sums = sums(*on_equalities)
+    columns = _Effect(*column_sums)
+    rows = _Effect(*map(jnp.add, equality_sums, side_sums))
+    unit_roundoff = jnp.finfo(point.x.dtype).eps / 2
+    return _ValueSums(
+        objective_terms=objective_terms,
+        natural_terms=natural_terms,
+        objective_rounding=unit_roundoff * cost_terms,
+        rounding=unit_roundoff * (cost_terms + columns.terms + rows.terms),
+        columns=columns,
+        rows=rows,
+        complementarity=jnp.abs(complementarity),
     )
-    gap, *on_sides = sums(point.slack * point.dual, *on_sides)
-    column_terms, column_effect, descent = on_columns
-    row_terms, row_effect, row_net = map(jnp.add, sums(*on_rows), on_sides)
-    half_epsilon = jnp.finfo(point.x.dtype).eps / 2
-    return _ValueTerms(
-        size=size,
-        reach=reach,
-        noise=half_epsilon * cost_terms,
-        rounding=half_epsilon * (cost_terms + column_terms + row_terms),
-        effect=column_effect + row_effect,
-        row_effect=row_effect,
-        net=descent + row_net,
-        descent=descent,
-        gap=jnp.abs(gap),
+
+
+class _ValueTest(NamedTuple):
+    """The value's relative error, the scale V + B, and the bound on its absolute error."""
+
+    error: Scalar
+    scale: Scalar
+    bound: Scalar
+
+
+def _test_value(
+    scales: Scales,
+    objective: Scalar,
+    summed: _ValueSums,
+    barrier_gap: Scalar | float,
+    is_central: Array | bool,
+) -> _ValueTest:
+    """Whether the duality gap is small beside the objective, whatever the residuals do to it."""
+    # V = |f| + 0.1·Σ g·x̄ + φ·(C₀ + B)
+    size = jnp.nan_to_num(jnp.abs(objective)) + _TERMS_SHARE * summed.objective_terms
+    size += accuracy(size.dtype).floor * (scales.least_cost + barrier_gap)
+    scale = size + barrier_gap
+
+    # D = N + u·Σ T·|p| + Σ |r|·|p|, and on the central path also |Σ r·p|
+    gross = summed.columns.gross + summed.rows.gross
+    net = summed.columns.net + summed.rows.net
+    drift = summed.rounding + gross + is_central * jnp.abs(net)
+
+    # At an optimum the test is (D + |sᵀz|)/V. On the central path sᵀz is B, which excuses some of
+    # D. Along a flat ray the columns' residuals are worth B at most, and more is descent.
+    descent = jnp.abs(summed.columns.net) - summed.rounding - barrier_gap
+    unexcused = jnp.maximum(drift - _BARRIER_GAPS * barrier_gap, descent)
+    gap_error = jnp.where(is_central, unexcused, drift + summed.complementarity) / scale
+
+    # B excuses nothing in (N + Σ |r|·|p| over the fixed rows and the sides)/(V + Σ g·S).
+    row_drift = summed.rows.gross + summed.objective_rounding
+    row_error = row_drift / (size + summed.natural_terms)
+    error = jnp.maximum(gap_error, row_error)
+    return _ValueTest(
+        error=jnp.where(jnp.isfinite(objective), error, jnp.inf),
+        scale=scale,
+        bound=summed.complementarity + 2 * drift,
     )
 
 
 def _off_centre(program: Program, point: Point, eps: Scalar | None) -> Sides:
-    """How far slack∘dual is from eps·e, as a share of eps. It is inf outside the cone."""
+    """|s∘z − eps·e|/eps, or inf outside the cone. Curved cones are allowed their rounding."""
     cone = program.limits.cone
     rounding = ROUNDINGS * jnp.finfo(point.x.dtype).eps * bool(program.limits.curved)
     slack_size = cone.pool(point.slack)
@@ -247,69 +258,88 @@ def _off_centre(program: Program, point: Point, eps: Scalar | None) -> Sides:
     return jnp.where(is_inside, safe_divide(missed, eps * program.side_weights), jnp.inf)
 
 
+class _RowTest(NamedTuple):
+    """The fixed rows' and the sides' greatest errors. `violation` is as in `Verdict`."""
+
+    error: Scalar
+    violation: Scalar
+    centrality: Scalar
+
+
+def _test_rows(
+    program: Program,
+    point: Point,
+    residuals: Residuals,
+    terms: Residuals,
+    natural: Residuals,
+    eps: Scalar | None,
+    is_central: Array | bool,
+) -> _RowTest:
+    """|r|/T for the error. For the violation, no T counts for more than 3S."""
+    missed = jnp.abs(residuals.equality)
+    modest_terms = jnp.minimum(terms.equality, _MOST_SIZES * natural.equality)
+    equality_error, equality_violation = maxima(missed / terms.equality, missed / modest_terms)
+
+    # At an optimum a side need only hold. On the central path its distance must be its slack.
+    distance = residuals.side + point.slack
+    outside = jnp.maximum(-program.limits.cone.least(distance), 0)
+    missed = jnp.where(is_central, jnp.abs(residuals.side), outside)
+    modest_terms = jnp.minimum(terms.side, _MOST_SIZES * natural.side)
+    side_error, side_violation, centrality = maxima(
+        missed / terms.side, outside / modest_terms, _off_centre(program, point, eps)
+    )
+    return _RowTest(
+        error=jnp.maximum(equality_error, side_error),
+        violation=jnp.maximum(equality_violation, side_violation),
+        centrality=centrality,
+    )
+
+
+def _as_error(ratio: Scalar) -> Scalar:
+    """At least 0, and inf for NaN, so that it fails every test."""
+    return jnp.where(jnp.isnan(ratio), jnp.inf, jnp.maximum(ratio, 0))
+
+
 def examine(
     program: Program, scales: Scales, point: Point, local: Local, eps: Scalar | None = None
 ) -> Report:
     """Check the KKT conditions, or for eps above 0 those of the central path."""
     limits = program.limits
-    floor = accuracy(point.x.dtype).floor
     is_central = eps is not None and eps > 0
     barrier_gap = 0.0 if eps is None else eps * program.degree
     residuals = residuals_at(limits, point, local)
-    own = _own_terms(program, point, local)
+    own_terms = terms_at(program, point, local)
+    summed = _value_sums(limits, scales, point, local, residuals, own_terms, is_central)
+    value = _test_value(scales, local.value, summed, barrier_gap, is_central)
 
-    value = _value_terms(limits, scales, point, local, residuals, own, is_central)
-    plain_scale = jnp.nan_to_num(jnp.abs(local.value)) + _TERMS_SHARE * value.size
-    plain_scale += floor * (scales.least_cost + barrier_gap)
-    value_scale = plain_scale + barrier_gap
-    drift = value.rounding + value.effect + is_central * jnp.abs(value.net)
-    # Along a flat ray the columns' residuals are worth the barrier's gap at most. More is descent.
-    descent = jnp.abs(value.descent) - value.rounding - barrier_gap
-    unexcused = jnp.maximum(drift - _BARRIER_GAPS * barrier_gap, descent)
-    value_error = jnp.maximum(
-        jnp.where(is_central, unexcused, drift + value.gap) / value_scale,
-        (value.row_effect + value.noise) / (plain_scale + value.reach),
-    )
-
-    # If idle numbers have raised the natural sizes, the value found lowers the floor again.
-    row_floor = floor * jnp.minimum(value_scale / scales.cost, 1)
-    column_floor = side_floor = row_floor
+    # Terms may all vanish, so a column's gain φ′·P and a row's φ′·S, with φ′ = φ·min((V + B)/C, 1).
+    # If idle numbers have raised the natural sizes, the value found lowers this floor again.
+    floor = accuracy(point.x.dtype).floor * jnp.minimum(value.scale / scales.cost, 1)
+    column_floor = floor
+    side_floor = floor
     if eps is not None:
-        # Without an objective the prices are arbitrary, and the barrier alone sets the terms.
-        column_floor *= (barrier_gap == 0) | (value.reach > 0)
+        # Without an objective P is arbitrary, and the barrier alone sets the terms.
+        column_floor *= (barrier_gap == 0) | (summed.natural_terms > 0)
         column_floor += jnp.minimum(barrier_gap / scales.cost, _BARRIER_FLOOR)
     if eps is not None and program.has_curved_rows:
         # A function that is constant and 0 has no barrier, and no data that could differ slightly.
         side_floor *= limits.spread(sloped(local)) | (eps == 0)
     natural = by_residual(limits, scales.price, scales.size)
     terms = Residuals(
-        own.stationarity + column_floor * natural.stationarity,
-        own.equality + row_floor * natural.equality,
-        own.side + side_floor * natural.side,
+        stationarity=own_terms.stationarity + column_floor * natural.stationarity,
+        equality=own_terms.equality + floor * natural.equality,
+        side=own_terms.side + side_floor * natural.side,
     )
 
-    # At an optimum a side need only hold. On the central path its distance must be its slack.
-    outside = jnp.maximum(-limits.cone.least(residuals.side + point.slack), 0)
     (column_error,) = maxima(jnp.abs(residuals.stationarity) / terms.stationarity)
-    equality_error, equality_violation = maxima(
-        jnp.abs(residuals.equality) / terms.equality,
-        jnp.abs(residuals.equality) / jnp.minimum(terms.equality, _MOST_SIZES * natural.equality),
-    )
-    side_error, side_violation, centrality = maxima(
-        jnp.where(is_central, jnp.abs(residuals.side), outside) / terms.side,
-        outside / jnp.minimum(terms.side, _MOST_SIZES * natural.side),
-        _off_centre(program, point, eps),
-    )
-    errors = (
-        jnp.maximum(equality_error, side_error),
-        column_error,
-        centrality,
-        jnp.where(jnp.isfinite(local.value), value_error, jnp.inf),
+    rows = _test_rows(program, point, residuals, terms, natural, eps, is_central)
+    errors = Errors(
+        rows=_as_error(rows.error),
+        columns=_as_error(column_error),
+        centrality=_as_error(rows.centrality),
+        value=_as_error(value.error),
     )
     verdict = Verdict(
-        errors=Errors(*(jnp.where(jnp.isnan(e), jnp.inf, jnp.maximum(e, 0)) for e in errors)),
-        gap=value.gap + 2 * drift,
-        value_scale=value_scale,
-        violation=jnp.maximum(equality_violation, side_violation),
+        errors=errors, gap=value.bound, value_scale=value.scale, violation=rows.violation
     )
     return Report(residuals, terms, verdict)

@@ -26,9 +26,10 @@ from jaxdro._convex.centring import (
     stiffness_unit,
     system_at,
 )
-from jaxdro._convex.check import Residuals, examine
+from jaxdro._convex.check import examine
 from jaxdro._convex.limits import Columns, Entries, Sides
 from jaxdro._convex.program import Point, Program
+from jaxdro._convex.residuals import Residuals
 from jaxdro._convex.scales import Scales
 from jaxdro._core.arrays import Scalar, join, pad_last, select
 from jaxdro._core.precision import ROUNDINGS, derivative_tolerance
@@ -38,11 +39,11 @@ from jaxdro._numerics.reductions import maxima
 
 Linear = Callable[[Array], Array]
 
-# Refinement removes the proximal terms' bias, and a fixed variable takes a round of its own.
-_LEAST_ROUNDS = 2
-_FIXED_ROUNDS = 4
-_MOST_ROUNDS = 40
-# So many rounds that do not lower the error end it.
+# Refinement removes the proximal terms' bias, and a fixed variable takes a refinement of its own.
+_LEAST_REFINEMENTS = 2
+_FIXED_REFINEMENTS = 4
+_MOST_REFINEMENTS = 40
+# So many refinements that do not lower the error end it.
 _PATIENCE = 4
 # Refinement aims at this power of the machine epsilon.
 _REFINED_POWER = 0.6
@@ -104,11 +105,12 @@ def unknowns_of(anchor: Anchor, solution: Solution) -> Array:
 
 
 def solution_of(anchor: Anchor, eps: Scalar, unknowns: Array) -> Solution:
-    """The other way."""
+    """x, λ, s and z, from the unknowns."""
     x, eq, v = _parts(anchor, unknowns)
     level = eps + anchor.last_level + faintest_level(anchor.scales)
     products = level * anchor.program.side_weights
-    return Solution(x, eq, *slack_and_dual(anchor.program, anchor.scales, v, products))
+    slack, dual = slack_and_dual(anchor.program, anchor.scales, v, products)
+    return Solution(x=x, eq=eq, slack=slack, dual=dual)
 
 
 def equations(anchor: Anchor, program: Program, eps: Scalar, unknowns: Array) -> Array:
@@ -123,13 +125,15 @@ def _rough_solvers(anchor: Anchor) -> tuple[Linear, Linear]:
 
     The transpose's unknown for a side is a dual y with y + stiffness·Δs = −unit·rhs.
     """
-    program, scales, point, eps, last_level = anchor
+    program = anchor.program
+    scales = anchor.scales
+    point = anchor.point
     limits = program.limits
     local = program.at(point)
     terms = examine(program, scales, point, local).terms
-    system = system_at(
-        program, scales, point, local, terms, eps + last_level, float(jnp.finfo(eps.dtype).eps)
-    )
+    level = anchor.eps + anchor.last_level
+    rounding = float(jnp.finfo(anchor.eps.dtype).eps)
+    system = system_at(program, scales, point, local, terms, level, noise=rounding)
     unit = stiffness_unit(program, scales)
     is_fixed_x = limits.of_columns(limits.fixed)
 
@@ -152,6 +156,24 @@ def _rough_solvers(anchor: Anchor) -> tuple[Linear, Linear]:
     return functools.partial(solve, transposed=False), functools.partial(solve, transposed=True)
 
 
+class _Weights(NamedTuple):
+    """What each equation's residual counts for in the Lagrangian, and what each unknown does."""
+
+    equations: Array
+    unknowns: Array
+
+
+def _weights(anchor: Anchor, multipliers: Entries) -> _Weights:
+    """Each number is weighed by the size of its partner: S for a multiplier, and the reverse."""
+    limits = anchor.program.limits
+    sizes = anchor.scales.size
+    on_sides = limits.present * limits.spread(multipliers)
+    return _Weights(
+        equations=join(limits.of_columns(sizes), limits.fixed * multipliers, on_sides),
+        unknowns=join(limits.of_columns(multipliers), sizes, limits.spread(sizes)),
+    )
+
+
 def _solve_error(anchor: Anchor, rhs: Array, step: Array, residual: Array) -> Scalar:
     """The residual over the right-hand side, each equation taken at its unknown's size.
 
@@ -159,32 +181,27 @@ def _solve_error(anchor: Anchor, rhs: Array, step: Array, residual: Array) -> Sc
     the multipliers may leave only its rounding, since redundant rows can make it as long as any.
     A constraint's residual moves the derivative by its multiplier, however large that is.
     """
-    program, scales, point, _, _ = anchor
-    limits = program.limits
+    limits = anchor.program.limits
+    point = anchor.point
     is_x = jnp.arange(rhs.shape[-1]) < limits.columns
     multipliers = limits.pool(jnp.abs(point.multipliers(limits)))
-    forces = limits.of_rows(multipliers) @ abs(program.at(point).jacobian)
-    actual = scales.price + multipliers + pad_last(forces, point.eq.shape[-1])
+    column_terms = limits.of_rows(multipliers) @ abs(anchor.program.at(point).jacobian)
+    actual_sizes = anchor.scales.price + multipliers + pad_last(column_terms, point.eq.shape[-1])
+    natural = _weights(anchor, anchor.scales.price)
+    actual = _weights(anchor, actual_sizes)
 
-    def weighed(prices: Entries) -> tuple[Array, Array]:
-        """What an equation counts for, and what an unknown does."""
-        own = limits.of_columns(scales.size), limits.fixed * prices
-        partners = limits.of_columns(prices), scales.size, limits.spread(scales.size)
-        return join(*own, limits.present * limits.spread(prices)), join(*partners)
-
-    natural, natural_partners = weighed(scales.price)
-    pressing, pressing_partners = weighed(actual)
-    stationarity, given, pulled, constraints, given_or_moved = maxima(
-        jnp.where(is_x, residual * natural, 0),
-        jnp.abs(rhs) * natural,
-        jnp.where(is_x, 0, jnp.abs(step) * natural_partners),
-        jnp.where(is_x, 0, residual * pressing),
-        jnp.abs(rhs) * pressing + jnp.where(is_x, jnp.abs(step) * pressing_partners, 0),
+    x_step = jnp.where(is_x, jnp.abs(step) * actual.unknowns, 0)
+    stationarity, given, multiplier_step, constraints, constraint_terms = maxima(
+        jnp.where(is_x, residual * natural.equations, 0),
+        jnp.abs(rhs) * natural.equations,
+        jnp.where(is_x, 0, jnp.abs(step) * natural.unknowns),
+        jnp.where(is_x, 0, residual * actual.equations),
+        jnp.abs(rhs) * actual.equations + x_step,
     )
     rounding = ROUNDINGS * jnp.finfo(rhs.dtype).eps / derivative_tolerance(rhs.dtype)
     return jnp.maximum(
-        safe_divide(stationarity, given + rounding * pulled),
-        safe_divide(constraints, given_or_moved),
+        safe_divide(stationarity, given + rounding * multiplier_step),
+        safe_divide(constraints, constraint_terms),
     )
 
 
@@ -194,7 +211,7 @@ class _Refined(NamedTuple):
     step: Array
     residual: Array
     error: Scalar
-    rounds: Int32[Array, ""]
+    refinements: Int32[Array, ""]
     idle: Int32[Array, ""]
 
 
@@ -208,42 +225,52 @@ def _refined(anchor: Anchor, product: Linear, roughly: Linear, rhs: Array) -> Ar
     is_x = jnp.arange(rhs.shape[-1]) < anchor.program.limits.columns
 
     def unfinished(found: _Refined) -> Array:
-        is_rough = (found.error > target) | (found.rounds < _LEAST_ROUNDS)
-        return is_rough & (found.idle < _PATIENCE) & (found.rounds < _MOST_ROUNDS)
+        is_rough = (found.error > target) | (found.refinements < _LEAST_REFINEMENTS)
+        return is_rough & (found.idle < _PATIENCE) & (found.refinements < _MOST_REFINEMENTS)
 
     def improve(found: _Refined) -> _Refined:
         correction = roughly(found.residual)
         step = found.step + correction
-        reached, shift = jax.vmap(product)(jnp.stack([step, jnp.where(is_x, correction, 0)]))
+        x_correction = jnp.where(is_x, correction, 0)
+        reached, shift = jax.vmap(product)(jnp.stack([step, x_correction]))
         residual = rhs - reached
         error = _solve_error(anchor, rhs, step, jnp.abs(residual) + jnp.abs(shift))
         idle = found.idle + ~(error < found.error)
-        following = _Refined(step, residual, error, found.rounds + 1, idle)
+        following = _Refined(
+            step=step, residual=residual, error=error, refinements=found.refinements + 1, idle=idle
+        )
         return select(unfinished(found), following, found)
 
-    start = _Refined(0 * rhs, rhs, jnp.full((), jnp.inf, rhs.dtype), jnp.int32(0), jnp.int32(0))
+    start = _Refined(
+        step=0 * rhs,
+        residual=rhs,
+        error=jnp.full((), jnp.inf, rhs.dtype),
+        refinements=jnp.int32(0),
+        idle=jnp.int32(0),
+    )
     found = while_loop(lambda found: any_member(unfinished(found)), improve, start)
     return jnp.where(found.error <= derivative_tolerance(rhs.dtype), found.step, jnp.nan)
 
 
-def _fixed_rounds(anchor: Anchor, product: Linear, roughly: Linear, rhs: Array) -> Array:
+def _refined_unchecked(anchor: Anchor, product: Linear, roughly: Linear, rhs: Array) -> Array:
     def improve(_: Array, step: Array) -> Array:
         return step + roughly(rhs - product(step))
 
-    return fori_loop(0, _FIXED_ROUNDS, improve, 0 * rhs)
+    return fori_loop(0, _FIXED_REFINEMENTS, improve, 0 * rhs)
 
 
 def solve_anchored(
     anchor: Anchor, unknowns: Array, rhs: Array, transposed: bool, checked: bool
 ) -> Array:
     """Solve with the Jacobian of the anchor's `equations`, or with its transpose."""
-    return anchored_solvers(anchor, unknowns, checked)[transposed](rhs)
+    solve, solve_transposed = anchored_solvers(anchor, unknowns, checked)
+    return solve_transposed(rhs) if transposed else solve(rhs)
 
 
 def anchored_solvers(anchor: Anchor, unknowns: Array, checked: bool) -> tuple[Linear, Linear]:
     """Both, from one factorisation."""
     rough, rough_transposed = _rough_solvers(anchor)
-    refine = _refined if checked else _fixed_rounds
+    refine = _refined if checked else _refined_unchecked
     constant = functools.partial(equations, anchor, anchor.program, anchor.eps)
 
     def solve(rhs: Array) -> Array:

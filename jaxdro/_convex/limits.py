@@ -76,11 +76,12 @@ class Limits(eqx.Module):
     @property
     def cone(self) -> Cone:
         """That of all the sides."""
-        flat = Orthant(self.offsets.shape[-1] - self._curved_count)
+        flat = Orthant(self.offsets.shape[-1] - self.curved_count)
         return ProductCone([Group(flat, 1), *self.curved]) if self.curved else flat
 
     @property
-    def _curved_count(self) -> int:
+    def curved_count(self) -> int:
+        """How many sides are curved."""
         return sum(group.rows for group in self.curved)
 
     def of_columns(self, entries: Array) -> Array:
@@ -127,9 +128,10 @@ class Limits(eqx.Module):
         others = entries if others is None else others
         if not self.curved:
             return others
-        end = self.above[1] - self.lower.shape[-1] + entries.shape[-1]
-        first = end - self._curved_count
-        flat_count = self.offsets.shape[-1] - self._curved_count
+        _, end_of_above = self.above
+        end = end_of_above - self.lower.shape[-1] + entries.shape[-1]
+        first = end - self.curved_count
+        flat_count = self.offsets.shape[-1] - self.curved_count
         changed = function(pad_last(entries[..., first:end], 0, before=flat_count))
         return join(others[..., :first], changed[..., flat_count:], others[..., end:])
 

@@ -1,11 +1,22 @@
 """The Newton system of the KKT conditions, reduced to Δx and the rows' multipliers.
 
-A step removes the residuals, and for each side Δdual + stiffness·Δslack = shift. So the sides of a
-variable add their stiffness to its diagonal, and those of a row add 1 over theirs to its own.
+A step removes the residuals r of `residuals.py`. A side's stiffness is W = z/s in the coordinates
+of its cone's `Scaling`, and ± is + for a lower side and − for an upper one:
 
-Proximal terms in both, as in Pougkakiotis and Gondzio, keep the system solvable with free
-variables, redundant rows and flat directions. They vanish with the step, so they do not move the
-solution.
+    H·Δx − Jᵀ·Δλ − Δw = −r        for the columns
+    J·Δx = r                      for the fixed rows
+    Δs = ±Δentry + r              for the sides
+    Δz + W·Δs = shift             their complementarity, linearised
+
+Eliminating Δs and Δz, an entry's multiplier Σ ±z moves by push − (Σ W)·Δentry, where
+push = Σ ±(shift − W·r) over its sides. That leaves the system which a `Matrix` factors:
+
+    (H + diag(Σ W))·Δx − Jᵀ·Δλ = push − r
+    J·Δx + Δλ/Σ W = push/Σ W      for a row with sides
+
+Proximal terms on the diagonals of the variables and the fixed rows (Pougkakiotis and Gondzio, 2021)
+keep it solvable with free variables, redundant rows and flat directions. They vanish with the step,
+so they do not move the solution.
 """
 
 import functools
@@ -14,9 +25,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxdro._convex.check import Residuals
 from jaxdro._convex.limits import Columns, Rows, Sides
 from jaxdro._convex.program import Local, Point, Program
+from jaxdro._convex.residuals import Residuals
 from jaxdro._convex.scales import Scales
 from jaxdro._core.arrays import Scalar, join
 from jaxdro._linalg.dense import by_columns, by_rows
@@ -50,12 +61,26 @@ class Proximal(NamedTuple):
 
 
 def proximal_shares(program: Program, strength: Scalar) -> Proximal:
-    """Those of the level, as the program's factorisation needs them."""
+    """The terms as shares of the level μ, as large as the program's factorisation needs them."""
     strength = strength.astype(program.limits.lower.dtype)
     rounding = float(jnp.finfo(strength.dtype).eps)
     dual = _ELIMINATED_SHARE if program.factorisation is by_columns else rounding**_DUAL_POWER
     noise = rounding**_NORMAL_NOISE_POWER if program.factorisation is by_rows else rounding
     return Proximal(strength * _PRIMAL_SHARE, strength * dual, noise)
+
+
+def _proximal_diagonal(
+    product: Scalar | float, noise: Scalar | float, weights: Array, terms: Array, size: Array
+) -> Array:
+    """product/size² + noise·T/size, where size = |the unknown| + its natural size."""
+    return (product * weights / size + noise * terms) / size
+
+
+class _Reduced(NamedTuple):
+    """A solution of the reduced system."""
+
+    dx: Columns
+    d_rows: Rows
 
 
 class NewtonSystem:
@@ -86,22 +111,22 @@ class NewtonSystem:
         self.scaling = limits.cone.scaling(point.slack, point.dual)
         stiffness = limits.collect(self.scaling.stiffness())
 
+        # A huge diagonal holds its unknown still: a fixed variable, or a free row's multiplier.
         size = jnp.abs(point.x) + limits.of_columns(scales.size)
-        column_pull = (
-            proximal.primal * limits.of_columns(program.weights) / size
-            + proximal.noise * terms.stationarity
-        ) / size
-        column_diag = limits.of_columns(stiffness) + column_pull
+        weights = limits.of_columns(program.weights)
+        primal = _proximal_diagonal(
+            proximal.primal, proximal.noise, weights, terms.stationarity, size
+        )
+        column_diag = limits.of_columns(stiffness) + primal
         self._column_diag = jnp.where(limits.of_columns(limits.fixed), huge, column_diag)
 
-        price = jnp.abs(point.eq) + limits.of_rows(scales.price)
-        row_pull = (
-            proximal.dual * limits.of_rows(program.weights) / price
-            + proximal.noise * terms.equality
-        ) / price
-        self._give = safe_divide(1, limits.of_rows(stiffness))
-        row_diag = jnp.where(self._give > 0, self._give, huge)
-        self._row_diag = jnp.where(limits.of_rows(limits.fixed), row_pull, row_diag)
+        size = jnp.abs(point.eq) + limits.of_rows(scales.price)
+        weights = limits.of_rows(program.weights)
+        dual = _proximal_diagonal(proximal.dual, proximal.noise, weights, terms.equality, size)
+        # 1/Σ W, or 0 for a row without sides.
+        self._compliance = safe_divide(1, limits.of_rows(stiffness))
+        row_diag = jnp.where(self._compliance > 0, self._compliance, huge)
+        self._row_diag = jnp.where(limits.of_rows(limits.fixed), dual, row_diag)
 
         self._hessian = local.hessian
         self._jacobian = local.jacobian
@@ -115,46 +140,39 @@ class NewtonSystem:
         return residuals._replace(side=self.scaling.apply(residuals.side))
 
     def unscaled(self, step: Point) -> Point:
-        """In the program's."""
+        """In the program's coordinates."""
         slack = self.scaling.undo(step.slack)
         return step._replace(slack=slack, dual=self.scaling.apply(step.dual, transposed=True))
 
     def solve(self, residuals: Residuals, shift: Sides, refinements: int = 0) -> Point:
-        """The step."""
+        """The step, for `scaled` residuals. Its slacks and duals are scaled too."""
         limits = self._limits
         stiffness = self.scaling.stiffness()
-        pushes = limits.collect(
-            jnp.where(limits.present, shift - stiffness * residuals.side, 0), -1
-        )
+        side_pushes = jnp.where(limits.present, shift - stiffness * residuals.side, 0)
+        pushes = limits.collect(side_pushes, -1)
         row_push = limits.of_rows(pushes)
         column_rhs = limits.of_columns(pushes) - residuals.stationarity
-        row_rhs = residuals.equality + self._give * row_push
+        row_rhs = residuals.equality + self._compliance * row_push
         dx, d_rows = self._solve_reduced(column_rhs, row_rhs, refinements)
         dx = jnp.where(limits.of_columns(limits.fixed), 0, dx)
-        moves = join(dx, self._give * (row_push - d_rows))
+
+        # Back-substitution. A row with sides moves by J·Δx = (push − Δλ)/Σ W.
+        moves = join(dx, self._compliance * (row_push - d_rows))
         d_slack = jnp.where(limits.present, limits.spread(moves, -moves), 0) + residuals.side
         d_eq = jnp.where(limits.of_rows(limits.fixed), d_rows, 0)
-        return Point(dx, d_eq, d_slack, shift - stiffness * d_slack)
+        return Point(x=dx, eq=d_eq, slack=d_slack, dual=shift - stiffness * d_slack)
 
-    def _solve_reduced(
-        self, column_rhs: Columns, row_rhs: Rows, refinements: int
-    ) -> tuple[Columns, Rows]:
+    def _solve_reduced(self, column_rhs: Columns, row_rhs: Rows, refinements: int) -> _Reduced:
+        """By iterative refinement. It starts from 0, so that the solve is compiled once."""
         if not refinements:
-            return self._solve(column_rhs, row_rhs)
+            return _Reduced(*self._solve(column_rhs, row_rhs))
 
-        def refine(_: Array, found: tuple[Columns, Rows]) -> tuple[Columns, Rows]:
+        def refine(_: Array, found: _Reduced) -> _Reduced:
             dx, d_rows = found
             columns = self._hessian @ dx + self._column_diag * dx - d_rows @ self._jacobian
             rows = self._jacobian @ dx + self._row_diag * d_rows + self._jacobian.complied(d_rows)
             more_x, more_rows = self._solve(column_rhs - columns, row_rhs - rows)
-            return dx + more_x, d_rows + more_rows
+            return _Reduced(dx + more_x, d_rows + more_rows)
 
-        nothing = jnp.zeros_like(column_rhs), jnp.zeros_like(row_rhs)
-        return fori_loop(0, 1 + refinements, refine, nothing)
-
-
-def without_rounding(residuals: Residuals, terms: Residuals) -> Residuals:
-    """With 0 for what is below the rounding of its terms, which no step should chase."""
-    rounding = jnp.finfo(terms.stationarity.dtype).eps
-    pairs = zip(residuals, terms, strict=True)
-    return Residuals(*(jnp.where(jnp.abs(r) > rounding * t, r, 0) for r, t in pairs))
+        zero = _Reduced(jnp.zeros_like(column_rhs), jnp.zeros_like(row_rhs))
+        return fori_loop(0, 1 + refinements, refine, zero)

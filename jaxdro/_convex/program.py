@@ -100,13 +100,14 @@ class Program(eqx.Module):
 
     @property
     def centre(self) -> Sides:
-        """slack∘dual on the central path at level 1."""
+        """slack∘dual on the central path at μ = 1: the cone's identity e, times the weights."""
         return self.side_weights * self.limits.cone.identity(self.limits.offsets)
 
     @property
     def degree(self) -> Scalar:
-        """That of the barrier: the gap on the central path at level 1."""
-        return sums(self.centre)[0]
+        """ν, that of the barrier: the gap sᵀz on the central path at μ = 1."""
+        (total,) = sums(self.centre)
+        return total
 
     def at(self, point: Point) -> Local:
         """The program at a point."""

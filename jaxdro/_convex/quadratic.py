@@ -28,8 +28,9 @@ _MOST_CONDENSED = 100
 def quadratic_local(c: Array, hessian: Hessian, matrix: Matrix, x: Array) -> Local:
     """cᵀx + ½xᵀQx and linear rows, at x."""
     product = hessian @ x
+    (value,) = sums((c + product / 2) * x)
     return Local(
-        value=sums((c + product / 2) * x)[0],
+        value=value,
         gradient=c + product,
         cost_terms=jnp.abs(c) + abs(hessian) @ jnp.abs(x),
         rows=matrix @ x,
@@ -75,7 +76,8 @@ class QuadraticProgram(Program):
 
     def units(self, local: Local) -> Entries:
         """From the matrix alone, so once for a batch that shares it."""
-        return equilibrate(self.limits.pool(jnp.abs(self.matrix.entries.T)).T)
+        columns = self.limits.pool(jnp.abs(self.matrix.entries.T))
+        return equilibrate(columns.T)
 
     def without_objective(self, dropped: Bool[Array, ""]) -> Self:
         """Zero c and Q."""
@@ -129,4 +131,5 @@ def inequality_form(
     G, h = inequalities
     A, b = (G[:0], h[:0]) if equalities is None else equalities
     limits = inequality_limits(len(c), h, b, bounds, curved)
-    return QuadraticProgram(limits, c, quadratic, Dense(join(G, A, axis=0), method, len(h)))
+    matrix = Dense(join(G, A, axis=0), method, inequalities=len(h))
+    return QuadraticProgram(limits=limits, c=c, quadratic=quadratic, matrix=matrix)

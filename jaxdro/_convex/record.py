@@ -31,6 +31,11 @@ class Goal(NamedTuple):
     near: Scalar | float
     max_steps: Int32[Array, ""] | int
 
+    @property
+    def good_enough(self) -> Scalar | float:
+        """The geometric mean of `target` and `accept`."""
+        return (self.target * self.accept) ** 0.5
+
 
 class Record(NamedTuple):
     """`idle` counts the steps since the last progress, which was made at `gauge`."""
@@ -56,24 +61,37 @@ class Record(NamedTuple):
         is_useful |= has_moved & ~will_do & (verdict.error > goal.near)
         idle = jnp.where(is_useful, 0, self.idle + 1)
         steps = self.steps + self.is_running
-        is_stuck = idle >= jnp.where(
-            will_do | (verdict.error <= goal.near), _SHORT_PATIENCE, _PATIENCE
-        )
+        is_near = will_do | (verdict.error <= goal.near)
+        is_stuck = idle >= jnp.where(is_near, _SHORT_PATIENCE, _PATIENCE)
         is_stuck |= verdict.residual == jnp.inf
         is_spent = steps >= goal.max_steps
+        succeeds = (verdict.error <= goal.target) | (will_do & (is_stuck | is_spent))
         status = first_status(
             (~self.is_running, self.status),
-            ((verdict.error <= goal.target) | (will_do & (is_stuck | is_spent)), Status.SUCCESS),
+            (succeeds, Status.SUCCESS),
             (is_stuck, Status.STALLED),
             (is_spent, Status.MAX_STEPS),
             otherwise=jnp.int32(RUNNING),
         )
-        best = select(is_better, (point, verdict), (self.point, self.verdict))
-        return Record(*best, status, steps, idle, jnp.where(is_useful, gauge, self.gauge))
+        return Record(
+            point=select(is_better, point, self.point),
+            verdict=select(is_better, verdict, self.verdict),
+            status=status,
+            steps=steps,
+            idle=idle,
+            gauge=jnp.where(is_useful, gauge, self.gauge),
+        )
 
 
 def first_record(point: Point, wanted: Bool[Array, ""], goal: Goal) -> Record:
     """That of a loop which has not begun. Unless it is `wanted`, it never will."""
     status = jnp.where(wanted & (goal.max_steps > 0), RUNNING, Status.MAX_STEPS).astype(jnp.int32)
     zero = jnp.int32(0)
-    return Record(point, unseen(point.x.dtype), status, zero, zero, jnp.zeros((), point.x.dtype))
+    return Record(
+        point=point,
+        verdict=unseen(point.x.dtype),
+        status=status,
+        steps=zero,
+        idle=zero,
+        gauge=jnp.zeros((), point.x.dtype),
+    )

@@ -74,10 +74,12 @@ class SmoothProgram(Program):
         return len(self.limits.offsets)
 
     def _objective(self, x: Vector) -> Scalar:
-        return self.functions(x)[0]
+        objective, _ = self.functions(x)
+        return objective
 
     def _constraints(self, x: Vector) -> Float[Array, " k"]:
-        return self.functions(x)[1]
+        _, constraints = self.functions(x)
+        return constraints
 
     def origin(self) -> tuple[Vector, Rows]:
         """The user's start."""
@@ -99,25 +101,27 @@ class SmoothProgram(Program):
     def evaluate(self, x: Vector, multipliers: Rows) -> Local:
         """f and g are differentiated apart, so that a NaN slope of f cannot reach g."""
         objective, constraints = self.functions(x)
-        gradient, own = _gradient_and_hessian(self._objective, x)
-        is_defined = jnp.isfinite(objective + jnp.sum(gradient) + jnp.sum(own)) & ~self.dropped
+        gradient, cost_hessian = _gradient_and_hessian(self._objective, x)
+        is_finite = jnp.isfinite(objective + jnp.sum(gradient) + jnp.sum(cost_hessian))
+        is_defined = is_finite & ~self.dropped
         gradient = jnp.where(is_defined, gradient, 0)
-        own = jnp.where(is_defined, own, 0)
+        cost_hessian = jnp.where(is_defined, cost_hessian, 0)
         slopes = jax.jacrev(self._constraints)(x)
         duals = -multipliers[: self._count]
-        _, borrowed = _gradient_and_hessian(lambda x: duals @ self._constraints(x), x)
-        hessian = own + borrowed
+        _, row_hessian = _gradient_and_hessian(lambda x: duals @ self._constraints(x), x)
+        hessian = cost_hessian + row_hessian
         # Rounding must not leave a singular Hessian indefinite.
         hessian += jnp.diag(FEW_ROUNDINGS * jnp.finfo(x.dtype).eps * jnp.abs(jnp.diag(hessian)))
+        stand_in = jnp.where(self.dropped, 0, jnp.nan)
         return Local(
-            value=jnp.where(is_defined, objective, jnp.where(self.dropped, 0, jnp.nan)),
+            value=jnp.where(is_defined, objective, stand_in),
             gradient=gradient,
-            cost_terms=jnp.abs(gradient) + jnp.abs(own) @ jnp.abs(x),
+            cost_terms=jnp.abs(gradient) + jnp.abs(cost_hessian) @ jnp.abs(x),
             rows=join(constraints, self.matrix @ x),
             jacobian=Dense(join(slopes, self.matrix, axis=0), whole, self._count),
             hessian=Hessian(hessian.T),
-            cost_curvature=jnp.abs(jnp.diag(own)),
-            row_curvature=jnp.abs(jnp.diag(borrowed)),
+            cost_curvature=jnp.abs(jnp.diag(cost_hessian)),
+            row_curvature=jnp.abs(jnp.diag(row_hessian)),
             intercept=pad_last(constraints - slopes @ x, len(self.matrix)),
         )
 
@@ -134,7 +138,15 @@ class SmoothProgram(Program):
         return jax.vmap(at)(distances)
 
     def shorten(self, point: Point, local: Local, moved: Point) -> tuple[Point, Scalar]:
-        """Halve the step until curvature adds less to the Lagrangian than the step gains."""
+        """Halve the step until curvature adds less to the Lagrangian than the step gains.
+
+        With z the greater of the old and new duals, the share t is accepted if, up to rounding,
+
+            (f + zᵀg at x + t·Δx) − (its tangent at x) ≤ t·gain
+            gain = 0.9·Δxᵀ·H·Δx + (sᵀz + zᵀ|g + s| + |y|ᵀ|A·Δx|)/2
+
+        where the z in sᵀz is the old one, and y is the new.
+        """
         step = jax.tree.map(jnp.subtract, moved, point)
         weights = jnp.maximum(point.dual, moved.dual)
         before = local.rows[: self._count]
@@ -157,13 +169,26 @@ class SmoothProgram(Program):
             tangent_error = constraints - before - share * slopes
             added = jnp.where(is_defined, added, 0) + weights @ tangent_error
             is_accepted = jnp.isfinite(added) & (added <= share * gain + noise)
-            return _Trial(share, tangent_error, is_accepted, last.halvings + 1)
+            return _Trial(
+                share=share,
+                tangent_error=tangent_error,
+                is_accepted=is_accepted,
+                halvings=last.halvings + 1,
+            )
 
         def going(last: _Trial) -> Bool[Array, ""]:
             return ~last.is_accepted & (last.halvings < _MOST_HALVINGS) & jnp.isfinite(gain)
 
-        start = _Trial(jnp.full_like(gain, 2), before, jnp.bool(False), jnp.int32(0))
-        share, tangent_error, _, _ = while_loop(going, halve, start)
+        # The first halving gives the whole step.
+        start = _Trial(
+            share=jnp.full_like(gain, 2),
+            tangent_error=before,
+            is_accepted=jnp.bool(False),
+            halvings=jnp.int32(0),
+        )
+        last = while_loop(going, halve, start)
+        share = last.share
+        tangent_error = last.tangent_error
         moved = jax.tree.map(lambda x, dx: x + share * dx, point, step)
         # Where there is room, the slack takes up that error, and the residual falls as planned.
         absorbs = (tangent_error > row_noise) & (tangent_error < _MOST_ABSORBED * moved.slack)
@@ -180,4 +205,6 @@ def smooth_program(
 ) -> SmoothProgram:
     """The program from x0, without the inequalities that are not `present`."""
     limits = inequality_limits(len(x0), jnp.where(present, 0, jnp.inf).astype(x0.dtype), b)
-    return SmoothProgram(limits, functions, matrix, x0, jnp.bool(False))
+    return SmoothProgram(
+        limits=limits, functions=functions, matrix=matrix, x0=x0, dropped=jnp.bool(False)
+    )

@@ -1,4 +1,9 @@
-"""The phases of a convex solve, and the attempts that repeat them with other numbers."""
+"""The phases of a convex solve, and the attempts that repeat them with other numbers.
+
+An attempt follows the central path (`homogeneous.py`), and then centres (`centring.py`). All the
+attempts are passes of one loop, so that each phase is compiled once. A phase that is not `wanted`
+takes no step.
+"""
 
 import contextlib
 from typing import NamedTuple
@@ -84,12 +89,13 @@ class Outcome(NamedTuple):
 
 
 def _goal(settings: Settings, dtype: jnp.dtype, own_steps: Array | int, spent: Array) -> Goal:
+    """That of a phase which may take `own_steps`, after earlier ones have `spent` theirs."""
     if settings.max_steps is not None:
         own_steps = jnp.minimum(own_steps, settings.max_steps - spent)
-    if settings.tolerance is not None:
-        return Goal(settings.tolerance, settings.tolerance, settings.tolerance, own_steps)
-    tolerances = accuracy(dtype)
-    return Goal(tolerances.target, tolerances.accept, tolerances.accept, own_steps)
+    given = settings.tolerance
+    target = accuracy(dtype).target if given is None else given
+    accept = accuracy(dtype).accept if given is None else given
+    return Goal(target=target, accept=accept, near=accept, max_steps=own_steps)
 
 
 def _warm_point(program: Program, warm: WarmStart) -> Point:
@@ -97,21 +103,22 @@ def _warm_point(program: Program, warm: WarmStart) -> Point:
     limits = program.limits
     x = limits.clip(warm.x)
     on_rows = limits.of_rows(warm.multipliers)
-    pressing = limits.on_curved(lambda z: z, -warm.multipliers, jnp.maximum(-warm.multipliers, 0))
+    # A multiplier is its lower side's dual less its upper side's. A curved cone has only the upper.
+    lower_duals = jnp.maximum(warm.multipliers, 0)
+    upper_duals = jnp.maximum(-warm.multipliers, 0)
+    upper_duals = limits.on_curved(lambda z: z, -warm.multipliers, upper_duals)
+    entries = join(x, program.evaluate(x, on_rows).rows)
     return Point(
         x=x,
         eq=jnp.where(limits.of_rows(limits.fixed), on_rows, 0),
-        slack=limits.slack(join(x, program.evaluate(x, on_rows).rows)),
-        dual=jnp.where(
-            limits.present, limits.spread(jnp.maximum(warm.multipliers, 0), pressing), 0
-        ),
+        slack=limits.slack(entries),
+        dual=jnp.where(limits.present, limits.spread(lower_duals, upper_duals), 0),
     )
 
 
 def _preferred(end: Outcome, centred: Record, goal: Goal) -> Outcome:
     """The centred point, unless the end of the path is clearly better."""
-    good_enough = (goal.target * goal.accept) ** 0.5
-    is_kept = centred.verdict.error <= jnp.maximum(end.verdict.error, good_enough)
+    is_kept = centred.verdict.error <= jnp.maximum(end.verdict.error, goal.good_enough)
     is_kept &= centred.steps > 0
     status = first_status(
         (centred.status == Status.SUCCESS, Status.SUCCESS), otherwise=Status.STALLED
@@ -126,7 +133,8 @@ def polish(program: Program, scales: Scales, end: Outcome) -> Outcome:
     """An optimum on its active set, if Newton's method finds that from where the path ended."""
     goal = _goal(Settings(), scales.cost.dtype, _POLISHING_STEPS, end.steps)
     wanted = end.status == Status.SUCCESS
-    return _preferred(end, centre(program, scales, end.point, None, goal, wanted), goal)
+    centred = centre(program, scales, end.point, None, goal, wanted)
+    return _preferred(end, centred, goal)
 
 
 class _Attempts:
@@ -147,7 +155,7 @@ class _Attempts:
         goal = _goal(settings, self.dtype, settings.path_steps, spent)
         if settings.polishes:
             # The path's last steps fight rounding. Polishing does better from a little earlier.
-            early = goal._replace(target=(goal.target * goal.accept) ** 0.5, near=goal.accept**0.5)
+            early = goal._replace(target=goal.good_enough, near=goal.accept**0.5)
             goal = select(kind == _COLD, early, goal)
         run = Run(
             goal=goal,
@@ -160,14 +168,20 @@ class _Attempts:
             path, certificate = follow_path(
                 posed, self.scales, self.start, run, wanted & (kind != _WARM), settings.progress
             )
-        status = first_status((path.is_running, Status.MAX_STEPS), otherwise=path.status)  # Ctrl-C
+        # Only Ctrl-C leaves a path running.
+        status = first_status((path.is_running, Status.MAX_STEPS), otherwise=path.status)
         return Outcome(
-            path.point, path.verdict, jnp.bool(False), status, spent + path.steps, certificate
+            point=path.point,
+            verdict=path.verdict,
+            is_centred=jnp.bool(False),
+            status=status,
+            steps=spent + path.steps,
+            certificate=certificate,
         )
 
     def centre(self, kind: Array, wanted: Array, end: Outcome) -> Outcome:
         """From the end of the path, or from the warm start."""
-        wanted &= (kind != _FEASIBILITY) & (end.status < Status.INFEASIBLE)
+        wanted &= (kind != _FEASIBILITY) & (end.status < Status.INFEASIBLE)  # No certificate.
         own_steps = jnp.where(self.level > 0, _CENTRING_STEPS, _POLISHING_STEPS)
         seed = end.point
         if self.settings.warm is not None:
@@ -182,14 +196,18 @@ class _Attempts:
         left_share = jnp.where(kind == _RESCUE, 0, _LEFT_SHARE).astype(self.dtype)
         if self.settings.tolerance is None:
             # A warm start must not cost accuracy.
-            warm_accept = (goal.target * goal.accept) ** 0.5
-            goal = goal._replace(accept=jnp.where(kind == _WARM, warm_accept, goal.accept))
-            goal = goal._replace(
-                target=min(goal.target, jnp.finfo(self.dtype).eps ** _CENTRED_POWER)
-            )
-        return _preferred(
-            end, centre(self.program, self.scales, seed, self.eps, goal, wanted, left_share), goal
-        )
+            accept = jnp.where(kind == _WARM, goal.good_enough, goal.accept)
+            target = min(goal.target, jnp.finfo(self.dtype).eps ** _CENTRED_POWER)
+            goal = goal._replace(target=target, accept=accept)
+        centred = centre(self.program, self.scales, seed, self.eps, goal, wanted, left_share)
+        return _preferred(end, centred, goal)
+
+
+class _AttemptState(NamedTuple):
+    """The kind of the next attempt, and the best outcome of those before it."""
+
+    kind: Int32[Array, ""]
+    best: Packed[Outcome]
 
 
 def _needs(kind: Array | int, best: Outcome) -> Bool[Array, ""]:
@@ -208,9 +226,9 @@ def solve_program(
     settings = settings or Settings()
     attempts = _Attempts(program, scales, eps, settings)
 
-    def advance(state: tuple[Array, Packed[Outcome]]) -> tuple[Array, Packed[Outcome]]:
-        kind, packed = state
-        best = packed.unpack()
+    def advance(state: _AttemptState) -> _AttemptState:
+        kind = state.kind
+        best = state.best.unpack()
         wanted = _needs(kind, best)
         found = attempts.follow(kind, wanted, best.steps)
         if eps is not None or settings.polishes:
@@ -222,12 +240,12 @@ def solve_program(
         is_unfounded &= best.status == Status.UNBOUNDED
         status = first_status((is_unfounded, Status.STALLED), otherwise=best.status)
         kept = select(wanted & (is_proof | is_better), found, best._replace(status=status))
-        return kind + 1, Packed(kept._replace(steps=found.steps))
+        return _AttemptState(kind + 1, Packed(kept._replace(steps=found.steps)))
 
-    def going(state: tuple[Array, Packed[Outcome]]) -> Bool[Array, ""]:
-        kind, packed = state
-        best = packed.unpack()
-        return (kind <= _FEASIBILITY) & any_member(_needs(_FEASIBILITY, best))
+    def going(state: _AttemptState) -> Bool[Array, ""]:
+        # The last attempt is needed whenever any is.
+        is_open = _needs(_FEASIBILITY, state.best.unpack())
+        return (state.kind <= _FEASIBILITY) & any_member(is_open)
 
     nothing = Outcome(
         point=attempts.start.point,
@@ -238,8 +256,8 @@ def solve_program(
         certificate=jnp.zeros_like(scales.size),
     )
     first = jnp.int32(_COLD if settings.warm is None else _WARM)
-    _, packed = while_loop(going, advance, (first, Packed(nothing)))
-    best = packed.unpack()
+    last = while_loop(going, advance, _AttemptState(first, Packed(nothing)))
+    best = last.best.unpack()
     if settings.max_steps is None:
         return best
     is_spent = (best.status == Status.STALLED) & (best.steps >= settings.max_steps)

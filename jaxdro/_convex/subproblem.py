@@ -32,9 +32,11 @@ class Subsolution(NamedTuple):
     status: Int32[Array, ""]
 
 
-def _solve(program: Program, prices: Array) -> Subsolution:
-    one = jnp.ones((), prices.dtype)
-    scales = Scales(1 / prices, prices, one, one)
+def _solve(program: Program, natural_multipliers: Array) -> Subsolution:
+    one = jnp.ones((), natural_multipliers.dtype)
+    scales = Scales(
+        size=1 / natural_multipliers, price=natural_multipliers, cost=one, least_cost=one
+    )
     found = solve_program(program, scales)
     return Subsolution(
         x=found.point.x,
@@ -52,15 +54,16 @@ def solve_limited(
     matrix: Array,
     limits: tuple[Array, Array],
     equalities: int,
-    prices: Array,
+    natural_multipliers: Array,
 ) -> Subsolution:
-    """min cᵀx + ½xᵀQx with limits on (x, matrix·x), whose multipliers are about `prices`.
+    """min cᵀx + ½xᵀQx with limits on (x, matrix·x), given the multipliers' natural sizes.
 
     Only the last rows, which are the `equalities`, may have a lower limit.
     """
-    entries = Limits(*limits, len(c), (0, len(c)), (0, len(c) + len(matrix)))
-    rows = Dense(matrix, whole, len(matrix) - equalities)
-    return _solve(QuadraticProgram(entries, c, quadratic, rows), prices)
+    entries = Limits(*limits, columns=len(c), below=(0, len(c)), above=(0, len(c) + len(matrix)))
+    rows = Dense(matrix, whole, inequalities=len(matrix) - equalities)
+    program = QuadraticProgram(limits=entries, c=c, quadratic=quadratic, matrix=rows)
+    return _solve(program, natural_multipliers)
 
 
 def solve_inequalities(

@@ -39,7 +39,10 @@ def _hyperbolic_norm(v: Array) -> Array:
 
 
 def _rotate(axis: Array, v: Array) -> Array:
-    """The hyperbolic rotation that takes e to `axis`, whose hyperbolic norm is 1."""
+    """The hyperbolic rotation that takes e to `axis`, whose hyperbolic norm is 1.
+
+    For the axis a it is [[a₀, a₁ᵀ], [a₁, I + a₁·a₁ᵀ/(1 + a₀)]]. Its inverse is that of (a₀, −a₁).
+    """
     along = _dot(_tail(axis), _tail(v))
     tail = _tail(v) + (_head(v) + along / (1 + _head(axis))) * _tail(axis)
     return join(_head(axis) * _head(v) + along, tail)
@@ -50,6 +53,7 @@ def _product(u: Array, v: Array) -> Array:
 
 
 def _divide(u: Array, v: Array, determinant: Array) -> Array:
+    """The w with u∘w = v, where the determinant is u₀² − ‖u₁‖²."""
     head = _dot(_mirror(u), v) / determinant
     return join(head, (_tail(v) - head * _tail(u)) / _head(u))
 
@@ -111,7 +115,11 @@ class SecondOrderCone(Cone):
         return join(plus_head, plus_head * tail), join(minus_head, -minus_head * tail)
 
     def scaling(self, slack: Array, dual: Array) -> Scaling:
-        """Vandenberghe (2010), section 4.2."""
+        """Vandenberghe (2010), section 4.2.
+
+        With s and z at hyperbolic norm 1, γ = √((1 + sᵀz)/2), and the axis is (s + (z₀, −z₁))/2γ.
+        sᵀz is at least 1 but for rounding.
+        """
         slack_norm = _hyperbolic_norm(slack)
         dual_norm = _hyperbolic_norm(dual)
         s = slack / slack_norm

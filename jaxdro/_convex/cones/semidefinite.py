@@ -99,7 +99,10 @@ class SemidefiniteCone(Cone):
         return _congruence(vectors, _diagonal(plus)), _congruence(vectors, _diagonal(minus))
 
     def scaling(self, slack: Array, dual: Array) -> Scaling:
-        """Todd, Toh and Tütüncü (1998): with S = L·Lᵀ, decompose Lᵀ·Z·L = V·diag(values²)·Vᵀ."""
+        """Todd, Toh and Tütüncü (1998): with S = L·Lᵀ, decompose Lᵀ·Z·L = V·diag(values²)·Vᵀ.
+
+        Then left = diag(√values)·Vᵀ·L⁻¹ takes S to diag(values), and left⁻ᵀ takes Z there too.
+        """
         eigenvalues, vectors = lapack.eigh(_square(jnp.stack([slack, dual])))
         # A point that rounding has put on the boundary counts as just inside.
         floor = jnp.finfo(slack.dtype).eps * eigenvalues[..., -1:]
