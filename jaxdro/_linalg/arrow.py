@@ -4,7 +4,9 @@ The root has the columns x and the rows A·x. Any other node has the columns y a
 T·x + W·y, where x is its parent's. So the blocks of one parent form an arrow, with that parent as
 the border. A node may also have *summary* rows, which `summaries.py` describes.
 
-Only sums over siblings, of their parent's size, couple the blocks.
+Only sums over siblings, of their parent's size, couple the blocks. This is block
+Gaussian elimination: each node adds its Schur complement to its parent's Hessian, the root is
+solved, and the steps are substituted back down.
 """
 
 from typing import Any, NamedTuple
@@ -31,6 +33,7 @@ class ArrowHessian(Hessian):
 
     def __matmul__(self, x: Array) -> Array:
         if all(level.quadratic is None for level in self.levels[:-1]):
+            # Each line starts with its leaf's own columns, so nothing need be unpacked.
             return self.levels[-1] @ x
         pairs = zip(self.levels, self.layout.columns(x), strict=True)
         return self.layout.pack_columns([(level @ nodes.own, 0) for level, nodes in pairs])
@@ -69,7 +72,7 @@ class Arrow(Matrix):
     chunk_size: int | None = eqx.field(static=True, default=None)
 
     def _levels(self) -> list[tuple[int, Branching, int]]:
-        """Each level below the root: its number, its matrices, and how many parents it has."""
+        """Each level below the root: its depth t, its matrices, and how many parents it has."""
         return [
             (t, own, self.layout.levels[t - 1].nodes) for t, own in enumerate(self.branchings, 1)
         ]
@@ -90,7 +93,7 @@ class Arrow(Matrix):
         return self.layout.pack_rows([(0, self.root @ columns[0].own[0]), *reversed(rows)])
 
     def _forces(self, rows: list[NodeRows]) -> list[Array]:
-        """For each level, the sum of the multipliers that bear on each node's content."""
+        """For each level, η = Σ m + base·H: the multiplier of each node's content."""
         forces = [jnp.zeros(1, rows[0].own.dtype)]
         for t, level, _ in self._levels():
             force = jnp.sum(rows[t].summary, 1)
@@ -103,19 +106,20 @@ class Arrow(Matrix):
         rows = self.layout.rows(packed)
         forces = self._forces(rows)
         columns = []
-        pull: Array | float = 0.0
+        from_children: Array | float = 0.0
         for t, level, parents in reversed(self._levels()):
-            y = rows[t].own @ level.blocks + pull
+            y = rows[t].own @ level.blocks + from_children
             excess = rows[t].summary[:, : self.layout.levels[t].excess]
-            pull = to_parents(level.coupling, rows[t].own, parents)
-            if (summaries := level.summaries) is not None:
+            from_children = to_parents(level.coupling, rows[t].own, parents)
+            summaries = level.summaries
+            if summaries is not None:
                 y += forces[t][:, None] * summaries.own
-                pull += to_parents(summaries.border, rows[t].summary, parents)
+                from_children += to_parents(summaries.border, rows[t].summary, parents)
                 if summaries.carry is not None:
                     excess += summaries.carry.excess * for_children(forces[t - 1], len(y))[:, None]
             columns.append((y, excess))
         return self.layout.pack_columns(
-            [(rows[0].own[0] @ self.root + pull, 0), *reversed(columns)]
+            [(rows[0].own[0] @ self.root + from_children, 0), *reversed(columns)]
         )
 
     def complied(self, packed: Array) -> Array | float:
@@ -129,9 +133,11 @@ class Arrow(Matrix):
         for t, level, parents in reversed(self._levels()):
             move = content[:, None]
             carried = jnp.zeros_like(forces[t - 1])
-            if (summaries := level.summaries) is not None:
+            summaries = level.summaries
+            if summaries is not None:
                 carried += summaries.carried(content, 0, parents)
-                if (compliance := summaries.compliance) is not None:
+                compliance = summaries.compliance
+                if compliance is not None:
                     above = for_children(forces[t - 1], len(content))[:, None]
                     own = compliance.own * (rows[t].summary - compliance.share * above)
                     move += own
@@ -149,14 +155,22 @@ class Arrow(Matrix):
         below = Condensed()
         for t, level, parents in reversed(self._levels()):
             own = hessian.levels[t].plus(below.hessian)
-            system = BlockSystem(level.blocks, level.coupling, own, columns[t].own, rows[t].own)
+            system = BlockSystem(
+                blocks=level.blocks,
+                coupling=level.coupling,
+                hessian=own,
+                column_diag=columns[t].own,
+                row_diag=rows[t].own,
+            )
             blocks, complement = level.blocks.elimination(system, self.chunk_size, parents).factor()
             summaries = None
-            if level.summaries is not None:
+            if level.summaries is None:
+                below = Condensed(hessian=complement)
+            else:
                 diagonals = columns[t].excess, rows[t].summary
                 summaries = eliminate(level.summaries, below, system, blocks, *diagonals)
-            below = Condensed() if summaries is None else summaries.condensed(parents)
-            below = below._replace(hessian=complement + (0 if summaries is None else below.hessian))
+                below = summaries.condensed(parents)
+                below = below._replace(hessian=complement + below.hessian)
             factored[t] = _Factored(blocks, summaries)
         (at_root,) = hessian.levels[0].plus(below.hessian).quadratic  # type: ignore[misc]
         solve_root = self.root.factor(Hessian(at_root), columns[0].own[0], rows[0].own[0])
@@ -165,31 +179,40 @@ class Arrow(Matrix):
     def _solve(
         self, factored: dict[int, _Factored], solve_root: Solve, column_rhs: Array, row_rhs: Array
     ) -> tuple[Array, Array]:
-        u = self.layout.columns(column_rhs)
-        v = self.layout.rows(row_rhs)
-        halves: dict[int, Any] = {}
-        unmet: dict[int, Any] = {}
+        columns_rhs = self.layout.columns(column_rhs)
+        rows_rhs = self.layout.rows(row_rhs)
+
+        # Forward, from the leaves up: each level adds to its parents' right-hand side.
+        halves: dict[int, Array] = {}
+        unmet: dict[int, Array] = {}
         carried: Array | float = 0.0
         for t, _, parents in reversed(self._levels()):
             blocks, summaries = factored[t]
-            pull, halves[t] = blocks.forward(u[t].own, v[t].own)
+            parent_rhs, halves[t] = blocks.forward(columns_rhs[t].own, rows_rhs[t].own)
             if summaries is not None:
-                unmet[t], more, carried = summaries.forward(u[t], v[t], carried, parents)
-                pull += more
-            u[t - 1] = u[t - 1]._replace(own=u[t - 1].own + pull)
+                forward = summaries.forward(columns_rhs[t], rows_rhs[t], carried, parents)
+                unmet[t] = forward.unmet
+                carried = forward.carried
+                parent_rhs += forward.parent_rhs
+            above = columns_rhs[t - 1]
+            columns_rhs[t - 1] = above._replace(own=above.own + parent_rhs)
 
-        dx, d_root = solve_root(u[0].own[0], v[0].own[0])
-        columns = [NodeColumns(dx[None], u[0].excess)]
-        rows = [NodeRows(v[0].summary, d_root[None])]
-        force: Float[Array, " nodes"] = jnp.zeros(1, dx.dtype)
+        dx, d_root = solve_root(columns_rhs[0].own[0], rows_rhs[0].own[0])
+        columns = [NodeColumns(dx[None], columns_rhs[0].excess)]
+        rows = [NodeRows(rows_rhs[0].summary, d_root[None])]
+
+        # Backward, from the root down: each level's step follows from its parents' Δx and Δη.
+        d_force: Float[Array, " nodes"] = jnp.zeros(1, dx.dtype)
         for t, _, _ in self._levels():
             blocks, summaries = factored[t]
-            dy, d_own = blocks.backward(u[t].own, halves[t], columns[-1].own)
+            parent_dx = columns[-1].own
+            dy, d_own = blocks.backward(columns_rhs[t].own, halves[t], parent_dx)
             if summaries is None:
-                columns.append(NodeColumns(dy, u[t].excess))
-                rows.append(NodeRows(v[t].summary, d_own))
+                columns.append(NodeColumns(dy, columns_rhs[t].excess))
+                rows.append(NodeRows(rows_rhs[t].summary, d_own))
                 continue
-            d_summary, d_excess, force = summaries.backward(u[t], unmet[t], columns[-1].own, force)
-            columns.append(NodeColumns(dy + force[:, None] * summaries.y, d_excess))
-            rows.append(NodeRows(d_summary, d_own + force[:, None] * summaries.prices))
+            backward = summaries.backward(columns_rhs[t], unmet[t], parent_dx, d_force)
+            d_force = backward.d_force
+            columns.append(NodeColumns(dy + d_force[:, None] * summaries.y, backward.d_excess))
+            rows.append(NodeRows(backward.d_summary, d_own + d_force[:, None] * summaries.d_rows))
         return self.layout.pack_columns(columns), self.layout.pack_rows(rows)

@@ -5,6 +5,7 @@ functions vectorise across the batch instead.
 """
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,11 @@ from jaxdro._numerics.control import fori_loop
 
 @functools.partial(jax.jit, static_argnums=1)
 def cholesky_across(packed: Float[Array, "triangle batch"], rows: int) -> Float[Array, "m m batch"]:
-    """The columns of L, from the columns of the lower triangle laid end to end."""
+    """The columns of L, from the columns of the lower triangle laid end to end.
+
+    Left-looking and without roots: column j is cⱼ = aⱼ − Σₖ cₖ·cₖ[j]/cₖ[k] over k < j, from row j
+    down. At the end, L's column j is cⱼ/√cⱼ[j].
+    """
     starts = np.cumsum([0, *range(rows, 1, -1)])
     columns: list[Array] = []
     inverses: list[Array] = []
@@ -37,31 +42,41 @@ def cholesky_across(packed: Float[Array, "triangle batch"], rows: int) -> Float[
 _line = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
 
 
+class _Substitution(NamedTuple):
+    """The row that was last solved is kept apart, so that x can be updated in place."""
+
+    x: Float[Array, "m batch"]
+    solved: Float[Array, " batch"]
+
+
 @jax.jit
 def substitute_across(
     columns: Float[Array, "m m batch"], rhs: Float[Array, "m batch"]
 ) -> Float[Array, "m batch"]:
-    """(L·Lᵀ)⁻¹·rhs, from the columns of L."""
+    """(L·Lᵀ)⁻¹·rhs = U⁻ᵀ·D⁻²·U⁻¹·rhs, where L = U·D, D is diagonal and U has a unit diagonal."""
     # XLA lifts this out of a loop of solves, and with it the transposition that came before.
     rows = len(rhs)
     inverse = 1 / jnp.diagonal(columns).T
     unit = jnp.where(np.tri(rows, k=-1, dtype=bool).T[..., None], columns * inverse[:, None], 0)
 
     def sweep(x: Array, axis: int, first: int, way: int) -> Array:
-        def eliminate(count: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            # The solved row is kept apart, so that x can be updated in place.
+        def eliminate(count: Array, state: _Substitution) -> _Substitution:
             row = first + way * count
-            x = state[0] - _line(unit, row, axis) * state[1]
-            return x, _line(x, row + way, 0)
+            x = state.x - _line(unit, row, axis) * state.solved
+            return _Substitution(x, _line(x, row + way, 0))
 
-        return fori_loop(0, rows - 1, eliminate, (x, x[first]))[0]
+        return fori_loop(0, rows - 1, eliminate, _Substitution(x, x[first])).x
 
-    return sweep(sweep(rhs, 0, 0, 1) * inverse**2, 1, rows - 1, -1)
+    forward = sweep(rhs, axis=0, first=0, way=1)
+    return sweep(forward * inverse**2, axis=1, first=rows - 1, way=-1)
 
 
 @jax.jit
 def invert_across(lower: Float[Array, "m m batch"]) -> Float[Array, "m m batch"]:
-    """Substitution, one diagonal at a time, in which all terms have one shape and so are fused."""
+    """X = L⁻¹, one diagonal at a time, in which all terms have one shape and so are fused.
+
+    X[j + d, j] = −Σₖ L[j + d, j + k]·X[j + k, j]/L[j + d, j + d] over k < d.
+    """
     size = len(lower)
     starts = np.cumsum([0, *range(size, 0, -1)])
     depth = np.repeat(np.arange(size), np.arange(size, 0, -1))

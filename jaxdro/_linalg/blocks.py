@@ -61,8 +61,8 @@ class Blocks(eqx.Module):
         """W·y."""
 
     @abc.abstractmethod
-    def __rmatmul__(self, prices: BlockRows) -> BlockColumns:
-        """Wᵀ·prices."""
+    def __rmatmul__(self, multipliers: BlockRows) -> BlockColumns:
+        """Wᵀ·multipliers."""
 
     @abc.abstractmethod
     def factor(self, hessian: Hessian, column_diag: BlockColumns, row_diag: BlockRows) -> Any:
@@ -149,9 +149,10 @@ class Elimination(eqx.Module):
     def forward(self, column_rhs: BlockColumns, row_rhs: BlockRows) -> tuple[Borders, BlockRows]:
         """Σ Tᵀ·Δλ if Δx is 0, and the first half of the solve."""
 
-        def work(counted: Array, system: BlockSystem, *sides: Array) -> tuple[Borders, BlockRows]:
-            prices, half = system.blocks.forward(self.kept or system.factor(), *sides)
-            return to_parents(system.coupled_rows(), prices * counted, self.parents), half
+        def work(counted: Array, system: BlockSystem, *rhs: Array) -> tuple[Borders, BlockRows]:
+            factors = self.kept or system.factor()
+            d_rows, half = system.blocks.forward(factors, *rhs)
+            return to_parents(system.coupled_rows(), d_rows * counted, self.parents), half
 
         return self._in_chunks(work, self._solved_at_once, column_rhs, row_rhs)
 
@@ -162,9 +163,8 @@ class Elimination(eqx.Module):
 
         def work(_: Array, system: BlockSystem, column_rhs: Array, half: Array) -> tuple:
             moves = from_parents(system.coupled_rows(), dx, len(half))
-            return None, system.blocks.backward(
-                self.kept or system.factor(), column_rhs, half, moves
-            )
+            factors = self.kept or system.factor()
+            return None, system.blocks.backward(factors, column_rhs, half, moves)
 
         _, step = self._in_chunks(work, self._solved_at_once, column_rhs, half)
         return step

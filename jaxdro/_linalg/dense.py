@@ -66,9 +66,11 @@ class RowFactors(NamedTuple):
     root: Root
 
     def solve(self, matrix: Dense, column_rhs: Vector, row_rhs: Rows) -> tuple[Vector, Rows]:
-        """Δx and Δλ."""
-        d_rows = solve_gram(self.root, row_rhs - matrix @ solve_columns(self.columns, column_rhs))
-        return solve_columns(self.columns, column_rhs + d_rows @ matrix), d_rows
+        """(J·K⁻¹·Jᵀ + E)·Δλ = row_rhs − J·K⁻¹·column_rhs, and K·Δx = column_rhs + Jᵀ·Δλ."""
+        free = solve_columns(self.columns, column_rhs)
+        d_rows = solve_gram(self.root, row_rhs - matrix @ free)
+        dx = solve_columns(self.columns, column_rhs + d_rows @ matrix)
+        return dx, d_rows
 
 
 def by_rows(matrix: Dense, quadratic: Quadratic, column_diag: Vector, row_diag: Rows) -> RowFactors:
@@ -88,7 +90,7 @@ class ColumnFactors(NamedTuple):
     root: Root
 
     def solve(self, matrix: Dense, column_rhs: Vector, row_rhs: Rows) -> tuple[Vector, Rows]:
-        """Δx and Δλ."""
+        """(K + Jᵀ·E⁻¹·J)·Δx = column_rhs + Jᵀ·E⁻¹·row_rhs, and E·Δλ = row_rhs − J·Δx."""
         dx = solve_gram(self.root, column_rhs + (self.weights * row_rhs) @ matrix)
         return dx, self.weights * (row_rhs - matrix @ dx)
 

@@ -77,8 +77,8 @@ class DenseBlocks(Blocks):
     def __matmul__(self, y: BlockColumns) -> BlockRows:
         return times(self.entries, y)
 
-    def __rmatmul__(self, prices: BlockRows) -> BlockColumns:
-        return times(self.entries.mT, prices)
+    def __rmatmul__(self, multipliers: BlockRows) -> BlockColumns:
+        return times(self.entries.mT, multipliers)
 
     def tiles(self, count: int) -> int:
         """Tiles would cut the shards of several devices."""
@@ -94,8 +94,9 @@ class DenseBlocks(Blocks):
             return by_rows(Dense(entries, by_rows), quadratic, *diagonals)
 
         matrices = self.entries, hessian.quadratic
-        axes = (0 if jnp.ndim(0 if x is None else x) == 3 else None for x in matrices)
-        factors = jax.vmap(one, (*axes, 0, 0, 0))(*matrices, hessian.weights, column_diag, row_diag)
+        axes = (0 if x is not None and x.ndim == 3 else None for x in matrices)
+        each = jax.vmap(one, (*axes, 0, 0, 0))
+        factors = each(*matrices, hessian.weights, column_diag, row_diag)
         return _Factors(factors.columns, _fastest(factors.root))
 
     def complement(

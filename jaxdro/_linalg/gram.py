@@ -58,7 +58,9 @@ def gram_root(
         return _by_cholesky(matrix, weights, shift, square)
     shift += _QR_SHIFT * pivot_rounding(len(shift), matrix.dtype) ** 2 * (matrix**2 @ weights)
     rest = jnp.diag(jnp.sqrt(shift)) if square is None else shifted_root(square, shift)
-    return lapack.qr_triangle(jnp.concatenate([matrix * jnp.sqrt(weights), rest], 1).T).T
+    # The Gram matrix is F·Fᵀ. If Fᵀ = Q·R, then L = Rᵀ.
+    factor = jnp.concatenate([matrix * jnp.sqrt(weights), rest], 1)
+    return lapack.qr_triangle(factor.T).T
 
 
 def _one_by_cholesky(matrix: Array, weights: Array, shift: Array, square: Array | None) -> Root:

@@ -41,8 +41,10 @@ class Hessian(eqx.Module):
         head = x[..., :size]
         if self.quadratic.ndim == 3:
             product = jnp.einsum("si,sij->sj", head, self.quadratic)
+        elif self.quadratic.ndim == 2:
+            product = head @ self.quadratic
         else:
-            product = head @ self.quadratic if self.quadratic.ndim == 2 else self.quadratic * head
+            product = self.quadratic * head
         if self.weights is not None:
             product *= self.weights
         return pad_last(product, x.shape[-1] - size)
@@ -60,12 +62,14 @@ class Hessian(eqx.Module):
 
     def plus(self, matrices: Float[Array, "blocks n n"] | None) -> "Hessian":
         """With a further matrix for each block."""
-        if matrices is None or self.quadratic is None:
-            return self if matrices is None else Hessian(matrices)
+        if matrices is None:
+            return self
+        if self.quadratic is None:
+            return Hessian(matrices)
         full = jnp.diag(self.quadratic) if self.quadratic.ndim == 1 else self.quadratic
-        return Hessian(
-            matrices + (full if self.weights is None else self.weights[..., None] * full)
-        )
+        if self.weights is not None:
+            full = self.weights[..., None] * full
+        return Hessian(matrices + full)
 
 
 class Matrix(eqx.Module):

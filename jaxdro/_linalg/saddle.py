@@ -34,13 +34,16 @@ class SaddleFactors(NamedTuple):
 
     def solve(self, top: Array, middle: Array, bottom: Array) -> tuple[Array, ...]:
         """Solve for the three blocks of a right-hand side."""
-        kept = len(self.scale) > len(top) + len(middle)
-        blocks = (
-            [top, middle, bottom] if kept else [top + (bottom / self.d) @ self.inequalities, middle]
-        )
-        solution = self.scale * lapack.solve_lu(self.lu, self.scale * join(*blocks))
-        y, eq, z = jnp.split(solution, [len(top), len(top) + len(middle)])
-        return y, eq, z if kept else (self.inequalities @ y - bottom) / self.d
+        are_kept = len(self.scale) > len(top) + len(middle)
+        if are_kept:
+            rhs = join(top, middle, bottom)
+        else:
+            rhs = join(top + (bottom / self.d) @ self.inequalities, middle)
+        solution = self.scale * lapack.solve_lu(self.lu, self.scale * rhs)
+        x, y, z = jnp.split(solution, [len(top), len(top) + len(middle)])
+        if not are_kept:
+            z = (self.inequalities @ x - bottom) / self.d
+        return x, y, z
 
 
 def kept_inequalities(variables: int, inequalities: int) -> int:
@@ -64,10 +67,12 @@ def factor_saddle(
         border = join(equalities, inequalities, axis=0)
         diagonal = join(e, d)
     else:
+        # The last block row gives z = (J·x − bottom)/d, which leaves H + Jᵀ·d⁻¹·J.
         corner = hessian + (inequalities.T / d) @ inequalities
     matrix = join(join(corner, border.T), join(border, -jnp.diag(diagonal)), axis=0)
 
     def sweep(_: Array, scale: Array) -> Array:
+        """Divide each row and its column by the root of their greatest entry."""
         sizes = scale * jnp.max(jnp.abs(matrix) * scale, 1)
         return scale * lax.rsqrt(jnp.where(sizes > 0, sizes, 1))
 
@@ -75,4 +80,4 @@ def factor_saddle(
     lu, order = lapack.lu(matrix * scale[:, None] * scale)
     # An exactly singular system gets a very long step instead of NaN.
     lu += jnp.diag(jnp.where(jnp.diag(lu) == 0, jnp.finfo(lu.dtype).eps, 0))
-    return SaddleFactors(inequalities, d, scale, (lu, order))
+    return SaddleFactors(inequalities=inequalities, d=d, scale=scale, lu=(lu, order))

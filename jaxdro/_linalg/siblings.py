@@ -39,18 +39,18 @@ def from_parents(
 
 
 def to_parents(
-    matrix: Array, prices: Float[Array, "nodes m"], parents: int
+    matrix: Array, multipliers: Float[Array, "nodes m"], parents: int
 ) -> Float[Array, "parents k"]:
-    """Σ matrixᵀ·prices over each parent's children."""
+    """Σ matrixᵀ·multipliers over each parent's children."""
     matrix = _shared(matrix)
     if matrix.ndim == 3 and parents == 1:
-        return jnp.einsum("sm,smk->k", prices, matrix)[None]
+        return jnp.einsum("sm,smk->k", multipliers, matrix)[None]
     if matrix.ndim == 3:
-        return jnp.einsum("pbm,pbmk->pk", _grouped(prices, parents), _grouped(matrix, parents))
+        return jnp.einsum("pbm,pbmk->pk", _grouped(multipliers, parents), _grouped(matrix, parents))
     if parents == 1:
         # As a product, the sum takes a kernel that is several times faster.
-        return (jnp.ones(len(prices), prices.dtype) @ prices @ matrix)[None]
-    return over_siblings(prices, parents) @ matrix
+        return (jnp.ones(len(multipliers), multipliers.dtype) @ multipliers @ matrix)[None]
+    return over_siblings(multipliers, parents) @ matrix
 
 
 def gram_over_siblings(

@@ -20,18 +20,34 @@ from jaxdro._trace.host.callback import call_host
 _MOST_MIXED = 5 * 10**7
 
 
+class ConeRows(NamedTuple):
+    """So many `copies` of a cone with `size` rows, from the row `first`."""
+
+    first: int
+    size: int
+    copies: int
+
+
+def cone_leaders(rows: int, cones: tuple[ConeRows, ...]) -> np.ndarray:
+    """For each row, the first of its cone. A row in none of these leads itself."""
+    leaders = np.arange(rows)
+    for first, size, copies in cones:
+        leaders[first : first + size * copies] = first + size * np.arange(copies).repeat(size)
+    return leaders
+
+
 class Sparse(Matrix):
     """Entries at the same place add up.
 
     Attributes:
-        cones: The first row, the size and the number of each group of rows that may be mixed.
+        cones: The groups of rows that may be mixed.
     """
 
     values: Float[Array, " entries"]
     rows: Int32[Array, " entries"]
     columns: Int32[Array, " entries"]
     shape: tuple[int, int] = eqx.field(static=True)
-    cones: tuple[tuple[int, int, int], ...] = eqx.field(static=True, default=())
+    cones: tuple[ConeRows, ...] = eqx.field(static=True, default=())
 
     @property
     def dtype(self) -> np.dtype:
@@ -71,11 +87,8 @@ class Sparse(Matrix):
     def with_rows(self, transform: Callable[[Array], Array]) -> Any:
         """The transform mixes only the rows of a cone, so one vector probes a row of every cone."""
         count = self.shape[0]
-        firsts = np.arange(count)
-        sizes = np.ones(count, int)
-        for first, size, copies in self.cones:
-            firsts[first : first + size * copies] = first + size * np.arange(copies).repeat(size)
-            sizes[first : first + size * copies] = size
+        firsts = cone_leaders(count, self.cones)
+        sizes = np.bincount(firsts)[firsts]
         if sizes.max(initial=1) * count > _MOST_MIXED:
             return dataclasses.replace(self, values=self.values * jnp.nan)
         probes = np.arange(count) - firsts == np.arange(sizes.max(initial=1))[:, None]
@@ -108,7 +121,8 @@ class SparseHessian(Hessian):
 
     def diagonal(self) -> Array | float:
         """Of `quadratic`."""
-        if (own := self.quadratic) is None:
+        own = self.quadratic
+        if own is None:
             return 0.0
         on_diagonal = jnp.where(own.rows == own.columns, own.values, 0)
         return jnp.zeros(own.shape[0], own.dtype).at[own.rows].add(on_diagonal)
@@ -127,10 +141,12 @@ class _Mixed(Matrix):
         return (y if self.mixing is None else y @ self.mixing) @ self.matrix
 
     def factor(self, hessian: Hessian, column_diag: Array, row_diag: Array) -> Solve:
-        system = _System(self, hessian.quadratic, column_diag, row_diag)
+        system = _System(
+            jacobian=self, quadratic=hessian.quadratic, column_diag=column_diag, row_diag=row_diag
+        )
 
-        def solve(*sides: Array) -> tuple[Array, Array]:
-            return call_host(_solve, jax.eval_shape(lambda: sides), system, *sides)
+        def solve(*rhs: Array) -> tuple[Array, Array]:
+            return call_host(_solve, jax.eval_shape(lambda: rhs), system, *rhs)
 
         return solve
 
@@ -142,20 +158,38 @@ class _System(NamedTuple):
     row_diag: Any
 
 
-_last: ContextVar[list | None] = ContextVar("last factors", default=None)
+@dataclasses.dataclass
+class _LastFactors:
+    """The leaves of the last system that was factored, and the solve with it."""
+
+    numbers: list[np.ndarray] = dataclasses.field(default_factory=list)
+    solve: Callable[[np.ndarray], np.ndarray] | None = None
+
+
+_last: ContextVar[_LastFactors | None] = ContextVar("last factors", default=None)
 
 
 @contextlib.contextmanager
 def keeping_factors() -> Iterator[None]:
     """Within this, solves with the same system share its factors."""
-    with holding(_last, []):
+    with holding(_last, _LastFactors()):
         yield
+
+
+def symmetric_lu(matrix: Any) -> Any:
+    """SuperLU's factors with pivots from the diagonal, by minimum degree; or None if singular."""
+    from scipy import sparse
+    from scipy.sparse.linalg import splu
+
+    try:
+        return splu(sparse.csc_matrix(matrix), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+    except RuntimeError:
+        return None
 
 
 def _factored(system: _System) -> Callable[[np.ndarray], np.ndarray]:
     """[[H + diag(column_diag), Jᵀ], [J, −diag(row_diag)]], scaled to entries of at most 1."""
     from scipy import sparse
-    from scipy.sparse.linalg import splu
 
     mixing = system.jacobian.mixing
     jacobian = system.jacobian.matrix.to_scipy()
@@ -163,31 +197,30 @@ def _factored(system: _System) -> Callable[[np.ndarray], np.ndarray]:
     corner = sparse.diags_array(system.column_diag.astype(np.float64))
     if system.quadratic is not None:
         corner = corner + system.quadratic.to_scipy()
-    give = sparse.diags_array(-system.row_diag.astype(np.float64))
-    whole = sparse.block_array([[corner, jacobian.T], [jacobian, give]], format="csc")
+    lower_corner = sparse.diags_array(-system.row_diag.astype(np.float64))
+    whole = sparse.block_array([[corner, jacobian.T], [jacobian, lower_corner]], format="csc")
     if not np.isfinite(whole.data).all():
         return lambda rhs: rhs * np.nan
     scale = abs(whole).max(axis=0).toarray().ravel() ** -0.5
-    scaled = sparse.csc_matrix(whole * scale * scale[:, None])
-    try:
-        # The system is quasi-definite, so the diagonal gives the pivots in any order. Others would
-        # fill it in, and take twenty times as long.
-        factors = splu(scaled, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
-    except RuntimeError:  # It is singular.
+    # The system is quasi-definite, so the diagonal gives the pivots in any order. Others would
+    # fill it in, and take twenty times as long.
+    factors = symmetric_lu(whole * scale * scale[:, None])
+    if factors is None:
         return lambda rhs: rhs * np.nan
     return lambda rhs: scale * factors.solve(scale * rhs)
 
 
 def _solve(system: _System, column_rhs: np.ndarray, row_rhs: np.ndarray) -> tuple:
-    kept = _last.get()
-    kept = [] if kept is None else kept
+    last = _last.get() or _LastFactors()
     numbers = jax.tree.leaves(system)
 
     def is_same(a: np.ndarray, b: np.ndarray) -> bool:
         return a is b or np.array_equal(a, b)
 
-    if not (kept and len(kept[0]) == len(numbers) and all(map(is_same, kept[0], numbers))):
-        kept.clear()  # Before the next factors take as much memory again.
-        kept += [numbers, _factored(system)]
-    step = kept[1](np.concatenate([column_rhs, row_rhs])).astype(column_rhs.dtype)
+    is_known = len(last.numbers) == len(numbers) and all(map(is_same, last.numbers, numbers))
+    if last.solve is None or not is_known:
+        last.solve = None  # Before the next factors take as much memory again.
+        last.numbers = numbers
+        last.solve = _factored(system)
+    step = last.solve(np.concatenate([column_rhs, row_rhs])).astype(column_rhs.dtype)
     return step[: len(column_rhs)], -step[len(column_rhs) :]

@@ -49,10 +49,10 @@ class SparseBlocks(Blocks):
             return DenseBlocks(self.entries) @ y
         return sparse_times(self.plan, self.entries, y.T).T
 
-    def __rmatmul__(self, prices: BlockRows) -> BlockColumns:
+    def __rmatmul__(self, multipliers: BlockRows) -> BlockColumns:
         if self.unverified:
-            return prices @ DenseBlocks(self.entries)
-        return sparse_times(self.plan, self.entries, prices.T, transposed=True).T
+            return multipliers @ DenseBlocks(self.entries)
+        return sparse_times(self.plan, self.entries, multipliers.T, transposed=True).T
 
     def elimination(
         self, system: BlockSystem, chunk_size: int | None, parents: int

@@ -1,12 +1,12 @@
 """The normal equations of many programs that share one sparse W, with the batch on the last axis.
 
-Rows that have no column in common are eliminated together, as one level. After a few levels the
-rest is nearly full, and LAPACK factors that core.
+Rows that have no column in common are eliminated together, as one level of the elimination
+tree. After a few levels the rest is nearly full, and LAPACK factors that core.
 """
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -104,8 +104,10 @@ def _plan(pattern_bytes: bytes, kept_bytes: bytes) -> Plan:
             break
         left[pivots] = False
         owners, rows = np.nonzero(linked[pivots] & left)
-        levels.append(_Level(pivots, rows, owners, _pairs_within(owners)))
-        first, second = rows[levels[-1].pairs]
+        pairs = _pairs_within(owners)
+        levels.append(_Level(pivots=pivots, rows=rows, owners=owners, pairs=pairs))
+        # Eliminating a pivot links all its neighbours: the fill-in.
+        first, second = rows[pairs]
         linked[first, second] = linked[second, first] = True
     below = np.nonzero(np.tril(linked, -1))
     places = np.full(linked.shape, len(kept) + len(below[0]))
@@ -114,9 +116,17 @@ def _plan(pattern_bytes: bytes, kept_bytes: bytes) -> Plan:
     entries = np.nonzero(pattern)
     coupled = np.flatnonzero(kept)
     core = np.append(np.flatnonzero(left & ~kept), coupled)
-    fields = entries, _pairs_within(entries[1]), places, tuple(levels), core, coupled
+    fields = {
+        "entries": entries,
+        "pairs": _pairs_within(entries[1]),
+        "places": places,
+        "levels": tuple(levels),
+        "core": core,
+        "coupled": coupled,
+    }
     # Wider constants would be cut down if the program is lowered with x64 off.
-    return Plan(*jax.tree.map(lambda indices: indices.astype(np.int32), fields))
+    narrowed: Any = jax.tree.map(lambda indices: indices.astype(np.int32), fields)
+    return Plan(**narrowed)
 
 
 def _values(plan: Plan, matrix: Array) -> Float[Array, "entries #batch"]:
@@ -128,7 +138,8 @@ def sparse_times(
 ) -> Float[Array, "_ batch"]:
     """W·vectors or Wᵀ·vectors, for a W with the plan's zeros."""
     into, out_of = plan.entries[::-1] if transposed else plan.entries
-    total = jnp.zeros_like(vectors, shape=(matrix.shape[-2 + transposed], vectors.shape[1]))
+    height = matrix.shape[-1] if transposed else matrix.shape[-2]
+    total = jnp.zeros_like(vectors, shape=(height, vectors.shape[1]))
     return total.at[into].add(_values(plan, matrix) * vectors[out_of])
 
 
@@ -140,7 +151,7 @@ class SparseFactors(eqx.Module):
 
     weights: Float[Array, "n batch"]
     pivots: list[Float[Array, "_ batch"]]
-    multipliers: list[Float[Array, "_ batch"]]
+    lower: list[Float[Array, "_ batch"]]
     root: Triangles
     coupled_root: Triangles
     plan: Plan = eqx.field(static=True)
@@ -152,18 +163,19 @@ class SparseFactors(eqx.Module):
     def forward(self, matrix: Array, column_rhs: Array, rhs: Array) -> Float[Array, "batch m"]:
         """The first half of a solve."""
         x = rhs.T - sparse_times(self.plan, matrix, self.weights * column_rhs.T)
-        for level, multipliers in zip(self.plan.levels, self.multipliers, strict=True):
-            x = x.at[level.rows].add(-multipliers * x[level.pivots[level.owners]])
+        for level, lower in zip(self.plan.levels, self.lower, strict=True):
+            x = x.at[level.rows].add(-lower * x[level.pivots[level.owners]])
         return self._solve_core(x, False).T
 
     def backward(self, matrix: Array, column_rhs: Array, half: Array) -> tuple[Array, Array]:
         """Δy and Δλ, from the first half."""
         x = self._solve_core(half.T, True)
-        steps = zip(self.plan.levels, self.pivots, self.multipliers, strict=True)
-        for level, pivots, multipliers in reversed(list(steps)):
-            own = (x[level.pivots] / pivots).at[level.owners].add(-multipliers * x[level.rows])
+        steps = zip(self.plan.levels, self.pivots, self.lower, strict=True)
+        for level, pivots, lower in reversed(list(steps)):
+            own = (x[level.pivots] / pivots).at[level.owners].add(-lower * x[level.rows])
             x = x.at[level.pivots].set(own, unique_indices=True)
-        return (self.weights * (column_rhs.T + sparse_times(self.plan, matrix, x, True))).T, x.T
+        dy = self.weights * (column_rhs.T + sparse_times(self.plan, matrix, x, transposed=True))
+        return dy.T, x.T
 
 
 def factor_sparse(
@@ -173,12 +185,14 @@ def factor_sparse(
     row_diag: Float[Array, "#batch m"],
 ) -> SparseFactors:
     """Factor each program's normal equations, regularised like the dense ones."""
-    (rows, columns) = plan.entries
+    rows, columns = plan.entries
     places = plan.places
     size = len(plan.places)
     values = _values(plan, matrix)
     weights = weights.T
-    (first, second) = plan.pairs
+
+    # Entry (i, k) is Σⱼ Wᵢⱼ·Wₖⱼ·weightsⱼ. The diagonal gains its rounding, and row_diag.
+    first, second = plan.pairs
     share = jnp.asarray(first == second).astype(matrix.dtype)[:, None]
     share *= pivot_rounding(size, matrix.dtype)
     stored = jnp.zeros_like(weights, shape=(places.max() + 1, weights.shape[1]))
@@ -186,17 +200,25 @@ def factor_sparse(
         (1 + share) * values[first] * values[second] * weights[columns[first]]
     )
     stored = stored.at[:size].add(row_diag.T)
+
+    # Each level's columns of L are its entries over their pivots, and Sᵢₖ −= Lᵢₚ·Sₖₚ.
     pivots = []
-    multipliers = []
+    lower = []
     for level in plan.levels:
         entries = stored[places[level.rows, level.pivots[level.owners]]]
         pivots.append(stored[level.pivots])
-        multipliers.append(entries / pivots[-1][level.owners])
+        lower.append(entries / pivots[-1][level.owners])
         first, second = level.pairs
         filled = places[level.rows[first], level.rows[second]]
-        stored = stored.at[filled].add(-multipliers[-1][first] * entries[second])
+        stored = stored.at[filled].add(-lower[-1][first] * entries[second])
     core = jnp.moveaxis(stored[places[np.ix_(plan.core, plan.core)]], -1, 0)
     root = lapack.cholesky(core)
-    first = len(plan.core) - len(plan.coupled)
-    roots = Triangles(root), Triangles(root[:, first:, first:])
-    return SparseFactors(weights, pivots, multipliers, *roots, plan)
+    first_coupled = len(plan.core) - len(plan.coupled)
+    return SparseFactors(
+        weights=weights,
+        pivots=pivots,
+        lower=lower,
+        root=Triangles(root),
+        coupled_root=Triangles(root[:, first_coupled:, first_coupled:]),
+        plan=plan,
+    )

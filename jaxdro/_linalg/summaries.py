@@ -14,6 +14,9 @@ and the step of its summaries' multipliers solves
     pivot·Δm = unmet − (B + a)·Δx + pivot·flow·ΔH,        pivot = diag(…) + give·11ᵀ.
 
 Summed over siblings, that adds a Hessian, a slope to g and a give to their parent.
+
+In the textbook's words, η is the content's multiplier, give = ∂s/∂η is a Schur complement of one
+entry, `unmet` is the reduced right-hand side, and the flow is a sensitivity to H.
 """
 
 from typing import Any, NamedTuple
@@ -53,8 +56,8 @@ class Summaries(NamedTuple):
     """g and B. Without `carry`, the parent has no content.
 
     Attributes:
-        prices: Any π. Nothing depends on it but rounding, which is least if g − Wᵀ·π is small in
-            the columns that are far from their bounds.
+        prices: Any multipliers π of its own rows. Nothing depends on them but rounding, which is
+            least if g − Wᵀ·π is small in the columns that are far from their bounds.
     """
 
     own: Float[Array, "#nodes n"]
@@ -88,11 +91,27 @@ class _Flow(NamedTuple):
     give: Nodes
 
 
+class Forward(NamedTuple):
+    """The reduced right-hand side; and what it adds to the parents' own, and to their s₀."""
+
+    unmet: SummaryRows
+    parent_rhs: Float[Array, "parents k"]
+    carried: Array | float
+
+
+class Backward(NamedTuple):
+    """Δm, Δexcess and Δη."""
+
+    d_summary: SummaryRows
+    d_excess: SummaryRows
+    d_force: Nodes
+
+
 class EliminatedSummaries(NamedTuple):
     """One level's.
 
     Attributes:
-        y: What a unit of Δη adds to Δy, and `prices` what it adds to Δλ.
+        y: What a unit of Δη adds to Δy, and `d_rows` what it adds to Δλ.
         slope: a, and `slopes` is B + a.
         inverse: That of the pivot.
     """
@@ -100,7 +119,7 @@ class EliminatedSummaries(NamedTuple):
     given: Summaries
     excess_diag: SummaryRows
     y: BlockColumns
-    prices: BlockRows
+    d_rows: BlockRows
     slope: Float[Array, "nodes k"]
     slopes: Float[Array, "nodes summaries k"]
     inverse: Float[Array, "nodes summaries summaries"]
@@ -117,32 +136,37 @@ class EliminatedSummaries(NamedTuple):
         return Condensed(hessian, slope, over_siblings(self.flow.give, parents))
 
     def forward(
-        self, u: NodeColumns, v: NodeRows, carried: Nodes | float, parents: int
-    ) -> tuple[SummaryRows, Array, Array | float]:
-        """What is unmet; and what it adds to the parents' right-hand sides and to their s₀."""
-        content = carried + jnp.sum(self.y * u.own, 1) - jnp.sum(self.prices * v.own, 1)
-        unmet = v.summary.at[:, : u.excess.shape[1]].add(-u.excess / self.excess_diag)
+        self, column_rhs: NodeColumns, row_rhs: NodeRows, carried: Nodes | float, parents: int
+    ) -> Forward:
+        """unmet = the summaries' right-hand side − that of the excess/excess_diag − s₀."""
+        from_columns = jnp.sum(self.y * column_rhs.own, 1)
+        from_rows = jnp.sum(self.d_rows * row_rhs.own, 1)
+        content = carried + from_columns - from_rows
+        excesses = column_rhs.excess.shape[1]
+        unmet = row_rhs.summary.at[:, :excesses].add(-column_rhs.excess / self.excess_diag)
         unmet -= content[:, None]
-        pull = to_parents(self.slopes, times(self.inverse, unmet), parents)
+        parent_rhs = to_parents(self.slopes, times(self.inverse, unmet), parents)
         if self.flow is None:
-            return unmet, pull, 0.0
-        own = jnp.sum(self.flow.excess * u.excess - self.flow.multipliers * v.summary, 1)
-        return unmet, pull, over_siblings(self.flow.force * content + own, parents)
+            return Forward(unmet, parent_rhs, 0.0)
+        terms = self.flow.excess * column_rhs.excess - self.flow.multipliers * row_rhs.summary
+        own = self.flow.force * content + jnp.sum(terms, 1)
+        return Forward(unmet, parent_rhs, over_siblings(own, parents))
 
     def backward(
-        self, u: NodeColumns, unmet: SummaryRows, dx: Array, d_above: Array
-    ) -> tuple[SummaryRows, SummaryRows, Nodes]:
-        """Δm, Δexcess and Δη, from the parents' Δx and ΔH."""
+        self, column_rhs: NodeColumns, unmet: SummaryRows, dx: Array, d_above: Array
+    ) -> Backward:
+        """Δm = pivot⁻¹·(unmet − (B + a)·Δx) + flow·ΔH, from the parents' Δx and ΔH."""
         d_summary = times(self.inverse, unmet - from_parents(self.slopes, dx, len(unmet)))
-        d_excess = (u.excess + d_summary[:, : u.excess.shape[1]]) / self.excess_diag
-        force = jnp.sum(d_summary, 1)
+        excesses = column_rhs.excess.shape[1]
+        d_excess = (column_rhs.excess + d_summary[:, :excesses]) / self.excess_diag
+        d_force = jnp.sum(d_summary, 1)
         if self.flow is None:
-            return d_summary, d_excess, force
-        above = for_children(d_above, len(force))
-        return (
+            return Backward(d_summary, d_excess, d_force)
+        above = for_children(d_above, len(d_force))
+        return Backward(
             d_summary + self.flow.multipliers * above[:, None],
             d_excess + self.flow.excess * above[:, None],
-            force + self.flow.force * above,
+            d_force + self.flow.force * above,
         )
 
 
@@ -157,19 +181,32 @@ def eliminate(
     """Solve each block for the right-hand side (g, 0), as (g − Wᵀ·π, row_diag·π) less (0, π)."""
     reduced = summaries.own + below.slope - summaries.prices @ system.blocks
     shift = system.row_diag * summaries.prices
-    pull, half = blocks.forward(reduced, shift)
-    y, shifted_prices = blocks.backward(reduced, half, jnp.zeros_like(pull))
-    prices = shifted_prices - summaries.prices
-    give = below.give + jnp.maximum(jnp.sum(reduced * y, 1) - jnp.sum(shift * prices, 1), 0)
-    slope = times(system.coupling.mT, prices)
+    parent_rhs, half = blocks.forward(reduced, shift)
+    y, shifted_d_rows = blocks.backward(reduced, half, jnp.zeros_like(parent_rhs))
+    d_rows = shifted_d_rows - summaries.prices
+    # gᵀΔy, which only rounding can put below 0.
+    own_give = jnp.sum(reduced * y, 1) - jnp.sum(shift * d_rows, 1)
+    give = below.give + jnp.maximum(own_give, 0)
+    slope = times(system.coupling.mT, d_rows)
 
     diagonal = row_diag.at[:, : excess_diag.shape[1]].add(1 / excess_diag)
     if summaries.compliance is not None:
         diagonal += summaries.compliance.own
     inverse = _inverse_pivots(diagonal, give)
-    flow = summaries.carry and _flow(summaries, inverse, give, excess_diag, row_diag)
+    flow = None
+    if summaries.carry is not None:
+        flow = _flow(summaries, inverse, give, excess_diag, row_diag)
     slopes = summaries.border + slope[:, None]
-    return EliminatedSummaries(summaries, excess_diag, y, prices, slope, slopes, inverse, flow)
+    return EliminatedSummaries(
+        given=summaries,
+        excess_diag=excess_diag,
+        y=y,
+        d_rows=d_rows,
+        slope=slope,
+        slopes=slopes,
+        inverse=inverse,
+        flow=flow,
+    )
 
 
 def _flow(
@@ -184,11 +221,17 @@ def _flow(
     base, caps = summaries.carry
     own, share = summaries.compliance or (0.0, 0.0)
     multipliers = times(inverse, own * share - caps / excess_diag - (give * base)[:, None])
-    pressed = (give * (jnp.sum(caps, 1) - base))[:, None] + own * (share + caps) + d * caps
-    surplus = times(inverse, pressed)
+    # pivot·(m + caps)
+    surplus_rhs = (give * (jnp.sum(caps, 1) - base))[:, None] + own * (share + caps) + d * caps
+    surplus = times(inverse, surplus_rhs)
     force = jnp.sum(multipliers, 1) + base
     squares = surplus**2 / excess_diag + own * (multipliers - share) ** 2 + d * multipliers**2
-    return _Flow(multipliers, force, surplus / excess_diag, give * force**2 + jnp.sum(squares, 1))
+    return _Flow(
+        multipliers=multipliers,
+        force=force,
+        excess=surplus / excess_diag,
+        give=give * force**2 + jnp.sum(squares, 1),
+    )
 
 
 def _inverse_pivots(diagonal: SummaryRows, shared: Nodes) -> Array:

@@ -95,14 +95,18 @@ def propose(
 
     limits = assembled.program.limits
     size = limits.columns
+
+    # A side's distance is sign·entry − offset. Far sides are left out.
     entry_of_side = np.r_[slice(*limits.below), slice(*limits.above)]
     signs = np.where(np.arange(len(entry_of_side)) < np.ptp(limits.below), 1.0, -1.0)
-    curved = sum(group.rows for group in limits.curved)
+    curved = limits.curved_count
     is_flat = np.arange(len(signs)) < len(signs) - curved
     is_far = is_flat & (-limits.offsets > units.farthest * units.entries[entry_of_side])
     sides = np.flatnonzero(limits.present & ~is_far)
     fixed = np.flatnonzero(limits.fixed)
 
+    # Clarabel's rows are entry + s = limit for the fixed entries, where s = 0, and then
+    # −sign·entry + s = −offset for the sides. Each row and column is in its unit.
     every_entry = sparse.csr_array(sparse.vstack([sparse.eye_array(size), assembled.matrix]))
     chosen = np.append(fixed, entry_of_side[sides])
     row_units = units.entries[chosen]
@@ -115,18 +119,20 @@ def propose(
     q = has_cost * assembled.program.c * units.entries[:size] / units.cost
     cones = [clarabel.ZeroConeT(len(fixed)), clarabel.NonnegativeConeT(len(sides) - curved), *cones]
 
-    P, A = (sparse.csc_matrix(matrix).sorted_indices() for matrix in (P, A))
+    P = sparse.csc_matrix(P).sorted_indices()
+    A = sparse.csc_matrix(A).sorted_indices()
     solver = clarabel.DefaultSolver(P, q, A, b, cones, _settings(tolerance, units.ridge, max_steps))
     interruption = present_interruption()
     solver.set_termination_callback(lambda _: interruption.is_pending)
     found = solver.solve()
 
+    # Back to the program's units. A side that was left out has its distance and no dual.
     x = np.array(found.x) * units.entries[:size]
     z = packing.T @ np.array(found.z) * units.cost / row_units
     eq = np.zeros(len(limits.lower))
     eq[fixed] = -z[: len(fixed)]
-    slack = np.where(limits.present, signs * (every_entry @ x)[entry_of_side] - limits.offsets, 1)
-    slack = np.maximum(slack, 0)
+    distances = signs * (every_entry @ x)[entry_of_side] - limits.offsets
+    slack = np.maximum(np.where(limits.present, distances, 1), 0)
     slack[sides] = (packing.T @ np.array(found.s) * row_units)[len(fixed) :]
     dual = np.zeros(len(signs))
     dual[sides] = z[len(fixed) :]

@@ -10,10 +10,20 @@ from jaxdro._sparse.interruption import present_interruption
 from jaxdro._sparse.program import Assembled, OperatorProgram, assemble
 from jaxdro._sparse.solve import fault_of, measured, natural_units
 
+# A bound on the search, so that it ends.
 _MOST_NODES = 10**7
 # How far HiGHS may leave a row or an integer. With its own 1e-6, a binary that switches a large
 # bound is often only nearly 0.
 _FEASIBILITY = 1e-8
+# HiGHS's kSolutionStatusFeasible.
+_HAS_FEASIBLE_POINT = 2
+
+_STATUSES = {
+    "kOptimal": Status.SUCCESS,
+    "kInfeasible": Status.INFEASIBLE,
+    "kInterrupt": Status.MAX_STEPS,
+    "kSolutionLimit": Status.MAX_STEPS,
+}
 
 
 class Integers(NamedTuple):
@@ -84,7 +94,9 @@ def best_integers(operator: OperatorProgram, is_integer: np.ndarray) -> Integers
     dtype = program.c.dtype
     nowhere = np.full_like(program.c, np.nan)
     if fault_of(assembled):
-        return Integers(nowhere, dtype.type(np.nan), np.int32(Status.STALLED), np.int32(0))
+        return Integers(
+            x=nowhere, bound=dtype.type(np.nan), status=np.int32(Status.STALLED), nodes=np.int32(0)
+        )
     units = natural_units(assembled, measured(program, dtype.type(0)))
     # Powers of 2 keep whole coefficients in proportion, which HiGHS makes use of.
     sizes = np.exp2(np.round(np.log2(units.entries)))
@@ -93,17 +105,15 @@ def best_integers(operator: OperatorProgram, is_integer: np.ndarray) -> Integers
     highs = _highs(assembled, is_integer, sizes, program.c / cost_unit)
 
     info = highs.getInfo()
-    has_point = info.primal_solution_status == 2
-    statuses = {"kOptimal": Status.SUCCESS, "kInfeasible": Status.INFEASIBLE}
-    statuses |= dict.fromkeys(("kInterrupt", "kSolutionLimit"), Status.MAX_STEPS)
-    status = statuses.get(_claim(highs), Status.STALLED)
+    has_point = info.primal_solution_status == _HAS_FEASIBLE_POINT
+    status = _STATUSES.get(_claim(highs), Status.STALLED)
     if _claim(highs) in ("kUnbounded", "kUnboundedOrInfeasible"):
         # The relaxation has a ray, so with one feasible point there is no optimum (Meyer, 1974).
         highs = _highs(assembled, is_integer, sizes, np.zeros(len(nowhere)))
         has_point = _claim(highs) == "kOptimal"
-        status = Status.UNBOUNDED if has_point else statuses.get(_claim(highs), Status.STALLED)
+        status = Status.UNBOUNDED if has_point else _STATUSES.get(_claim(highs), Status.STALLED)
     x = np.round(highs.getSolution().col_value) if has_point else nowhere
     present_interruption().is_pending &= not has_point
     bound = dtype.type(info.mip_dual_bound * cost_unit)
     nodes = np.int32(max(info.mip_node_count, 0))
-    return Integers(x.astype(dtype), bound, np.int32(status), nodes)
+    return Integers(x=x.astype(dtype), bound=bound, status=np.int32(status), nodes=nodes)

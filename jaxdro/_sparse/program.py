@@ -14,7 +14,7 @@ from jaxdro._convex.quadratic import quadratic_lagrangian, quadratic_local
 from jaxdro._convex.scales import GEOMETRIC_SWEEPS, RUIZ_SWEEPS
 from jaxdro._core.arrays import Scalar, Vector, join
 from jaxdro._linalg.dense import Method, whole
-from jaxdro._linalg.sparse import Sparse, SparseHessian, from_scipy
+from jaxdro._linalg.sparse import ConeRows, Sparse, SparseHessian, cone_leaders, from_scipy
 from jaxdro._trace.functions import Traced
 from jaxdro._trace.host.jacobian import sparse_jacobian
 
@@ -39,11 +39,11 @@ class OperatorProgram(Program):
         return self.objective(x) - multipliers @ self.rows(x)
 
     def value(self, point: Point) -> Scalar:
-        """The same."""
+        """By the functions."""
         return self.objective(point.x)
 
     def fixed_multipliers(self, point: Point) -> Entries:
-        """The same."""
+        """By the Lagrangian's gradient."""
         on_rows = self.limits.of_rows(point.multipliers(self.limits))
         reduced = jax.grad(self.lagrangian)(point.x, on_rows)
         return jnp.where(self.limits.fixed, join(reduced, point.eq), 0)
@@ -111,26 +111,27 @@ class Assembled(NamedTuple):
     matrix: Any
 
 
-def cone_rows(limits: Limits) -> tuple[tuple[int, int, int], ...]:
-    """The first row, the size and the number of each group of curved cones."""
-    first = limits.above[1] - limits.columns - sum(group.rows for group in limits.curved)
+def cone_rows(limits: Limits) -> tuple[ConeRows, ...]:
+    """Where each group of curved cones lies among the rows."""
+    _, end = limits.above
+    first = end - limits.columns - limits.curved_count
     found = []
     for group in limits.curved:
-        found.append((first, group.cone.rows, group.copies))
+        found.append(ConeRows(first, group.cone.rows, group.copies))
         first += group.rows
     return tuple(found)
 
 
 def leaders(limits: Limits) -> np.ndarray:
     """For each row, the first of its cone."""
-    found = np.arange(len(limits.lower) - limits.columns)
-    for first, size, copies in cone_rows(limits):
-        found[first : first + size * copies] = first + size * np.arange(copies).repeat(size)
-    return found
+    return cone_leaders(len(limits.lower) - limits.columns, cone_rows(limits))
 
 
 def _units(matrix: Any, leader: np.ndarray) -> np.ndarray:
-    """`scales.equilibrate` for a list of entries. The rows of a cone count as one."""
+    """The sweeps of `scales.equilibrate`, in NumPy and on a list of entries.
+
+    That one needs a dense array. The rows of a cone count as one.
+    """
     height, width = matrix.shape
     entries = matrix.tocoo()
     logs = np.log(np.abs(entries.data))
@@ -138,7 +139,7 @@ def _units(matrix: Any, leader: np.ndarray) -> np.ndarray:
     columns = np.zeros(width)
     rows = np.zeros(height)
 
-    def shift(sweep: int, line: np.ndarray, lines: int) -> np.ndarray:
+    def log_sizes(sweep: int, line: np.ndarray, lines: int) -> np.ndarray:
         scaled = logs + columns[entries.col] - rows[row]
         if sweep < GEOMETRIC_SWEEPS:
             return np.bincount(line, scaled, lines) / np.maximum(np.bincount(line, None, lines), 1)
@@ -147,8 +148,8 @@ def _units(matrix: Any, leader: np.ndarray) -> np.ndarray:
         return np.where(peak > -np.inf, peak / 2, 0)
 
     for sweep in range(GEOMETRIC_SWEEPS + RUIZ_SWEEPS):
-        rows += shift(sweep, row, height)
-        columns -= shift(sweep, entries.col, width)
+        rows += log_sizes(sweep, row, height)
+        columns -= log_sizes(sweep, entries.col, width)
     is_used = np.bincount(row, None, height) > 0
     strictest = rows[is_used].min() if is_used.any() else 0
     return np.exp(np.concatenate([columns, np.where(is_used, rows, strictest)[leader]]))
@@ -169,4 +170,5 @@ def assemble(operator: OperatorProgram) -> Assembled:
         unit: Any = _units(matrix, leaders(limits)).astype(dtype)
     hessian = SparseHessian(from_scipy(quadratic, dtype) if quadratic.nnz else None)
     listed = dataclasses.replace(from_scipy(matrix, dtype), cones=cone_rows(limits))
-    return Assembled(SparseProgram(limits, operator.c, hessian, listed, unit), quadratic, matrix)
+    program = SparseProgram(limits=limits, c=operator.c, hessian=hessian, matrix=listed, unit=unit)
+    return Assembled(program, quadratic, matrix)

@@ -24,7 +24,7 @@ from jaxdro._convex.solve import Outcome, Settings, polish, solve_program
 from jaxdro._core.arrays import join
 from jaxdro._core.matrices import FLAT_ROUNDINGS
 from jaxdro._core.status import Cause, Status
-from jaxdro._linalg.sparse import keeping_factors
+from jaxdro._linalg.sparse import keeping_factors, symmetric_lu
 from jaxdro._sparse.continuous import Proposal, Units, propose
 from jaxdro._sparse.interruption import present_interruption
 from jaxdro._sparse.program import Assembled, OperatorProgram, assemble, leaders
@@ -64,6 +64,7 @@ def _examined(program: Program, scales: Scales, point: Point) -> tuple[Point, Ve
 def _farkas(
     program: Program, scales: Scales, point: Point, share: Array
 ) -> tuple[Bool[Array, ""], Entries]:
+    """Whether the multipliers above this share of the greatest prove infeasibility."""
     limits = program.limits
     multipliers = point.multipliers(limits)
     sizes = limits.pool(jnp.abs(multipliers) / scales.price)
@@ -73,8 +74,8 @@ def _farkas(
     local = program.evaluate(x, on_rows)
     # The bounds take up what the rows leave, where they exist.
     left = -(on_rows @ local.jacobian)
-    pressed = jnp.where(left > 0, limits.of_columns(limits.lower), limits.of_columns(limits.upper))
-    is_taken = jnp.isfinite(pressed)
+    bounds = jnp.where(left > 0, limits.of_columns(limits.lower), limits.of_columns(limits.upper))
+    is_taken = jnp.isfinite(bounds)
     farkas = join(jnp.where(is_taken, left, 0), on_rows)
     return proves_infeasible(program, scales, x, local, farkas), farkas
 
@@ -83,31 +84,30 @@ def _farkas(
 def _ray(
     program: Program, scales: Scales, point: Point, share: Array
 ) -> tuple[Bool[Array, ""], Entries]:
+    """Whether the entries of x above this share of the greatest are a ray of descent."""
     sizes = jnp.abs(point.x) / program.limits.of_columns(scales.size)
     ray = point.x * (sizes > share * jnp.max(sizes))
     x = jnp.zeros_like(ray)
     no_rows = jnp.zeros_like(point.eq)
-    return proves_descent(program, scales, x, program.evaluate(x, no_rows), ray), join(ray, no_rows)
+    is_proof = proves_descent(program, scales, x, program.evaluate(x, no_rows), ray)
+    return is_proof, join(ray, no_rows)
 
 
 def is_convex(quadratic: Any) -> bool:
     """Whether it is semidefinite, to the rounding of its entries to float32."""
     from scipy import sparse
-    from scipy.sparse.linalg import splu
 
     diagonal = quadratic.diagonal()
     others = abs(quadratic) @ np.ones(len(diagonal)) - np.abs(diagonal)
-    if np.all(diagonal >= others):
+    if np.all(diagonal >= others):  # Gershgorin
         return True
     if np.any((diagonal <= 0) & (others - diagonal > 0)):
         return False
+    # With its diagonal raised by that rounding, it must have an L·D·Lᵀ with D > 0.
     lift = FLAT_ROUNDINGS * np.finfo(np.float32).eps * np.diff(quadratic.indptr) ** 0.5
     lifted = quadratic + sparse.diags_array(np.where(diagonal > 0, lift * diagonal, 1))
-    try:
-        factors = splu(
-            sparse.csc_matrix(lifted), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}
-        )
-    except RuntimeError:
+    factors = symmetric_lu(lifted)
+    if factors is None:
         return False
     return bool(np.all(factors.U.diagonal() > 0) and np.all(factors.perm_r == factors.perm_c))
 
@@ -120,8 +120,8 @@ def fault_of(assembled: Assembled) -> int:
     if not all(np.isfinite(x).all() for x in numbers):
         return Cause.DATA
     is_ordered = (limits.lower <= limits.upper) & (limits.lower < np.inf) & (limits.upper > -np.inf)
-    curved = sum(group.rows for group in limits.curved)
-    if not (is_ordered[rows].all() and limits.present[len(limits.present) - curved :].all()):
+    curved_present = limits.present[len(limits.present) - limits.curved_count :]
+    if not (is_ordered[rows].all() and curved_present.all()):
         return Cause.DATA
     if not is_ordered.all():
         return Cause.LIMITS
@@ -134,6 +134,11 @@ def natural_units(assembled: Assembled, scales: Scales) -> Units:
     sizes = np.array(scales.size, np.float64)
     sizes[limits.columns :] = sizes[limits.columns :][leaders(limits)]
     return Units(sizes, float(scales.cost), _FARTHEST)
+
+
+def _error(outcome: Outcome) -> Array:
+    """`Verdict.error`, without calling JAX."""
+    return max(outcome.verdict.errors)
 
 
 class _Attempts:
@@ -166,7 +171,14 @@ class _Attempts:
         point, verdict = _examined(self.program, self.scales, point)
         status = Status.SUCCESS if max(verdict.errors) <= self.accept else Status.STALLED
         nothing = 0 * self.scales.size
-        return Outcome(point, verdict, _FALSE, _int32(status), _int32(0), nothing)
+        return Outcome(
+            point=point,
+            verdict=verdict,
+            is_centred=_FALSE,
+            status=_int32(status),
+            steps=_int32(0),
+            certificate=nothing,
+        )
 
     def _proven(self, end: Outcome, proposal: Proposal, units: Units) -> Outcome:
         """A ray proves nothing without a feasible point."""
@@ -194,7 +206,7 @@ class _Attempts:
         for ridge in (units.ridge, _STIFF_RIDGE):
             if end.status != Status.SUCCESS and self.steps_left > 0:
                 again = self._proposed(units._replace(ridge=ridge), utmost=True)
-                end = min(end, self._judged(again.point), key=lambda end: max(end.verdict.errors))
+                end = min(end, self._judged(again.point), key=_error)
         if end.status == Status.SUCCESS or self.steps_left <= 0:
             return end
         polished = _polish(self.program, self.scales, end._replace(status=_int32(Status.SUCCESS)))
@@ -203,7 +215,7 @@ class _Attempts:
 
     def by_own_method(self, eps: np.ndarray | None) -> Outcome:
         most = None if self.settings.max_steps is None else _int32(self.steps_left)
-        settings = Settings(True, None, self.settings.tolerance, most)
+        settings = Settings(polishes=True, tolerance=self.settings.tolerance, max_steps=most)
         found = _solve_program(self.program, self.scales, eps, settings)
         self.steps += int(found.steps)
         return found
@@ -212,9 +224,10 @@ class _Attempts:
         if eps > 0:
             return self.by_own_method(eps)
         natural = natural_units(self.assembled, self.scales)
+        unscaled = Units(entries=np.ones_like(natural.entries), cost=1.0, farthest=np.inf)
         attempts = (
             lambda: self.by_clarabel(natural),
-            lambda: self.by_clarabel(Units(np.ones_like(natural.entries), 1.0, np.inf)),
+            lambda: self.by_clarabel(unscaled),
             lambda: self.by_own_method(None),
         )
         ends = []
@@ -224,7 +237,7 @@ class _Attempts:
                 return ends[-1]
             if self.steps_left <= 0:
                 break
-        best = min(ends, key=lambda end: max(end.verdict.errors))
+        best = min(ends, key=_error)
         status = Status.MAX_STEPS if self.steps_left <= 0 else Status.STALLED
         return best._replace(status=_int32(status))
 
