@@ -1,47 +1,38 @@
-"""Draws the README's picture: `python docs/picture.py`, with the extra `plot`."""
+"""Draws what the README's code computes: `python docs/picture.py`, with the extra `plot`."""
 
+import re
 from pathlib import Path
+from typing import Any
 
-import jax
 import numpy as np
 from matplotlib import pyplot
 
 import jaxdro as jd
 
-jax.config.update("jax_enable_x64", True)
-problem = jd.problems.polynomial()
-radius = float(problem.uncertainty.radius)
+readme = (Path(__file__).parent.parent / "README.md").read_text("utf-8")
+example: dict[str, Any] = {}
+exec(re.findall(r"```python\n(.*?)```", readme, re.DOTALL)[0], example)
+losses, ball, value, weights = (example[name] for name in ("losses", "ball", "value", "weights"))
 
-# The polynomial has several robust minima, so each nominal one is a start.
-solutions = [jd.minimize(problem.objective, x0, problem.uncertainty) for x0 in problem.starts]
-robust = min((s for s in solutions if s.success), key=lambda s: s.value)
-np.testing.assert_allclose(robust.value, problem.worst_case(robust.x), rtol=1e-6)
-errors = radius * np.asarray(jax.random.ball(jax.random.key(0), 2, shape=(20_000,))).T
+figure, (shares, means) = pyplot.subplots(1, 2, figsize=(9, 2.8), layout="constrained")
+places = np.arange(len(losses))
+shares.bar(places - 0.2, 1 / len(losses), 0.4, color="0.7", label="plain mean")
+shares.bar_label(shares.bar(places + 0.2, weights, 0.4, label="robust mean"), fmt="%.2f")
+shares.set_xticks(places, [f"{loss:.1f}" for loss in losses])
+shares.set(xlabel="loss", ylabel="weight", ylim=(0, 0.52), title="The weight of each loss")
+shares.legend(frameon=False, loc="upper left")
 
-figure, (plane, spread) = pyplot.subplots(
-    1, 2, figsize=(9, 3.6), width_ratios=(2, 3), layout="constrained"
-)
-grid = np.stack(np.meshgrid(np.linspace(-1, 3.5, 300), np.linspace(-0.6, 4.7, 300)))
-shades = plane.contourf(
-    *grid, problem.objective(grid, np.zeros(2)), np.arange(-20, 61, 5), cmap="Greys", extend="both"
-)
-figure.colorbar(shades, label="cost without error")
+radii = np.linspace(0, 1.2, 100) ** 2
+means.plot(radii, [jd.robust_mean(losses, jd.KL(radius)) for radius in radii])
+for name, point, colour in (
+    ("plain mean", (0, losses.mean()), "0.5"),
+    ("robust mean", (ball.radius, value), "C0"),
+):
+    means.plot(*point, "o", color=colour)
+    label = f"{name}: {point[1]:.3f}"
+    means.annotate(label, point, (8, -4), textcoords="offset points", color=colour)
+means.set(xlabel="KL radius", ylabel="value", title="From the mean to the greatest loss")
 
-for name, x, colour in (("nominal", problem.x0, "C3"), ("robust", np.asarray(robust.x), "C0")):
-    plane.plot(*x, "o", color=colour)
-    plane.add_patch(pyplot.Circle(x, radius, fill=False, color=colour, lw=2))
-    worst = problem.worst_case(x)
-    spread.hist(problem.objective(x, errors), np.arange(-21, 35, 0.5), color=colour, alpha=0.6)
-    spread.axvline(worst, color=colour, ls="--")
-    label, top = f"{name} design:\nat worst {worst:.1f}", spread.get_xaxis_transform()
-    spread.text(worst + 1, 0.95, label, color=colour, va="top", transform=top)
-
-plane.set(aspect="equal", xlabel="x[0]", ylabel="x[1]", title="Two designs, and their errors")
-spread.set(
-    xlabel="cost",
-    xlim=(-22, 50),
-    yticks=[],
-    title=f"The cost when built with an error of up to {radius}",
-)
-spread.spines[["left", "top", "right"]].set_visible(False)
+for axes in shares, means:
+    axes.spines[["top", "right"]].set_visible(False)
 figure.savefig(Path(__file__).with_suffix(".png"), dpi=110)
