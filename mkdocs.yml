@@ -49,28 +49,21 @@ nav:
   - Start:
       - Home: index.md
       - choosing.md
-      - terms.md
   - Training:
+      - training.md
       - reweighting.md
-      - sklearn.md
       - nn.md
-      - minibatches.md
       - balls.md
-      - radii.md
-      - conventions.md
-      - demo.md
+      - sklearn.md
       - "Notebook: robust training": notebooks/1_robust_training.md
       - "Notebook: Wasserstein balls": notebooks/9_wasserstein.md
       - "Notebook: value iteration": notebooks/13_value_iteration.md
   - Robust design:
       - minimize.md
       - regions.md
-      - outer-approximation.md
+      - solvers.md
       - counterpart.md
       - gallery.md
-      - guaranteed.md
-      - simulations.md
-      - smooth-solver.md
       - "Notebook: a design": notebooks/3_robust_design.md
       - "Notebook: a portfolio": notebooks/4_portfolio.md
       - "Notebook: the rope": notebooks/6_rope.md
@@ -80,30 +73,30 @@ nav:
   - Stochastic programs:
       - Two stages: two-stage.md
       - multistage.md
-      - sampling-bounds.md
       - SMPS files: smps.md
       - "Notebook: a two-stage plan": notebooks/5_two_stage.md
       - "Notebook: a reservoir": notebooks/12_reservoir.md
   - Black boxes:
       - Solving: black-box.md
-      - evaluation-log.md
       - "Notebook: a black box": notebooks/7_black_box.md
   - Layers:
-      - projections.md
       - solve-qp.md
-      - cones.md
       - sparse-engine.md
-      - barrier-layers.md
       - spectral-layers.md
-      - optimality.md
       - "Notebook: the primitives": notebooks/2_primitives.md
   - For every job:
       - statuses.md
       - derivatives.md
       - first-call.md
       - devices.md
-      - plots.md
+      - conventions.md
       - api.md
+  - Methods:
+      - methods/layers.md
+      - methods/designs.md
+      - methods/convex.md
+      - methods/stochastic.md
+      - methods/black-boxes.md
   - The project:
       - benchmarks.md
       - reliability.md
