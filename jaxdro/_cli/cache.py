@@ -14,6 +14,9 @@ from jaxdro._core.versions import reset_compilation_cache
 
 # Little enough to leave in a home folder without asking.
 _MOST_BYTES = 50 * 2**20
+# JAX's settings.
+_PLACE = "jax_compilation_cache_dir"
+_LEAST_SECONDS = "jax_persistent_cache_min_compile_time_secs"
 
 
 def _entries(folder: Path) -> set[Path]:
@@ -33,7 +36,10 @@ def _weed(folder: Path) -> set[Path]:
     for entry in sorted(entries, key=lambda entry: -entry.lstat().st_mtime):
         with contextlib.suppress(OSError):
             size += entry.stat().st_size
-            if size <= _MOST_BYTES and (seal := _seal(entry)).exists():
+            if size > _MOST_BYTES:
+                continue
+            seal = _seal(entry)
+            if seal.exists():
                 kept |= {entry, seal}
     for path in (entries | set(folder.glob("*.seal"))) - kept:
         path.unlink(missing_ok=True)
@@ -71,9 +77,11 @@ def _configure(settings: dict[str, Any]) -> None:
 @contextlib.contextmanager
 def storing_executables(folder: Path | None) -> Iterator[None]:
     """Turn JAX's persistent cache on or off. A place that the user has given it is kept."""
-    names = "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"
-    before = {name: getattr(jax.config, name) for name in names}
-    _configure({names[0]: folder and (before[names[0]] or str(folder)), names[1]: 0})
+    before = {name: getattr(jax.config, name) for name in (_PLACE, _LEAST_SECONDS)}
+    place = None
+    if folder is not None:
+        place = before[_PLACE] or str(folder)
+    _configure({_PLACE: place, _LEAST_SECONDS: 0})
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation")

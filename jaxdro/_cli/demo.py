@@ -60,7 +60,8 @@ def _measure(data: flights.Flights, seed: int, steps: int) -> list[tuple[float, 
     results: list[tuple[float, ...]] = []
     for objective in _OBJECTIVES.values():
         model = train(training, objective, seed=seed, steps=steps)
-        later, alike = (np.asarray(log_losses(model, part)) for part in (december, autumn))
+        later = np.asarray(log_losses(model, december))
+        alike = np.asarray(log_losses(model, autumn))
         results.append((later.mean(), worst_days(later, december.day), alike.mean()))
     return results
 

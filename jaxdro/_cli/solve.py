@@ -113,13 +113,13 @@ def run(arguments: argparse.Namespace) -> int:
 
     def draw(key: Key, count: int | None) -> _Problem:
         names = "time", "stoch", "latin_hypercube", "integer"
-        options = {name: getattr(arguments, name) for name in names}
+        given = {name: getattr(arguments, name) for name in names}
         try:
-            return jd.read_smps(arguments.file, samples=count, key=key, **options)
+            return jd.read_smps(arguments.file, samples=count, key=key, **given)
         except ManyPeriodsError:
             if count is not None:
                 arguments.refuse("--samples needs a file of two periods: a tree is listed in full")
-            return jd.read_smps(arguments.file, multistage=True, **options)
+            return jd.read_smps(arguments.file, multistage=True, **given)
 
     with enable_x64(True), warnings.catch_warnings():
         complain = functools.cache(_complain)  # Each draw repeats the files' warnings.
@@ -238,10 +238,9 @@ def _report(
     problem: _Problem, result: _Result | None, arguments: argparse.Namespace
 ) -> dict[str, Any]:
     names = problem.names or ()
+    status = jd.Status.MAX_STEPS if result is None else jd.Status(int(result.status))
     report: dict[str, Any] = {
-        "status": jd.Status.MAX_STEPS.name
-        if result is None
-        else jd.Status(int(result.status)).name,
+        "status": status.name,
         "message": "" if result is None else result.message,
         "value": float(getattr(result, "value", math.nan)),
         "gap": float(getattr(result, "gap", math.inf)),

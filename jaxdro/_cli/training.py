@@ -36,9 +36,8 @@ def log_losses(model: eqx.nn.Linear, flights: Flights) -> Float[Array, " flights
 
 def worst_days(losses: np.ndarray, days: np.ndarray) -> float:
     """The mean of the highest daily means."""
-    return float(
-        np.sort([losses[days == day].mean() for day in np.unique(days)])[-WORST_DAYS:].mean()
-    )
+    daily_means = [losses[days == day].mean() for day in np.unique(days)]
+    return float(np.sort(daily_means)[-WORST_DAYS:].mean())
 
 
 @functools.partial(jax.jit, static_argnums=3)

@@ -110,21 +110,30 @@ def unknown_period(stages: Stages, factors: list[Factor]) -> list[str]:
     return []
 
 
+class _Families(NamedTuple):
+    """One stage's nodes, sorted by parent, and how many children each parent has."""
+
+    children: np.ndarray
+    sizes: np.ndarray
+
+
 def _of_scenarios(core: Core, stages: Stages, factor: Factor, table: Table) -> Branching:
     """A node with fewer branches than others of its stage repeats its first, at probability 0."""
     nodes = _nodes(core, stages, factor)
     _require_agreement(core, stages, factor, table, nodes)
     count = len(factor.probs)
-    levels = []
+    families = []
     for parents, own in itertools.pairwise(nodes):
         children = np.unique(own)
         children = children[np.argsort(parents[children], kind="stable")]
-        levels.append((children, np.bincount(parents[children], minlength=count)))
-    _require_listable(factor, [int(sizes.max()) for _, sizes in levels], " once it is made even")
+        families.append(_Families(children, np.bincount(parents[children], minlength=count)))
+    branches = [int(own.sizes.max()) for own in families]
+    _require_listable(factor, branches, " once it is made even")
 
+    # For each stage, the node at each place of the even tree.
     layouts = [np.zeros((), int)]
     probs = []
-    for stage, (children, sizes) in enumerate(levels, 1):
+    for stage, (children, sizes) in enumerate(families, 1):
         parent = layouts[-1][..., None]
         branch = np.arange(sizes.max())
         is_real = branch < sizes[parent]

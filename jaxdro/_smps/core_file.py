@@ -4,13 +4,12 @@ import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from jaxdro._smps.lines import Line, is_number
 from jaxdro._smps.sections import FileKind, Section, parse
 
 _T = TypeVar("_T")
-_Bound = tuple[str, dict[str, float]]
 
 Entry = tuple[int, int]
 """A row and a column of the tableau, which ends with the objective and the right-hand side."""
@@ -38,12 +37,21 @@ INTEGER_BOUND_TYPES: dict[str, dict[str, float | None]] = {
 _INTEGER_ADVICE = "are read only with `integer=True` (`--integer` on the command line)"
 
 
+class Bound(NamedTuple):
+    """A line of BOUNDS: its set's name if it has one, its column, and the sides that it sets."""
+
+    set_name: str | None
+    column: str
+    sides: dict[str, float]
+
+
 @dataclass
 class Core:
     """A sparse linear program. `rows` maps N rows other than the objective to None.
 
     `set_names` lists the sets of RHS, RANGES and BOUNDS, of which the first is read.
-    `integers` has the line that marks each integer column.
+    `integers` has the line that marks each integer column, and `origins` that of each entry.
+    `widths` has the rows' ranges.
     """
 
     allows_integers: bool = False
@@ -107,6 +115,11 @@ def read_core(path: Path, notices: list[str], integer: bool = False) -> Core:
     return parse(path, FileKind("NAME", readers), interpret, notices)
 
 
+def is_empty_interval(lower: float, upper: float) -> bool:
+    """Whether no finite number lies between these bounds."""
+    return lower > upper or lower == math.inf or upper == -math.inf
+
+
 def _bound_bare_integers(core: Core) -> None:
     """A marked column that BOUNDS omits is binary, as in HiGHS. Not all readers agree."""
     bare = [column for column in core.integers if column not in core.bounds]
@@ -124,7 +137,8 @@ def require_meaningful_side(core: Core, line: Line, row: int, value: float) -> N
     """Refuse a right-hand side that is infinite, unless that merely leaves its row idle."""
     if math.isfinite(value):
         return
-    idle = row != OBJECTIVE and value == {"L": math.inf, "G": -math.inf}.get(core.senses[row])
+    no_limit = {"L": math.inf, "G": -math.inf}
+    idle = row != OBJECTIVE and value == no_limit.get(core.senses[row])
     if not idle or core.widths.get(row, math.inf) < math.inf:
         raise line.error(
             "a right-hand side may be infinity only where it lifts a limit: +1e30 on an L row or "
@@ -265,24 +279,27 @@ def _read_ranges(core: Core, section: Section) -> None:
             core.widths[row] = abs(value) or math.inf
 
 
-def _bound_lines(core: Core, section: Section) -> Iterable[tuple[Line, _Bound]]:
+def _bound_lines(core: Core, section: Section) -> Iterable[tuple[Line, Bound]]:
     """Those of the first set, or all if the sets are just labels, one for each of many columns."""
-    read = [read_bound(core, line) for line in section.lines]
-    labels = {(label, column) for label, (column, _) in read}
-    if len(labels) <= 2 or any(len(set(own)) < len(labels) for own in zip(*labels, strict=True)):
-        return _first_set(core, section, read)
-    section.header.notify("each column has a BOUNDS set of its own, so all of them are read.")
-    return zip(section.lines, (bound for _, bound in read), strict=True)
+    bounds = [read_bound(core, line) for line in section.lines]
+    pairs = {(bound.set_name, bound.column) for bound in bounds}
+    set_names = {bound.set_name for bound in bounds}
+    columns = {bound.column for bound in bounds}
+    if len(pairs) > 2 and len(set_names) == len(columns) == len(pairs):
+        section.header.notify("each column has a BOUNDS set of its own, so all of them are read.")
+        return zip(section.lines, bounds, strict=True)
+    return _first_set(core, section, ((bound.set_name, bound) for bound in bounds))
 
 
 def _read_bounds(core: Core, section: Section) -> None:
     given: dict[str, dict[str, float]] = {}
     last_lines = {}
-    for line, (name, sides) in _bound_lines(core, section):
+    for line, bound in _bound_lines(core, section):
+        name = bound.column
         last_lines[name] = line
         if line.keyword in INTEGER_BOUND_TYPES:
             core.integers.setdefault(core.columns[name], line)
-        for side, value in sides.items():
+        for side, value in bound.sides.items():
             if given.setdefault(name, {}).setdefault(side, value) != value:
                 raise line.error(f"{name} has another {side} bound already.")
 
@@ -293,13 +310,12 @@ def _read_bounds(core: Core, section: Section) -> None:
         if upper < 0 and "lower" not in sides:
             lower = -math.inf
             line.notify(f"{name} has a negative upper bound, so its lower bound is taken as -inf.")
-        if lower > upper or lower == math.inf or upper == -math.inf:
+        if is_empty_interval(lower, upper):
             raise line.error(f"no value of {name} lies between its bounds, {lower} and {upper}.")
         core.bounds[core.columns[name]] = lower, upper
 
 
-def read_bound(core: Core, line: Line) -> tuple[str | None, _Bound]:
-    """The set's name, which is optional; the column; and the sides that the line sets."""
+def read_bound(core: Core, line: Line) -> Bound:
     if line.keyword == "SC":
         raise line.error("semicontinuous variables (bound type SC) are not supported.")
     if line.keyword in INTEGER_BOUND_TYPES and not core.allows_integers:
@@ -317,4 +333,5 @@ def read_bound(core: Core, line: Line) -> tuple[str | None, _Bound]:
         if names[-1] not in core.columns and names[0] in core.columns and is_number(names[-1]):
             names = names[:1]  # No set's name, and a value that means nothing.
     line.look_up("column", names[-1], core.columns)
-    return names[0] if len(names) == 2 else None, (names[-1], ends)
+    set_name = names[0] if len(names) == 2 else None
+    return Bound(set_name, names[-1], ends)

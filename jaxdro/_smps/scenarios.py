@@ -49,8 +49,8 @@ def sampled_choices(
     for factor in factors:
         if latin_hypercube:
             ends = np.cumsum(factor.probs)
-            levels = (rng.permutation(count) + rng.random(count)) / count
-            yield np.searchsorted(ends[:-1] / ends[-1], levels, side="right")
+            quantiles = (rng.permutation(count) + rng.random(count)) / count
+            yield np.searchsorted(ends[:-1] / ends[-1], quantiles, side="right")
         else:
             yield rng.choice(len(factor.probs), size=count, p=factor.probs)
 

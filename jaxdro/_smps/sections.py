@@ -89,8 +89,10 @@ def parse(
 
 def _doubtful_comments(path: Path, texts: dict[int, str], dialect: _Dialect) -> list[str]:
     """A warning of the first comment that could as well be a row and its value."""
-    for position, text in texts.items() if dialect.comment else ():
-        found = dialect.comment and dialect.comment.search(text)
+    if dialect.comment is None:
+        return []
+    for position, text in texts.items():
+        found = dialect.comment.search(text)
         words = text[found.start() :].split() if found else []
         if len(words) == 2 and len(words[0]) > 1 and is_number(words[1]):
             return [Line(path, position, [], []).locate(f"{' '.join(words)} is read as a comment.")]
@@ -131,7 +133,7 @@ def _sections(
 
 def _is_header(line: Line, indented: bool) -> bool:
     """For a line that begins with a keyword, which may also be the name of a row or a column."""
-    if len(line.fields) <= 1 + (not indented):
+    if len(line.fields) <= (1 if indented else 2):
         return True
     # Only the time file has data without numbers after a name, and these are its keywords.
     in_doubt = line.keyword in ("PERIODS", "ROWS", "COLUMNS")
@@ -147,8 +149,8 @@ def _may_be_data(line: Line, section: Section) -> bool:
 
 def _review_notes(notes: list[Line], texts: dict[int, str], kind: FileKind) -> None:
     """Text after ENDATA is ignored, but not silently if it may be part of the problem."""
-    ends = [" ".join(line.fields).upper() == "ENDATA" for line in notes]
-    if any(ends) and not all(ends[: len(ends) - ends[::-1].index(True)]):
+    is_end = [" ".join(line.fields).upper() == "ENDATA" for line in notes]
+    if any(after and not before for before, after in itertools.pairwise(is_end)):
         raise notes[0].error(
             "a second part after ENDATA, such as quadratic costs, is not supported."
         )

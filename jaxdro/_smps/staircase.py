@@ -25,12 +25,13 @@ def multistage_of(core: Core, stages: Stages, factors: list[Factor]) -> MultiSta
     tables = [_renamed(table, moved) for table in tables]
 
     layouts = [_blocks(stages, t) for t in range(len(stages.periods))]
-    leads = {
+    # The tree axes of each array, by its stage and name.
+    leading = {
         (t, name): np.broadcast_shapes(*(own.shape for _, own in _parts(tree, tables, t, block)))
         for t, blocks in enumerate(layouts)
         for name, block in blocks.items()
     }
-    numbers = sum(math.prod(lead) * layouts[t][name].size for (t, name), lead in leads.items())
+    numbers = sum(math.prod(axes) * layouts[t][name].size for (t, name), axes in leading.items())
     nodes = count_nodes([probs.shape[-1] for probs in tree.probs])
     tableau.require_room(numbers, f"{factors[0].start.path}: with {nodes:,} nodes")
 
@@ -38,11 +39,11 @@ def multistage_of(core: Core, stages: Stages, factors: list[Factor]) -> MultiSta
     for t, blocks in enumerate(layouts):
         arrays: dict[str, Any] = {}
         for name, block in blocks.items():
-            flat = block.filled(shared, leads[t, name])
+            flat = block.filled(shared, leading[t, name])
             for part, choice in _parts(tree, tables, t, block):
                 for index, by_outcome in part.items():
                     flat[..., index] = by_outcome[choice]
-            arrays[name] = flat.reshape(leads[t, name] + block.shape)
+            arrays[name] = flat.reshape(leading[t, name] + block.shape)
         arrays["bounds"] = tuple(arrays.pop(side) for side in BOUND_ROWS)
         fixed = tableau.stage_fields(core, stages, t)
         if np.isinf(fixed["ranges"]).all():

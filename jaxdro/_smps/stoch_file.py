@@ -14,6 +14,7 @@ from jaxdro._smps.core_file import (
     RHS,
     Core,
     Entry,
+    is_empty_interval,
     read_bound,
     require_meaningful_side,
 )
@@ -83,10 +84,12 @@ def _factors(parser: "_Parser", sections: list[Section]) -> list[Factor]:
 
     parser.require_ordered_bounds()
     factors = list(parser.factors.values())
-    normalised = [(factor, finding) for factor in factors if (finding := _normalise(factor))]
+    findings = {factor: _normalise(factor) for factor in factors}
+    normalised = [factor for factor in factors if findings[factor]]
     if normalised:
-        others = f" So were those of {len(normalised) - 1} more." if normalised[1:] else ""
-        normalised[0][0].start.notify(f"{normalised[0][1]}, and were normalised.{others}")
+        first, *rest = normalised
+        others = f" So were those of {len(rest)} more." if rest else ""
+        first.start.notify(f"{findings[first]}, and were normalised.{others}")
     return factors
 
 
@@ -103,6 +106,7 @@ def _mode(header: Line) -> _Combine:
 
 
 def _normalise(factor: Factor) -> str | None:
+    """Make its probabilities sum to 1. Returns what to tell the user, if they did not."""
     total = math.fsum(factor.probs)
     finding = f"the probabilities of {factor.label} sum to {total:.10g}"
     if abs(total - 1) > _PROBABILITY_TOLERANCE + _ROUNDING:
@@ -112,6 +116,13 @@ def _normalise(factor: Factor) -> str | None:
 
 
 class _Parser:
+    """Gathers the factors, section by section.
+
+    Attributes:
+        owners: The one factor that may change each entry.
+        bound_lines: For each column with a random bound, the first line that makes it so.
+    """
+
     def __init__(self, core: Core, stages: Stages, is_tree: bool) -> None:
         self.core = core
         self.stages = stages
@@ -132,18 +143,20 @@ class _Parser:
             head = self._later_head(line, line.fields[3:-1])
             name, row, value = line.fields[:3]
             factor = self._add_outcome((row, column), f"{name} in {row}", head, line.fields[-1], {})
-            self._set(factor, line, row, line.number(value, may_be_infinite=column == RHS), combine)
+            number = line.number(value, may_be_infinite=column == RHS)
+            self._set(factor, line, row, number, combine)
 
     def _independent_bound(self, line: Line, combine: _Combine) -> None:
         """Its fields are those of the core's BOUNDS, an optional period and a probability."""
         fields = line.fields
         # The column is the third field, unless the set's name is left out.
         is_unnamed = fields[1] in self.core.columns and fields[1].upper() not in self._bound_sets
-        at = 1 if is_unnamed else 2
+        column_at = 1 if is_unnamed else 2
         sides = (BOUND_TYPES | INTEGER_BOUND_TYPES)[line.keyword]
-        end = at + 1 + (None in sides.values())
+        has_value = None in sides.values()
+        end = column_at + 1 + has_value
         form = "a bound's type, name, column, value, optional period and probability"
-        line.expect(form, *range(end + 1, at + 5))
+        line.expect(form, *range(end + 1, column_at + 5))
         head = self._later_head(line, fields[end:-1][-1:])
         name, values = self._bound(line._replace(fields=fields[:end]))
         label = f"the bound on {name}"
@@ -157,7 +170,8 @@ class _Parser:
             label = f"the block {line.fields[1]}"
             # Later outcomes need list only what differs from the block's first.
             base = self.factors[label].outcomes[0] if label in self.factors else {}
-            self._fill(self._add_outcome(label, label, head, line.fields[-1], base), body, combine)
+            factor = self._add_outcome(label, label, head, line.fields[-1], base)
+            self._fill(factor, body, combine)
 
     def scenarios(self, section: Section, combine: _Combine) -> None:
         for line, body in self._outcomes(section, "SC"):
@@ -262,11 +276,11 @@ class _Parser:
 
     def _bound(self, line: Line) -> tuple[str, Outcome]:
         """The column's name, and the bounds that a line like those of BOUNDS sets."""
-        label, (name, sides) = read_bound(self.core, line)
+        set_name, name, sides = read_bound(self.core, line)
         column = self.core.columns[name]
-        if label is not None and label.upper() in self._bound_sets[1:]:
+        if set_name is not None and set_name.upper() in self._bound_sets[1:]:
             raise line.error(
-                f"the BOUNDS set {label} is random, but only {self._bound_sets[0]} is read."
+                f"the BOUNDS set {set_name} is random, but only {self._bound_sets[0]} is read."
             )
         if line.keyword in INTEGER_BOUND_TYPES and column not in self.core.integers:
             raise line.error(f"{name} is not integer in the core, and cannot be so at random.")
@@ -291,14 +305,16 @@ class _Parser:
     def require_ordered_bounds(self) -> None:
         """Refuse random bounds that leave their column no value in some scenario."""
         for column, line in self.bound_lines.items():
-            entries = [(row, column) for row in BOUND_ROWS.values()]
-            lowers, uppers = map(self._by_outcome, entries)
-            if self.owners.get(entries[0]) is not self.owners.get(entries[1]):
+            lower_entry = BOUND_ROWS["lower"], column
+            upper_entry = BOUND_ROWS["upper"], column
+            lowers = self._by_outcome(lower_entry)
+            uppers = self._by_outcome(upper_entry)
+            if self.owners.get(lower_entry) is not self.owners.get(upper_entry):
                 # They are independent, so the worst of each meet.
                 lowers = [max(lowers)]
                 uppers = [min(uppers)]
             for lower, upper in zip(lowers, uppers, strict=True):
-                if lower > upper or lower == math.inf or upper == -math.inf:
+                if is_empty_interval(lower, upper):
                     raise line.error(
                         f"in some scenario no value of {list(self.core.columns)[column]} lies "
                         f"between its bounds, {lower} and {upper}."
@@ -312,13 +328,13 @@ class _Parser:
     def _column(self, line: Line) -> int:
         name = line.fields[0]
         columns = self.core.columns
-        vectors = self.core.set_names.get("RHS", [])
+        rhs_sets = self.core.set_names.get("RHS", [])
         if name in columns:
-            if line.keyword in vectors[:1]:
+            if line.keyword in rhs_sets[:1]:
                 raise line.error(f"{name} names both a column and the right-hand side.")
             return columns[name]
-        if line.keyword in vectors[1:]:
-            raise line.error(f"the RHS set {name} is random, but only {vectors[0]} is read.")
+        if line.keyword in rhs_sets[1:]:
+            raise line.error(f"the RHS set {name} is random, but only {rhs_sets[0]} is read.")
         if line.keyword in self.right_side_names:
             return RHS
         if line.keyword in self.core.set_names.get("RANGES", []):
@@ -335,7 +351,7 @@ class _Parser:
                 return RHS
         raise line.error(
             f"{name!r:.60} is neither a known column nor the right-hand side, "
-            f"{[*vectors, 'RHS'][0]}."
+            f"{[*rhs_sets, 'RHS'][0]}."
         )
 
     def _later_head(self, line: Line, period: list[str]) -> Head:

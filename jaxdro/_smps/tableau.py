@@ -38,9 +38,9 @@ class Block:
             if row in self.rows and column in self.columns
         }
 
-    def filled(self, shared: dict[Entry, float], lead: tuple[int, ...]) -> np.ndarray:
+    def filled(self, shared: dict[Entry, float], leading: tuple[int, ...]) -> np.ndarray:
         """The flat block with the entries that all scenarios share, after these leading axes."""
-        flat = np.zeros((*lead, self.size))
+        flat = np.zeros((*leading, self.size))
         values = self.select(shared)
         flat[..., list(values)] = list(values.values())
         return flat
@@ -92,8 +92,10 @@ def dense_arrays(
 
     `choices` is consumed only once the arrays are known to fit.
     """
-    rows1, rows2 = map(stages.rows, range(2))
-    columns1, columns2 = map(stages.columns, range(2))
+    rows1 = stages.rows(0)
+    rows2 = stages.rows(1)
+    columns1 = stages.columns(0)
+    columns2 = stages.columns(1)
     blocks = {
         "c": Block([OBJECTIVE], columns1),
         "A": Block(rows1, columns1),
@@ -108,18 +110,18 @@ def dense_arrays(
         blocks[f"y_{side}"] = Block([row], columns2)
     shared, tables = separate(core, factors)
     varying = {entry: None for table in tables for entry in table}
-    lead = {name: (count,) if block.select(varying) else () for name, block in blocks.items()}
-    numbers = count + sum(math.prod(lead[name]) * block.size for name, block in blocks.items())
+    leading = {name: (count,) if block.select(varying) else () for name, block in blocks.items()}
+    numbers = count + sum(math.prod(leading[name]) * block.size for name, block in blocks.items())
     context = f"{factors[0].start.path}: with {count:,} scenarios"
     require_room(numbers, context, f" Draw fewer {SAMPLING_ADVICE}.")
 
-    flat = {name: block.filled(shared, lead[name]) for name, block in blocks.items()}
+    flat = {name: block.filled(shared, leading[name]) for name, block in blocks.items()}
     for table, choice in zip(tables, choices, strict=True):
         for name, block in blocks.items():
             for index, by_outcome in block.select(table).items():
                 flat[name][:, index] = by_outcome[choice]
     arrays: dict[str, Any] = {
-        name: flat[name].reshape(lead[name] + block.shape) for name, block in blocks.items()
+        name: flat[name].reshape(leading[name] + block.shape) for name, block in blocks.items()
     }
     for stage in "xy":
         arrays[f"{stage}_bounds"] = tuple(arrays.pop(f"{stage}_{side}") for side in BOUND_ROWS)

@@ -88,7 +88,8 @@ def _stages(core: Core, allows_many: bool, periods: Section, *listings: Section)
         error.position = third.position
         raise error
     if count < 2:
-        raise periods.header.error(f"expected 2 periods{' or more' * allows_many}, got {count}.")
+        expected = "2 periods or more" if allows_many else "2 periods"
+        raise periods.header.error(f"expected {expected}, got {count}.")
 
     stages = _explicit(core, periods, listings) if listings else _implicit(core, periods.lines)
     empty = set(range(count)).difference(stages.of_column)

@@ -37,25 +37,27 @@ def _rope_end(x: Float[Array, " 10"], xi: Float[Array, " 10"]) -> Float[Array, "
     x = jnp.asarray(x)
     stiffness = _STIFFNESS + jnp.asarray(xi)
     step = 1 / _SUBSTEPS
+    # At rest, each spring of length 1 is stretched by the weight of the masses below it.
     stretched = 1 + _GRAVITY / _STIFFNESS * np.arange(_SPRINGS, 0, -1)
     hanging = np.stack([np.zeros(_SPRINGS + 1), -np.append(0, np.cumsum(stretched))])
 
     def acceleration(position: Array, control: Array) -> Array:
+        # A spring that spans d pulls with the force k·(‖d‖ − 1)·d/‖d‖.
         spans = jnp.diff(position)
         pull = stiffness * (1 - lax.rsqrt(spans[0] ** 2 + spans[1] ** 2)) * spans
         free = jnp.diff(pull, append=0) - jnp.array([[0], [_GRAVITY]], x.dtype)
         return jnp.concatenate([jnp.array([[control], [0]]), free], 1)
 
     def runge_kutta(state: tuple[Array, Array], control: Array) -> tuple[tuple[Array, Array], None]:
+        """The classical method for z″ = a(z), with its inner velocities eliminated."""
         z, v = state
         a1 = acceleration(z, control)
         a2 = acceleration(z + step / 2 * v, control)
         a3 = acceleration(z + step / 2 * v + step**2 / 4 * a1, control)
         a4 = acceleration(z + step * v + step**2 / 2 * a2, control)
-        return (
-            z + step * v + step**2 / 6 * (a1 + a2 + a3),
-            v + step / 6 * (a1 + 2 * a2 + 2 * a3 + a4),
-        ), None
+        position = z + step * v + step**2 / 6 * (a1 + a2 + a3)
+        velocity = v + step / 6 * (a1 + 2 * a2 + 2 * a3 + a4)
+        return (position, velocity), None
 
     start = jnp.asarray(hanging, x.dtype), jnp.zeros(hanging.shape, x.dtype)
     (z, v), _ = lax.scan(runge_kutta, start, jnp.repeat(x, _SUBSTEPS))
@@ -69,7 +71,13 @@ def rope() -> RobustProblem:
     integrated by 500 steps of the classical Runge–Kutta method. The curvature, 0.02, is
     empirical: sampled Hessians reach 0.018.
     """
-    return RobustProblem(_effort, np.zeros(10), Ellipsoid(np.zeros(_SPRINGS), 1.0), _rope_end, 0.02)
+    return RobustProblem(
+        objective=_effort,
+        x0=np.zeros(10),
+        uncertainty=Ellipsoid(np.zeros(_SPRINGS), 1.0),
+        constraints=_rope_end,
+        curvature=0.02,
+    )
 
 
 def _away(x: Float[Array, " 2"], xi: Float[Array, " 2"]) -> Float[Array, ""]:
@@ -85,4 +93,10 @@ def indefinite_example() -> RobustProblem:
 
     The paper lets xi range over the plane. A disc of radius 10 holds every maximiser that counts.
     """
-    return RobustProblem(_away, np.array([0.5, 0.0]), Ellipsoid(np.zeros(2), 10.0), _disc, 0.0)
+    return RobustProblem(
+        objective=_away,
+        x0=np.array([0.5, 0.0]),
+        uncertainty=Ellipsoid(np.zeros(2), 10.0),
+        constraints=_disc,
+        curvature=0.0,
+    )

@@ -77,7 +77,9 @@ def polynomial() -> MinimaxProblem:
     """
     starts = np.array([[2.8153, 4.0089], [0.8536, 3.9889], [-0.3902, 0.0877], [2.7685, 0.2949]])
     errors = Ellipsoid(np.zeros(2), _ERROR_RADIUS)
-    return MinimaxProblem(_polynomial, errors, starts, _polynomial_worst_case)
+    return MinimaxProblem(
+        objective=_polynomial, uncertainty=errors, starts=starts, worst_case=_polynomial_worst_case
+    )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -122,6 +124,7 @@ def biquadratic(n: int, seed: int = 0) -> Biquadratic:
         return (product**2 / 2 + xi[-n:] * x).sum()
 
     def maximiser(x: Leaf) -> Float[np.ndarray, " p"]:
+        # L_ij moves by α·sign((L·x)_i·x_j), which raises |(L·x)_i|, and b_j by α·sign(x_j).
         signs = np.where(np.asarray(x) < 0, -1, 1)
         sides = np.where(factor @ np.asarray(x) < 0, -1, 1)
         return nominal + alpha * np.append(sides[rows] * signs[columns], signs)
@@ -130,4 +133,13 @@ def biquadratic(n: int, seed: int = 0) -> Biquadratic:
         return float(objective(np.asarray(x, np.float64), maximiser(x)))
 
     box = Box(nominal - alpha, nominal + alpha)
-    return Biquadratic(objective, box, x0[None], worst_case, factor, slope, alpha, maximiser)
+    return Biquadratic(
+        objective=objective,
+        uncertainty=box,
+        starts=x0[None],
+        worst_case=worst_case,
+        factor=factor,
+        slope=slope,
+        alpha=alpha,
+        maximiser=maximiser,
+    )
