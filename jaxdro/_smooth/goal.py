@@ -1,4 +1,7 @@
-"""When a point is good enough: fully, and acceptably once progress has ended."""
+"""When a point is good enough: fully, and acceptably once progress has ended.
+
+These are the two *tiers*. The check makes each test in both at once, along an axis of length 2.
+"""
 
 from typing import NamedTuple
 
@@ -59,7 +62,15 @@ class Goal(NamedTuple):
 def strictest_goal(dtype: jnp.dtype) -> Goal:
     """What rounding allows."""
     own = accuracy(dtype)
-    return Goal(*jnp.array([own.target**_DECREASE_POWER, own.target, own.accept, 0, 0], dtype))
+    tolerances = [own.target**_DECREASE_POWER, own.target, own.accept, 0, 0]
+    decrease, residual, acceptable, gap, criticality = jnp.array(tolerances, dtype)
+    return Goal(
+        decrease=decrease,
+        residual=residual,
+        acceptable=acceptable,
+        gap=gap,
+        criticality=criticality,
+    )
 
 
 def resolution(dtype: jnp.dtype) -> float:
@@ -68,11 +79,11 @@ def resolution(dtype: jnp.dtype) -> float:
 
 
 def roundings(dtype: jnp.dtype) -> Tiers:
-    """The share of its terms that a value may be off by."""
+    """The share of its terms that a value may be off by, in each tier."""
     return jnp.array([ROUNDINGS * float(jnp.finfo(dtype).eps), resolution(dtype)], dtype)
 
 
 def least_sizes(problem: Problem, typical_x: Vector) -> Float[Array, "2 n"]:
-    """The least share of its typical size that x counts as, in each tier."""
+    """A floor under |x|, in typical sizes: a share of min(|x0|, 1), in each tier."""
     shares = jnp.array([_VANISHED, _UNRESOLVED / resolution(typical_x.dtype)], typical_x.dtype)
     return jnp.outer(shares, jnp.minimum(problem.guessed_sizes, 1) / typical_x)

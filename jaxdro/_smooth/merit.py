@@ -1,4 +1,9 @@
-"""The merit function, by which steps are compared: Fletcher's ℓ1 penalty function."""
+"""The merit function, by which steps are compared: Fletcher's ℓ1 penalty function.
+
+    φ(x) = f(x) + Σ μᵢ·violationᵢ(x)
+
+Its local minima are those of the problem if each penalty μᵢ exceeds the multiplier |λᵢ|.
+"""
 
 from typing import NamedTuple
 
@@ -25,11 +30,14 @@ class Merit(NamedTuple):
     def of(self, problem: Problem, values: Rows) -> Scalar:
         """Its value, given those of the rows."""
         violations = problem.violations(values)
-        penalised = jnp.max(values[: problem.pieces]) + self.penalties @ violations
+        penalised = problem.objective(values) + self.penalties @ violations
         return jnp.where(self.restoring, jnp.max(violations / self.units.functions), penalised)
 
     def following(self, units: Units, restoring: Array, multipliers: ByFunction) -> "Merit":
-        """That of the next step, which has multipliers of this size."""
+        """That of the next step, which has multipliers of this size.
+
+        μ ← max(needed, √(needed·μ)), where needed = factor·|λ| + least.
+        """
         least = _LEAST_PENALTY * units.functions[0] / units.functions
         needed = jnp.where(restoring, 0, _PENALTY_FACTOR * multipliers + least)
         kept = jnp.sqrt(needed) * jnp.sqrt(self.penalties)

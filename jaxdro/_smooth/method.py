@@ -1,7 +1,11 @@
 """The trust-region SQP iteration, as `init` and `step`.
 
-A step takes the evaluation that the last one asked for. It reviews that point, goes on from it or
-from the old one, has `plan` check that point and propose the next, and ends on the check's verdict.
+The caller evaluates what `state.request` asks for, and hands that to `step`, which
+
+1. compares the merit function's fall with the model's prediction, and sets the radius (`trial.py`);
+2. moves to the new point, or stays at the old one, and updates the quasi-Newton matrix;
+3. has that point checked and the next trial proposed (`plan.py`);
+4. ends if the check is passed, or if there has been no progress for too long.
 """
 
 from collections.abc import Callable
@@ -35,7 +39,7 @@ _SHORT_PATIENCE = 3
 _SECANT_PATIENCE = 12
 _PATIENCE = 30
 # An acceptable solve also ends after so many short patiences, since a cycle can pass for progress.
-_TOLERATED = 10
+_MOST_PATIENCES = 10
 # The share of its size by which a start without a Hessian is moved.
 _PERTURBATION = 1e-3
 
@@ -48,12 +52,14 @@ class Progress(NamedTuple):
     idle: Int32[Array, ""]
 
 
-class State(NamedTuple):
+class SqpState(NamedTuple):
     """The solver between two evaluations.
 
     Attributes:
+        phase: Why the request is made, as a `Phase`.
         memory: The quasi-Newton model.
-        rejections: The failed trials since the last opening, and `tolerated` the acceptable points.
+        rejections: The failed trials since the last opening.
+        acceptable_count: The evaluations since then that ended at an acceptable point.
         steps: The accepted steps, and the null steps that have mended the model.
     """
 
@@ -64,7 +70,7 @@ class State(NamedTuple):
     memory: PyTree
     progress: Progress
     rejections: Int32[Array, ""]
-    tolerated: Int32[Array, ""]
+    acceptable_count: Int32[Array, ""]
     status: Int32[Array, ""]
     steps: Int32[Array, ""]
     evaluations: Int32[Array, ""]
@@ -91,19 +97,38 @@ def _placeholder(problem: Problem, request: Request, has_hessian: bool) -> Itera
         errors=by_function,
     )
     merit = Merit(Units(problem.guessed_sizes, by_function + 1), no, by_function)
-    verdict = Verdict(no, no, jnp.zeros(2, bool), no, no, zero, zero, zero)
-    plan = Proposal(x, zero, request.multipliers, merit, zero, zero, zero, zero, verdict)
+    verdict = Verdict(
+        optimal=no,
+        acceptable=no,
+        unbiased=jnp.zeros(2, bool),
+        infeasible=no,
+        unbounded=no,
+        gap=zero,
+        size=zero,
+        criticality=zero,
+    )
+    plan = Proposal(
+        trial=x,
+        length=zero,
+        multipliers=request.multipliers,
+        merit=merit,
+        predicted_fall=zero,
+        end_slope=zero,
+        noise=zero,
+        hidden_noise=zero,
+        verdict=verdict,
+    )
     return Iterate(request, at, plan)
 
 
-def init(problem: Problem, carry: PyTree = None, *, partly_known: bool = False) -> State:
+def init(problem: Problem, carry: PyTree = None, *, partly_known: bool = False) -> SqpState:
     """Ask for the start. `partly_known` says that evaluations bring a Hessian even if not exact."""
     x = problem.clip(problem.x0)
     zero = jnp.zeros((), x.dtype)
     none = jnp.int32(0)
     objective_alone = jnp.eye(1, len(problem.owners), dtype=x.dtype)[0]
     request = Request(x, objective_alone, carry)
-    return State(
+    return SqpState(
         request=request,
         iterate=_placeholder(problem, request, problem.exact or partly_known),
         phase=jnp.int32(Phase.OPENING),
@@ -111,7 +136,7 @@ def init(problem: Problem, carry: PyTree = None, *, partly_known: bool = False) 
         memory=quasi_newton.empty_memory(problem),
         progress=Progress(zero + jnp.inf, zero, none),
         rejections=none,
-        tolerated=none,
+        acceptable_count=none,
         status=jnp.int32(RUNNING),
         steps=none,
         evaluations=none,
@@ -125,7 +150,7 @@ def perturbed_start(problem: Problem) -> Vector:
     return problem.clip(x + shift)
 
 
-def reopen(state: State, x: Vector, radius: Scalar) -> State:
+def reopen(state: SqpState, x: Vector, radius: Scalar) -> SqpState:
     """Go on from x with other functions. If they are not finite there, from the last iterate."""
     last = state.iterate
     return state._replace(
@@ -133,29 +158,32 @@ def reopen(state: State, x: Vector, radius: Scalar) -> State:
         phase=jnp.int32(Phase.OPENING),
         radius=radius,
         rejections=0 * state.rejections,
-        tolerated=0 * state.tolerated,
+        acceptable_count=0 * state.acceptable_count,
         status=jnp.int32(RUNNING),
     )
 
 
-def _remembered(problem: Problem, state: State, at: Evaluation, seen: Review) -> PyTree:
+def _remembered(problem: Problem, state: SqpState, at: Evaluation, seen: Review) -> PyTree:
     """A quasi-Newton matrix after a step. It starts anew when restoring begins or ends."""
     if quasi_newton.is_limited(problem):
         return state.memory
     last = state.iterate
     multipliers = state.request.multipliers
+    # The secant pair: s = x₊ − x and y = ∇L(x₊, λ) − ∇L(x, λ), with the same λ at both ends.
     updated = quasi_newton.bfgs_update(
         state.memory,
         step=state.request.x - last.point.x,
         change=at.lagrangian_slope - multipliers @ last.at.gradients,
         typical_x=last.plan.merit.units.typical_x,
     )
-    is_same = last.point.multipliers[: problem.pieces].any() == multipliers[: problem.pieces].any()
-    return is_same * jnp.where(~seen.failed & (state.phase == Phase.TRIAL), updated, state.memory)
+    had_objective = last.point.multipliers[: problem.pieces].any()
+    has_objective = multipliers[: problem.pieces].any()
+    is_usable = ~seen.failed & (state.phase == Phase.TRIAL)
+    return (had_objective == has_objective) * jnp.where(is_usable, updated, state.memory)
 
 
 def _next_plan(
-    problem: Problem, goal: Goal, state: State, site: Site, seen: Review, radius: Scalar
+    problem: Problem, goal: Goal, state: SqpState, site: Site, seen: Review, radius: Scalar
 ) -> tuple[Proposal, PyTree]:
     """The way on from the site, and the quasi-Newton model."""
     plan = state.iterate.plan
@@ -168,18 +196,22 @@ def _next_plan(
         )
         fresh = plan_along(problem, goal, site, plan.merit, radius)
         return select(seen.failed, (shortened, site.memory), fresh)
+    # The typical sizes grow only when x moves. The first ones have no limit.
     growth = jnp.where(seen.accepted & (state.phase != Phase.NULL_STEP), _TYPICAL_GROWTH, 1)
     growth = jnp.where(state.evaluations == 0, jnp.inf, growth).astype(radius.dtype)
+    # The step from a watched point corrects the last, and so is no longer than that.
     reach = jnp.where(seen.watched, plan.length, radius)
     return plan_step(problem, goal, site, plan.merit, reach, growth), site.memory
 
 
-def _progress(goal: Goal, state: State, seen: Review, verdict: Verdict) -> Progress:
+def _progress(goal: Goal, state: SqpState, seen: Review, verdict: Verdict) -> Progress:
     """It is made if the gap halves, if the merit falls noticeably, or if the model is mended."""
     before = state.progress
     fallen = before.fallen - jnp.where(seen.stepped, seen.rise, 0)
-    is_made = seen.accepted & (state.is_opening | (verdict.gap < before.least_gap / 2))
+    has_halved = verdict.gap < before.least_gap / 2
+    # Above the noise, and at a pace that would gain one tolerance before patience runs out.
     noticeable = jnp.maximum(2 * state.iterate.plan.noise, goal.residual * verdict.size / _PATIENCE)
+    is_made = seen.accepted & (state.is_opening | has_halved)
     is_made |= fallen > noticeable
     is_made |= seen.new_cuts & ~verdict.acceptable
     return Progress(
@@ -190,10 +222,10 @@ def _progress(goal: Goal, state: State, seen: Review, verdict: Verdict) -> Progr
 
 
 def _is_out_of_patience(
-    problem: Problem, iterate: Iterate, idle: Array, tolerated: Array
+    problem: Problem, iterate: Iterate, idle: Array, acceptable_count: Array
 ) -> Bool[Array, ""]:
     short = jnp.where(problem.knows_hessian(iterate.at), _SHORT_PATIENCE, _SECANT_PATIENCE)
-    at_acceptable = (idle >= short) | (tolerated >= _TOLERATED * short)
+    at_acceptable = (idle >= short) | (acceptable_count >= _MOST_PATIENCES * short)
     return jnp.where(iterate.plan.verdict.acceptable, at_acceptable, idle >= _PATIENCE)
 
 
@@ -209,81 +241,90 @@ def _status(verdict: Verdict, is_stuck: Bool[Array, ""]) -> Int32[Array, ""]:
     )
 
 
-def _restarted(problem: Problem, state: State, at: Evaluation) -> tuple[Bool[Array, ""], State]:
+def _restarted(
+    problem: Problem, state: SqpState, at: Evaluation
+) -> tuple[Bool[Array, ""], SqpState]:
     """Whether a start is of no use, and the state that asks for another.
 
     One that is not finite gives way to the last iterate. One without its Hessian is moved a little.
     """
     last_x = state.iterate.point.x
     is_lost = state.is_opening & ~at.is_finite()
-    is_blind = at.is_finite() & (state.evaluations == 0) & ~problem.knows_hessian(at)
-    is_blind &= problem.exact
+    lacks_hessian = at.is_finite() & (state.evaluations == 0) & ~problem.knows_hessian(at)
+    lacks_hessian &= problem.exact
     is_hopeless = is_lost & jnp.array_equal(state.request.x, last_x, equal_nan=True)
-    return is_lost | is_blind, state._replace(
-        request=state.request._replace(x=jnp.where(is_blind, perturbed_start(problem), last_x)),
+    next_x = jnp.where(lacks_hessian, perturbed_start(problem), last_x)
+    restarted = state._replace(
+        request=state.request._replace(x=next_x),
         status=first_status((is_hopeless, Status.NONFINITE), otherwise=jnp.int32(RUNNING)),
     )
+    return is_lost | lacks_hessian, restarted
 
 
-def step(problem: Problem, goal: Goal, state: State, at: Evaluation, carry: PyTree) -> State:
+def step(problem: Problem, goal: Goal, state: SqpState, at: Evaluation, carry: PyTree) -> SqpState:
     """Take the evaluation of `state.request`, and ask for the next."""
     last = state.iterate
     here = state.request._replace(carry=carry)
     seen = review(problem, last, state.phase, here.x, at)
     radius = next_radius(state.radius, last.plan.length, state.phase, seen)
 
+    # Plan from the new point, or after a failure from the old one within the smaller radius.
     point, point_at = choose(seen.failed, (last.point, last.at), (here, at))
     site = Site(point.x, point_at, _remembered(problem, state, at, seen))
     plan, memory = _next_plan(problem, goal, state, site, seen, radius)
-    iterate = choose(seen.watched | seen.renewed, last, Iterate(point, point_at, plan))
+
+    # A watchdog step and a null step are judged against the old iterate and its old prediction.
+    iterate = choose(seen.watched | seen.needs_null_step, last, Iterate(point, point_at, plan))
     trial = Request(plan.trial, plan.multipliers, point.carry)
     null_step = here._replace(x=last.point.x)
 
     verdict = iterate.plan.verdict
     progress = _progress(goal, state, seen, verdict)
-    is_stuck = _is_out_of_patience(problem, iterate, progress.idle, state.tolerated)
-    is_stuck |= seen.failed & ~seen.renewed & jnp.all(plan.trial == point.x)
-    following = State(
-        request=select(seen.renewed, null_step, trial),
+    is_stuck = _is_out_of_patience(problem, iterate, progress.idle, state.acceptable_count)
+    step_has_vanished = jnp.all(plan.trial == point.x)
+    is_stuck |= seen.failed & ~seen.needs_null_step & step_has_vanished
+    following = SqpState(
+        request=select(seen.needs_null_step, null_step, trial),
         iterate=iterate,
         phase=seen.next_phase(),
         radius=radius,
         memory=memory,
         progress=progress,
         rejections=state.rejections + seen.failed,
-        tolerated=state.tolerated + verdict.acceptable,
+        acceptable_count=state.acceptable_count + verdict.acceptable,
         status=_status(verdict, is_stuck),
         steps=state.steps + (seen.stepped | seen.new_cuts),
         evaluations=state.evaluations,
     )
     must_restart, restarted = _restarted(problem, state, at)
-    return choose(must_restart, restarted, following)._replace(evaluations=state.evaluations + 1)
+    following = choose(must_restart, restarted, following)
+    return following._replace(evaluations=state.evaluations + 1)
 
 
-def _is_going(state: State, max_steps: int) -> Bool[Array, "..."]:
+def _is_going(state: SqpState, max_steps: int) -> Bool[Array, "..."]:
     return (state.status == RUNNING) & (state.steps < max_steps)
 
 
 @ahead
 def _step_each(
-    problems: Problem, goal: Goal, states: State, at: Evaluation, max_steps: int
-) -> State:
-    def advance(problem: Problem, state: State, at: Evaluation) -> State:
+    problems: Problem, goal: Goal, states: SqpState, at: Evaluation, max_steps: int
+) -> SqpState:
+    def advance(problem: Problem, state: SqpState, at: Evaluation) -> SqpState:
         return select(_is_going(state, max_steps), step(problem, goal, state, at, None), state)
 
-    with sealed():  # There are many such steps to each of the solver's own, so they are one piece.
+    with sealed():  # There are many such steps to each of the solver's own: keep them one segment.
         return jax.vmap(advance)(problems, states, at)
 
 
 def solve_each(
     problems: Problem, goal: Goal, evaluate: Callable[[Vector, Rows], Evaluation], max_steps: int
-) -> State:
+) -> SqpState:
     """Solve from many starts side by side, for functions that keep no state.
 
     The loop is outside the `vmap`, so that the steps are compiled apart from the functions.
     """
 
-    def advance(states: State) -> State:
+    def advance(states: SqpState) -> SqpState:
         at = jax.vmap(evaluate)(states.request.x, states.request.multipliers)
         return _step_each(problems, goal, states, at, max_steps)
 

@@ -1,27 +1,38 @@
-"""What the method makes of one evaluated point: the check's verdict, a step, a merit function."""
+"""What the method makes of one evaluated point: the check's verdict, a step, a merit function.
+
+1. Build the model, in units that change only gradually from point to point.
+2. Solve the predictor's quadratic program for an active set and multipliers. If its linearised
+   constraints are inconsistent, reduce the worst violation instead.
+3. Put x and those multipliers to the check.
+4. Raise the merit function's penalties above the multipliers.
+5. Minimise the model along the active face, or follow negative curvature that the check has found.
+   Keep that step if the model rates it about as well as the predictor.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Bool, Int32, PyTree
 
 from jaxdro._core.arrays import Scalar, Vector, largest, select
 from jaxdro._core.marks import apart
 from jaxdro._core.precision import ROUNDINGS
 from jaxdro._numerics.control import any_member, choose, while_loop
 from jaxdro._smooth import quasi_newton, subproblem
-from jaxdro._smooth.face import Face, face_of
+from jaxdro._smooth.face import face_of
 from jaxdro._smooth.goal import ACCEPTABLY, FULLY, Goal, least_sizes
 from jaxdro._smooth.merit import Merit
 from jaxdro._smooth.model import Model, Units, build_model, natural_units, units_at, unscaled
 from jaxdro._smooth.optimality import Multipliers, Verdict, check, check_along, feasibility
 from jaxdro._smooth.problem import Evaluation, Problem, Rows
 from jaxdro._smooth.rays import is_far
-from jaxdro._smooth.subproblem import Prediction
+from jaxdro._smooth.subproblem import FaceStep, Prediction
 
 # The accelerated step is taken if it gains this share of what the predictor does.
 _ACCELERATED_SHARE = 0.9
+# It is not if putting the predictor on the face has made that longer than so many radii.
+_LONGEST_BASE = 2
 
 
 class Site(NamedTuple):
@@ -54,6 +65,26 @@ class Proposal(NamedTuple):
     verdict: Verdict
 
 
+class _Attempts(NamedTuple):
+    """The predictor's program, and at most one fallback for it."""
+
+    prediction: Prediction
+    fell_back: Bool[Array, ""]
+    made: Int32[Array, ""]
+
+
+class _Subsolution(NamedTuple):
+    """The predictor and its place on the face, in the `model` that was solved.
+
+    That is the problem's own model unless its constraints were `inconsistent`.
+    """
+
+    model: Model
+    prediction: Prediction
+    base: FaceStep
+    inconsistent: Bool[Array, ""]
+
+
 def _paced(problem: Problem, site: Site, natural: Units, last: Units, growth: Array) -> Units:
     """The units for a step, in which the typical sizes are at most `growth` times the last ones."""
     most = jnp.maximum(growth * last.typical_x, jnp.abs(site.x))
@@ -64,59 +95,93 @@ def _paced(problem: Problem, site: Site, natural: Units, last: Units, growth: Ar
     return units._replace(functions=kept.at[0].set(units.functions[0]))
 
 
-def _proposed(
-    problem: Problem, at: Evaluation, model: Model, face: Face, fitted: Rows, merit: Merit
-) -> Multipliers:
-    """Those of the model's face, in the user's units."""
-    fitted = jnp.where(model.equalities, fitted, jnp.maximum(fitted, 0))
-    fitted /= jnp.sum(fitted, where=model.pieces)
-    rows = unscaled(problem, fitted, merit.units, merit.restoring)
-    return Multipliers(rows, face.active.sides * jnp.abs(rows @ at.gradients))
+def _solve_unconstrained(model: Model) -> _Subsolution:
+    """The face is the whole space, so the accelerator does all the work."""
+    prediction = subproblem.zero_step(model)
+    base = FaceStep(face_of(model, prediction.active), prediction.step, prediction.multipliers)
+    return _Subsolution(model=model, prediction=prediction, base=base, inconsistent=jnp.bool(False))
 
 
-def _predict_or_restore(
-    problem: Problem, models: tuple[Model, Model], radius: Scalar, nearly: Array, far: Array
-) -> tuple[Prediction, Model, Array]:
-    """If the linearised constraints cannot be met, keep slight violations and restore from others.
+def _solve_constrained(
+    problem: Problem,
+    normal: Model,
+    restoration: Model,
+    radius: Scalar,
+    *,
+    nearly_feasible: Bool[Array, ""],
+    far_down: Bool[Array, ""],
+) -> _Subsolution:
+    """Solve the `normal` model, or a fallback if its linearised constraints cannot be met.
 
-    Restoring also comes first if the objective is `far` down. Says whether either was needed.
+    At a `nearly_feasible` point the fallback keeps the slight violations as they are. Elsewhere it
+    is the `restoration` model. That also comes first if the objective is `far_down`, since only a
+    feasible point can show that a problem is unbounded.
     """
-    normal, restoration = models
-    held = jnp.where(normal.inequalities, jnp.minimum(normal.values, 0), normal.values)
-    relaxed = normal._replace(values=jnp.where(normal.equalities, 0, held))
-    second = choose(nearly, relaxed, restoration)
-    tries = 1 + any(problem.counts)
+    relaxed_values = jnp.where(normal.inequalities, jnp.minimum(normal.values, 0), normal.values)
+    relaxed = normal._replace(values=jnp.where(normal.equalities, 0, relaxed_values))
+    fallback = choose(nearly_feasible, relaxed, restoration)
+    most_attempts = 2 if any(problem.counts) else 1  # Bounds alone are never inconsistent.
 
-    def attempt(state: tuple) -> tuple:
-        found, failed, count = state
-        model = choose(count == 0, normal, second)
-        wanted = ~found.solved & ((count > 0) | nearly | ~far)
-        found = choose(wanted, subproblem.predict(model, radius, problem.counts[1], wanted), found)
-        return found, failed | (wanted & (count > 0)), count + 1
+    # The attempts are a loop so that the quadratic program is compiled once.
+    def attempt(last: _Attempts) -> _Attempts:
+        model = choose(last.made == 0, normal, fallback)
+        is_fallback = last.made > 0
+        wanted = ~last.prediction.solved & (is_fallback | nearly_feasible | ~far_down)
+        prediction = subproblem.predict(model, radius, problem.equality_count, wanted)
+        return _Attempts(
+            prediction=choose(wanted, prediction, last.prediction),
+            fell_back=last.fell_back | (wanted & is_fallback),
+            made=last.made + 1,
+        )
 
-    start = subproblem.zero_step(normal), jnp.bool(False), jnp.int32(0)
-    found, failed, _ = while_loop(
-        lambda state: any_member(~state[0].solved) & (state[2] < tries), attempt, start
+    def is_going(last: _Attempts) -> Bool[Array, ""]:
+        return any_member(~last.prediction.solved) & (last.made < most_attempts)
+
+    start = _Attempts(subproblem.zero_step(normal), jnp.bool(False), jnp.int32(0))
+    end = while_loop(is_going, attempt, start)
+    model = choose(end.fell_back, fallback, normal)
+    return _Subsolution(
+        model=model,
+        prediction=end.prediction,
+        base=subproblem.refine_active_set(model, end.prediction, radius),
+        inconsistent=end.fell_back,
     )
-    return found, choose(failed, second, normal), failed
+
+
+def _proposed_multipliers(
+    problem: Problem, at: Evaluation, solved: _Subsolution, units: Units, restoring: Array
+) -> Multipliers:
+    """Those of the subproblem's face, in the user's units. A held bound takes its entry of ∇L."""
+    rows = unscaled(problem, solved.model.admissible(solved.base.multipliers), units, restoring)
+    return Multipliers(rows, solved.base.face.active.sides * jnp.abs(rows @ at.gradients))
 
 
 def _better_step(
-    model: Model,
-    face: Face,
-    steps: tuple[Vector, Vector, Vector],
+    solved: _Subsolution,
+    change: Vector,
     radius: Scalar,
     predicted_fall: Callable[[Vector], Scalar],
     noise: Scalar,
 ) -> tuple[Vector, Scalar]:
-    """Of the predictor, and its place on the face with a change. Also the length."""
-    predictor, base, change = steps
-    share = subproblem.ratio_test(model, face.active.lead, base, change)
-    step = jnp.clip(base + share * change, model.lower, model.upper)
-    faster = predicted_fall(step) >= _ACCELERATED_SHARE * predicted_fall(predictor) - noise
-    faster &= largest(base) <= 2 * radius
+    """The base step plus the feasible part of `change`, or else the predictor. And its length."""
+    model = solved.model
+    predictor = solved.prediction.step
+    base = solved.base.step
+    share = subproblem.ratio_test(model, solved.base, change)
+    accelerated = jnp.clip(base + share * change, model.lower, model.upper)
+    needed_fall = _ACCELERATED_SHARE * predicted_fall(predictor) - noise
+    is_taken = predicted_fall(accelerated) >= needed_fall
+    is_taken &= largest(base) <= _LONGEST_BASE * radius
+    # Each part is measured in the norm of its own trust region.
     length = jnp.maximum(share * jnp.linalg.norm(change), largest(base))
-    return select(faster, (step, length), (predictor, largest(predictor)))
+    return select(is_taken, (accelerated, length), (predictor, largest(predictor)))
+
+
+def _cancelled_noise(problem: Problem, model: Model, typical_x: Vector, unit: Scalar) -> Scalar:
+    """ε·Σ |Hⱼⱼ|·xⱼ²: the rounding error of a quadratic that was multiplied out, at its minimum."""
+    assert model.hessian is not None
+    position = jnp.maximum(model.position, least_sizes(problem, typical_x)[ACCEPTABLY])
+    return jnp.finfo(unit.dtype).eps * unit * (jnp.abs(jnp.diag(model.hessian)) @ position**2)
 
 
 @apart
@@ -131,67 +196,73 @@ def plan_step(
     feasible = feasibility(problem, goal, x, at, natural.typical_x)
     units = _paced(problem, site, natural, last.units, growth)
     typical_x = units.typical_x
-    model = build_model(problem, x, at, hessian, units, jnp.bool(False))
+
+    # The predictor.
+    normal = build_model(problem, x, at, hessian, units, restoring=jnp.bool(False))
     if problem.is_constrained:
-        models = model, build_model(problem, x, at, hessian, units, jnp.bool(True))
-        far = is_far(jnp.max(at.values[: problem.pieces]))
-        found, model, inconsistent = _predict_or_restore(
-            problem, models, radius, feasible[ACCEPTABLY], far
+        solved = _solve_constrained(
+            problem,
+            normal,
+            build_model(problem, x, at, hessian, units, restoring=jnp.bool(True)),
+            radius,
+            nearly_feasible=feasible[ACCEPTABLY],
+            far_down=is_far(problem.objective(at.values)),
         )
-        face, base, fitted = subproblem.refine_active_set(model, found, radius)
     else:
-        found = subproblem.zero_step(model)
-        inconsistent = jnp.bool(False)
-        face = face_of(model, found.active)
-        base = found.step
-        fitted = found.multipliers
-    restoring = inconsistent & ~feasible[ACCEPTABLY]
-    proposed = _proposed(problem, at, model, face, fitted, Merit(units, restoring, last.penalties))
+        solved = _solve_unconstrained(normal)
+    model = solved.model
+    restoring = solved.inconsistent & ~feasible[ACCEPTABLY]
+
+    # The check.
+    proposed = _proposed_multipliers(problem, at, solved, units, restoring)
     verdict, evidence = check(problem, goal, x, at, proposed, site.memory)
 
-    predicted = problem.weights(unscaled(problem, found.multipliers, units, restoring))
-    merit = last.following(
-        units, restoring, jnp.maximum(problem.weights(evidence.multipliers), predicted)
-    )
-    unit = jnp.where(restoring, 1, units.functions[0])
+    # The merit function φ. Its penalties exceed the predictor's multipliers and the check's.
+    of_predictor = unscaled(problem, solved.prediction.multipliers, units, restoring)
+    weights = jnp.maximum(problem.weights(evidence.multipliers), problem.weights(of_predictor))
+    merit = last.following(units, restoring, weights)
+    unit = units.of_objective(restoring)
     values = problem.from_top(at.values, at.values)
-    noise = unit * (jnp.abs(fitted) @ model.noise())
+    noise = unit * (jnp.abs(solved.base.multipliers) @ model.noise())
 
     def curvature(step: Vector) -> Scalar:
         assert model.hessian is not None
         return unit * (step @ model.hessian @ step)
 
     def predicted_fall(step: Vector) -> Scalar:
-        after = merit.of(problem, values + at.gradients @ (step * typical_x)) + curvature(step) / 2
+        """φ(r) − φ(r + ∇r·d) − ½·dᵀHd, for the rows r."""
+        linearised = values + at.gradients @ (step * typical_x)
+        after = merit.of(problem, linearised) + curvature(step) / 2
         return merit.of(problem, values) - after
 
-    change = subproblem.accelerate(model, face, base, fitted, radius)
+    # The accelerator, or a step to the edge of the trust region along negative curvature.
+    accelerator = subproblem.accelerate(model, solved.base, radius)
     escape = evidence.negative_curvature / typical_x
-    step = jnp.where(escape.any(), radius * escape / jnp.linalg.norm(escape), change)
-    length = jnp.linalg.norm(step)
-    trial = x + step * typical_x
+    change = jnp.where(escape.any(), radius * escape / jnp.linalg.norm(escape), accelerator)
     if problem.is_constrained:
-        step, length = _better_step(
-            model, face, (found.step, base, step), radius, predicted_fall, noise
-        )
+        step, length = _better_step(solved, change, radius, predicted_fall, noise)
+        # A step to a bound ends exactly on it.
         reached = [step <= model.lower, step >= model.upper]
         trial = problem.clip(jnp.select(reached, problem.limits, x + step * typical_x))
         # A violation that was kept calls for more room, however short the step.
-        length = jnp.where(inconsistent & ~restoring & ~feasible[FULLY], radius, length)
-    step = (trial - x) / typical_x
+        keeps_violation = solved.inconsistent & ~restoring & ~feasible[FULLY]
+        length = jnp.where(keeps_violation, radius, length)
+    else:
+        length = jnp.linalg.norm(change)
+        trial = x + change * typical_x
 
-    assert model.hessian is not None
-    position = jnp.maximum(model.position, least_sizes(problem, typical_x)[ACCEPTABLY])
-    hidden = jnp.finfo(unit.dtype).eps * unit * (jnp.abs(jnp.diag(model.hessian)) @ position**2)
+    # The predictions are for the step as it was rounded.
+    moved = trial - x
+    step = moved / typical_x
     return Proposal(
         trial=trial,
         length=length,
         multipliers=evidence.multipliers,
         merit=merit,
         predicted_fall=jnp.maximum(predicted_fall(step), 0),
-        end_slope=evidence.multipliers @ at.gradients @ (trial - x) + curvature(step),
+        end_slope=evidence.multipliers @ at.gradients @ moved + curvature(step),
         noise=noise,
-        hidden_noise=ROUNDINGS * (noise + hidden),
+        hidden_noise=ROUNDINGS * (noise + _cancelled_noise(problem, model, typical_x, unit)),
         verdict=verdict,
     )
 
@@ -199,17 +270,20 @@ def plan_step(
 def plan_along(
     problem: Problem, goal: Goal, site: Site, last: Merit, radius: Scalar
 ) -> tuple[Proposal, PyTree]:
-    """The same with limited memory, where the model is known along one direction only."""
+    """The same with limited memory, where the model is known along one direction only.
+
+    For Newton's step d and fall = −gᵀd = dᵀHd, a share t of it gains fall·t·(1 − t/2).
+    """
     x = site.x
     at = site.at
     units = natural_units(problem, x, at, jnp.zeros_like(x))
-    model = build_model(problem, x, at, None, units, jnp.bool(False))
+    model = build_model(problem, x, at, None, units, restoring=jnp.bool(False))
     newton, memory = quasi_newton.limited_step(site.memory, x, at.lagrangian_slope)
     fall = -newton @ at.lagrangian_slope
     length = largest(newton / units.typical_x)
     share = jnp.minimum(radius / length, 1)
     noise = units.functions[0] * model.noise()[0]
-    return Proposal(
+    proposal = Proposal(
         trial=x + share * newton,
         length=share * length,
         multipliers=at.multipliers,
@@ -219,4 +293,5 @@ def plan_along(
         noise=noise,
         hidden_noise=ROUNDINGS * noise,
         verdict=check_along(problem, goal, x, at, newton),
-    ), memory
+    )
+    return proposal, memory

@@ -4,6 +4,9 @@
 
 f and each entry of c are the greatest of the same number of smooth *pieces*. The *rows* are the
 pieces of f, those of each entry of c, and then h. Both know the functions only by `Evaluation`s.
+
+With rows r and multipliers λ, the Lagrangian is λᵀr(x), and the λ of f's pieces sum to 1. The
+*functions* are numbered f, c, h, so entry 0 of a `ByFunction` is the objective's.
 """
 
 from collections.abc import Callable
@@ -15,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxdro._core.arrays import Vector, join
+from jaxdro._core.arrays import Scalar, Vector, join
 
 Rows = Float[Array, " rows"]
 ByFunction = Float[Array, " functions"]
@@ -58,6 +61,16 @@ class Problem(eqx.Module):
     exact: bool = eqx.field(static=True, default=True)
 
     @property
+    def inequality_count(self) -> int:
+        """The size of c."""
+        return self.counts[0]
+
+    @property
+    def equality_count(self) -> int:
+        """The size of h."""
+        return self.counts[1]
+
+    @property
     def is_constrained(self) -> bool:
         """Whether there is more than one row, or any bound."""
         return len(self.owners) > 1 or self.bounds is not None
@@ -65,8 +78,9 @@ class Problem(eqx.Module):
     @property
     def owners(self) -> np.ndarray:
         """Each row's function."""
-        count = 1 + self.counts[0]
-        return np.append(np.arange(count).repeat(self.pieces), count + np.arange(self.counts[1]))
+        piecewise = 1 + self.inequality_count
+        of_pieces = np.arange(piecewise).repeat(self.pieces)
+        return np.append(of_pieces, piecewise + np.arange(self.equality_count))
 
     @property
     def limits(self) -> tuple[Vector, Vector]:
@@ -76,9 +90,14 @@ class Problem(eqx.Module):
 
     @property
     def guessed_sizes(self) -> Vector:
-        """What the start says of the variables' sizes."""
+        """|x0|. An entry that starts at 0 gets the greatest size, or 1 if all do."""
         sizes = jnp.abs(self.clip(self.x0))
-        return jnp.where(sizes > 0, sizes, jnp.where(jnp.any(sizes > 0), jnp.max(sizes), 1))
+        fallback = jnp.where(jnp.any(sizes > 0), jnp.max(sizes), 1)
+        return jnp.where(sizes > 0, sizes, fallback)
+
+    def objective(self, values: Rows) -> Scalar:
+        """f, given the values of the rows."""
+        return jnp.max(values[: self.pieces])
 
     def knows_hessian(self, at: Evaluation) -> Bool[Array, ""]:
         """Whether the evaluation has the true one. Finite values may have none, as |x|^1.5 at 0."""
@@ -109,19 +128,19 @@ class Problem(eqx.Module):
         """Reduce the leading axis over each function's pieces."""
         if self.pieces == 1:
             return rows
-        end = (1 + self.counts[0]) * self.pieces
+        end = (1 + self.inequality_count) * self.pieces
         grouped = rows[:end].reshape(-1, self.pieces, *rows.shape[1:])
         return join(reduce(grouped, axis=1), rows[end:], axis=0)
 
     def from_top(self, values: Rows, others: Rows) -> Rows:
         """With the objective measured from that in `others`, so that small changes keep digits."""
-        return values.at[: self.pieces].add(-jnp.max(others[: self.pieces]))
+        return values.at[: self.pieces].add(-self.objective(others))
 
     def violations(self, values: Rows) -> ByFunction:
-        """How far each function is from holding: 0 for the objective."""
+        """0 for f, max(c, 0) for an inequality, and |h| for an equality."""
         worst = self.by_function(values)
         index = np.arange(1 + sum(self.counts))
-        excess = jnp.where(index > self.counts[0], jnp.abs(worst), jnp.maximum(worst, 0))
+        excess = jnp.where(index > self.inequality_count, jnp.abs(worst), jnp.maximum(worst, 0))
         return jnp.where(index > 0, excess, 0)
 
 
@@ -133,16 +152,23 @@ def differentiate(
     def first_order(x: Vector) -> tuple[Vector, tuple[Evaluation, PyTree]]:
         values, pullback, extra = jax.vjp(functions, x, has_aux=True)
         (lagrangian_slope,) = pullback(multipliers)
-        none = jnp.zeros_like(values)
-        rows = lagrangian_slope[None]
+        zeros = jnp.zeros_like(values)
+        gradients = lagrangian_slope[None]  # A lone row has the multiplier 1.
         if len(values) > 1:
-            (rows,) = jax.vmap(pullback)(jnp.eye(len(values), dtype=x.dtype))
-        return lagrangian_slope, (
-            Evaluation(values, rows, multipliers, lagrangian_slope, None, none, none),
-            extra,
+            (gradients,) = jax.vmap(pullback)(jnp.eye(len(values), dtype=x.dtype))
+        evaluation = Evaluation(
+            values=values,
+            gradients=gradients,
+            multipliers=multipliers,
+            lagrangian_slope=lagrangian_slope,
+            hessian=None,
+            scales=zeros,
+            errors=zeros,
         )
+        return lagrangian_slope, (evaluation, extra)
 
     if not exact:
-        return first_order(x)[1]
+        _, evaluated = first_order(x)
+        return evaluated
     hessian, (evaluation, extra) = jax.jacfwd(first_order, has_aux=True)(x)
     return evaluation._replace(hessian=(hessian + hessian.T) / 2), extra

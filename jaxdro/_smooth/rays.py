@@ -11,29 +11,34 @@ from jaxdro._core.marks import rarely
 from jaxdro._core.precision import FAR_POWER
 from jaxdro._numerics.control import any_member, while_loop
 from jaxdro._numerics.derivatives import safe_divide
-from jaxdro._smooth.face import Active, Face, face_of
+from jaxdro._smooth.face import ActiveSet, Face, face_of
 from jaxdro._smooth.findings import Findings
 from jaxdro._smooth.goal import resolution
 from jaxdro._smooth.model import Model
 from jaxdro._smooth.problem import Problem
 
-# Rounds of the greedy search for negative curvature. Each costs an eigendecomposition.
+# Passes of the greedy search for negative curvature. Each costs an eigendecomposition.
 _MOST_BLOCKINGS = 20
 
 
-class _Search(NamedTuple):
-    active: Active
+class _CurvatureSearch(NamedTuple):
+    """`step` stays 0 until a direction is found that nothing blocks."""
+
+    active: ActiveSet
     step: Vector
     going: Bool[Array, ""]
-    rounds: Int32[Array, ""]
+    passes: Int32[Array, ""]
 
 
 def _most_curved(model: Model, face: Face, lagrangian_slope: Vector) -> Vector:
-    """The face's direction that curves down most, if any does noticeably."""
+    """The face's direction that curves down most, signed so that it does not climb.
+
+    It is 0 unless its curvature is below both its own error and a tolerance of the objective.
+    """
     dtype = model.size.dtype
-    slight = resolution(dtype) * face.terms + accuracy(dtype).accept * model.variation()
-    excess = face.curvatures + slight
-    step = face.directions[:, jnp.argmin(excess)] * (jnp.min(excess) < 0)
+    negligible = resolution(dtype) * face.terms + accuracy(dtype).accept * model.variation()
+    margins = face.curvatures + negligible
+    step = face.directions[:, jnp.argmin(margins)] * (jnp.min(margins) < 0)
     return jnp.where(lagrangian_slope @ step > 0, -step, step)
 
 
@@ -42,53 +47,70 @@ def negative_curvature(
 ) -> Vector:
     """A feasible unit step along which the objective curves down noticeably, or 0.
 
-    Rows and bounds without a multiplier may be left on one side. To decide that exactly is NP-hard,
-    so those that block the most negative eigenvector are held, until none does or none is left.
+    The second-order necessary condition is dᵀHd ≥ 0 on the critical cone. There, the *strongly*
+    active constraints, which have a multiplier, hold as equalities, and the *weakly* active ones
+    may be left on one side. To decide that exactly is NP-hard. So the search starts with the
+    strongly active ones, and adds those that block the most negative eigenvector, until none does
+    or no such eigenvector is left.
     """
     slope = found.lagrangian_slope
     on_face = _most_curved(model, face, slope)
     if not problem.is_constrained:
         return wanted * on_face
+
+    # What is active at x, strongly or weakly.
     held = face.active
     accept = accuracy(slope.dtype).accept
     near = accept**0.5
-    offsets, normals = model.against(held.lead)
+    offsets, normals = model.relative_to(held.lead)
     lengths = jnp.max(jnp.abs(normals), 1)
     touched = (model.pieces | model.inequalities) & (offsets >= -near * lengths)
     at_lower = model.lower >= -near
     at_upper = model.upper <= near
 
-    def block(search: _Search) -> _Search:
-        step = _most_curved(model, face_of(model, search.active), slope)
-        both = jnp.stack([step, -step])
-        climbs = jnp.maximum(safe_divide(both @ normals.T, lengths) * touched, 0)
-        leaves = jnp.maximum(-both * at_lower, both * at_upper)
-        way = jnp.argmin(jnp.sum(climbs**2, 1) + jnp.sum(leaves**2, 1))
-        more_rows = (climbs[way] > near) & ~search.active.rows
-        more_sides = leaves[way] > near
-        is_blocked = jnp.any(more_rows) | jnp.any(more_sides)
-        sides = jnp.sign(both[way]).astype(held.sides.dtype)
-        return _Search(
-            active=search.active._replace(
-                rows=search.active.rows | more_rows,
-                sides=jnp.where(more_sides, sides, search.active.sides),
-            ),
-            step=jnp.where(search.going, jnp.where(is_blocked, 0, both[way]), search.step),
-            going=search.going & is_blocked & (search.rounds < _MOST_BLOCKINGS),
-            rounds=search.rounds + 1,
+    def hold_what_blocks(search: _CurvatureSearch) -> _CurvatureSearch:
+        # Of d and −d, take the one that violates the active rows and bounds less.
+        eigenvector = _most_curved(model, face_of(model, search.active), slope)
+        both = jnp.stack([eigenvector, -eigenvector])
+        row_violations = jnp.maximum(safe_divide(both @ normals.T, lengths) * touched, 0)
+        bound_violations = jnp.maximum(-both * at_lower, both * at_upper)
+        better = jnp.argmin(jnp.sum(row_violations**2, 1) + jnp.sum(bound_violations**2, 1))
+        step = both[better]
+
+        blocking_rows = (row_violations[better] > near) & ~search.active.rows
+        blocking_bounds = bound_violations[better] > near
+        is_blocked = jnp.any(blocking_rows) | jnp.any(blocking_bounds)
+        sides = jnp.sign(step).astype(held.sides.dtype)
+        active = search.active._replace(
+            rows=search.active.rows | blocking_rows,
+            sides=jnp.where(blocking_bounds, sides, search.active.sides),
+        )
+        feasible_step = jnp.where(is_blocked, 0, step)
+        return _CurvatureSearch(
+            active=active,
+            step=jnp.where(search.going, feasible_step, search.step),
+            going=search.going & is_blocked & (search.passes < _MOST_BLOCKINGS),
+            passes=search.passes + 1,
         )
 
-    slight = accept * (model.size + largest(jnp.abs(found.multipliers) @ jnp.abs(model.slopes)))
+    # A constraint is strongly active if its term in ∇L is not negligible.
+    slope_terms = jnp.abs(found.multipliers) @ jnp.abs(model.slopes)
+    negligible = accept * (model.size + largest(slope_terms))
+    strong_rows = held.rows & (found.multipliers * lengths > negligible)
+    strong_bounds = (jnp.abs(slope) > negligible) | (at_lower & at_upper)
     strong = held._replace(
-        rows=model.equalities | (held.rows & (found.multipliers * lengths > slight)),
-        sides=jnp.where((jnp.abs(slope) > slight) | (at_lower & at_upper), held.sides, 0),
+        rows=model.equalities | strong_rows, sides=jnp.where(strong_bounds, held.sides, 0)
     )
-    is_wider = jnp.any(strong.rows != held.rows) | jnp.any(strong.sides != held.sides)
-    start = _Search(
-        strong, jnp.zeros_like(slope), wanted & (is_wider | on_face.any()), jnp.int32(0)
+    # If all that is held is strongly active, the face's own eigenvalues can settle the matter.
+    may_curve_down = strong.differs_from(held) | on_face.any()
+    start = _CurvatureSearch(
+        active=strong,
+        step=jnp.zeros_like(slope),
+        going=wanted & may_curve_down,
+        passes=jnp.int32(0),
     )
     with rarely():
-        return while_loop(lambda search: any_member(search.going), block, start).step
+        return while_loop(lambda search: any_member(search.going), hold_what_blocks, start).step
 
 
 def is_far(value: Scalar) -> Bool[Array, ""]:
@@ -99,15 +121,24 @@ def is_far(value: Scalar) -> Bool[Array, ""]:
 def falls_for_ever(problem: Problem, model: Model, x: Vector, typical_x: Vector) -> Bool[Array, ""]:
     """Whether the objective falls along a ray that nothing turns or ends.
 
-    The ray is that of the entries of x that have grown most.
+    The ray d is x itself, in the unbounded entries that have grown most since the start. Along it
+
+        every piece falls by half the objective's size or more,   aᵢᵀd < −size/2
+        the model does not curve up,                              dᵀHd ≤ 0
+        no constraint comes nearer,                               aᵢᵀd ≤ 0, or = 0 for an equality
+
+    each up to the acceptable share of its terms.
     """
     accept = accuracy(x.dtype).accept
     growth = jnp.abs(x) / problem.guessed_sizes
+    has_run_off = growth > jnp.sqrt(jnp.max(growth))
     is_bounded = jnp.where(x > 0, model.upper < jnp.inf, model.lower > -jnp.inf)
-    ray = jnp.where((growth > jnp.sqrt(jnp.max(growth))) & ~is_bounded, x / typical_x, 0)
+    ray = jnp.where(has_run_off & ~is_bounded, x / typical_x, 0)
+
     rates = model.slopes @ ray
     noise = accept * (jnp.abs(model.slopes) @ jnp.abs(ray))
-    reached = model.inequalities & (rates > noise) | model.equalities & (jnp.abs(rates) > noise)
+    is_blocking = model.inequalities & (rates > noise)
+    is_blocking |= model.equalities & (jnp.abs(rates) > noise)
     fall = -jnp.max(rates + noise, where=model.pieces, initial=-jnp.inf)
     curvature = 0 if model.hessian is None else ray @ model.hessian @ ray
-    return (fall > model.size / 2) & (curvature <= accept * fall) & ~jnp.any(reached)
+    return (fall > model.size / 2) & (curvature <= accept * fall) & ~jnp.any(is_blocking)

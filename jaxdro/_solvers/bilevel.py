@@ -1,4 +1,8 @@
-"""The `SequentialBilevel` solver."""
+"""The `SequentialBilevel` solver.
+
+Each function is *raised* to f(x, xi) + curvature·bump(xi). The region's bump is at least 0 on the
+set, and concave enough to make that sum concave. So one ascent finds a guaranteed upper bound.
+"""
 
 from collections.abc import Callable
 from typing import Any, Literal
@@ -21,9 +25,9 @@ from jaxdro._models.uncertainty import Adversary, Uncertainty
 from jaxdro._smooth.goal import strictest_goal
 from jaxdro._solvers.outer_approximation.minimax import capacity_for, solve_minimax
 from jaxdro._solvers.outer_approximation.search import SearchSpace
+from jaxdro._solvers.rounds import Outcome
 from jaxdro._solvers.solution import Solution, assemble_solution
 from jaxdro._solvers.solver import Solver, require_dense_size
-from jaxdro._solvers.stages import Outcome
 from jaxdro._solvers.statement import Statement
 from jaxdro._trace.forms import form_of
 from jaxdro._trace.functions import trace
@@ -87,7 +91,8 @@ class SequentialBilevel(Solver):
 def _solve(
     solver: SequentialBilevel, statement: Statement, uncertainty: Region, progress: str | None
 ) -> Solution:
-    return minimise_bound(solver, statement, uncertainty, progress)[0]
+    solution, _ = minimise_bound(solver, statement, uncertainty, progress)
+    return solution
 
 
 def minimise_bound(
@@ -98,11 +103,12 @@ def minimise_bound(
     uncertainty = cast_floats(uncertainty, dtype)
     valid = uncertainty.is_valid()
     flat = statement.flatten_over(uncertainty)
-    count = flat.counts[0] + 1
-    unravel = statement.ravel(statement.x0)[1]
+    count = 1 + flat.inequality_count
+    _, unravel = statement.ravel(statement.x0)
     # What is affine in xi by its very form needs no raising, whatever bound was given.
-    affine = [form_of(f).is_polynomial(1) for f in (flat.objective, flat.constraints)]
-    curved = ~np.array([affine[0]] + [affine[1]] * (count - 1))
+    objective_is_affine = form_of(flat.objective).is_polynomial(1)
+    constraints_are_affine = form_of(flat.constraints).is_polynomial(1)
+    curved = ~np.array([objective_is_affine] + [constraints_are_affine] * flat.inequality_count)
 
     def curvature(x: Vector) -> Array:
         return curved * solver.curvature.at(unravel(x), count, dtype)
@@ -113,7 +119,7 @@ def minimise_bound(
     valid = valid & chart.is_valid()
     raising = trace(curvature, flat.x0)
     tolerance = lax.stop_gradient(jnp.asarray(solver.tolerance, dtype))
-    end, found, worst, _ = solve_minimax(
+    run = solve_minimax(
         flat,
         SearchSpace(chart, None, flat.has_hessians),
         strictest_goal(dtype)._replace(gap=tolerance),
@@ -124,18 +130,20 @@ def minimise_bound(
         exact=solver.hessian == "exact",
         progress=progress,
     )
-    x, _, working = end.shown.point
-    added = lax.stop_gradient(raising(x) * jax.vmap(chart.bump)(working.worst()))
+    end = run.end
+    shown = end.shown.point
+    added = lax.stop_gradient(raising(shown.x) * jax.vmap(chart.bump)(shown.carry.worst()))
     sizes = end.shown.units.functions[:count]
     exceeded = end.status == Status.INVALID_INPUT
-    return assemble_solution(
+    solution = assemble_solution(
         statement,
         flat,
         valid,
-        found,
-        doubted(Adversary(point=worst), jnp.full(count, exceeded)),
+        run.found,
+        doubted(Adversary(point=run.worst), jnp.full(count, exceeded)),
         Doubt.SEARCH,
         tight=added <= jnp.finfo(dtype).eps ** _TIGHT_POWER * sizes,
         curvature_exceeded=exceeded & valid & flat.is_valid(),
         **end.counts(),
-    ), end
+    )
+    return solution, end

@@ -37,16 +37,16 @@ from jaxdro._models.exactness import Doubt, doubted
 from jaxdro._models.uncertainty import Adversary, Uncertainty
 from jaxdro._numerics.derivatives import freeze_if, with_slope_of
 from jaxdro._smooth.goal import strictest_goal
-from jaxdro._smooth.problem import ByFunction, Evaluation, differentiate
+from jaxdro._smooth.problem import ByFunction, Evaluation, Problem, differentiate
 from jaxdro._smooth.quasi_newton import MOST_MATRIX
 from jaxdro._smooth.trial import Request
-from jaxdro._solvers import continuation, stages
+from jaxdro._solvers import continuation, rounds
 from jaxdro._solvers.smoothed_worst_cases import Layer, SearchedWorstCases, SmoothedWorstCases
 from jaxdro._solvers.solution import Adversaries, Found, Solution, assemble_solution
 from jaxdro._solvers.solver import Solver, require_dense_size
 from jaxdro._solvers.statement import (
     FlatProblem,
-    Stage,
+    Round,
     Statement,
     state_problem,
 )
@@ -62,27 +62,35 @@ _PAPER_TOLERANCE = 1e-4
 # variables, that outweighs the solver's own work, and the further steps of BFGS are cheaper.
 _MOST_SEARCH_TANGENTS = 50_000
 
-Smoothed = Callable[[Stage, Any, Vector], tuple[ByFunction, Any]]
-"""(stage, carry, x) -> the objective, constraints and equalities; and what else is known.
+Smoothed = Callable[[Round, Any, Vector], tuple[ByFunction, Any]]
+"""(round, carry, x) -> the objective, constraints and equalities; and what else is known.
 
-Unless they are evaluated in a way of their own, that is their scales, their errors and a carry.
+Unless they are evaluated in a way of their own, that is their `Byproducts`.
 It is a pytree that holds all that may be differentiated.
 """
 
 
-class Solved(NamedTuple):
-    """How the stages ended, and that point with the derivatives of the checked minimum."""
+class Byproducts(NamedTuple):
+    """The `scales` and `errors` of an `Evaluation`, and the state to carry to the next."""
 
-    end: stages.Outcome
+    scales: ByFunction
+    errors: ByFunction
+    carry: PyTree
+
+
+class Solved(NamedTuple):
+    """How the rounds ended, and that point with the derivatives of the checked minimum."""
+
+    end: rounds.Outcome
     minimum: Minimum
 
 
 def _differentiated(
-    smoothed: Smoothed, exact: bool, stage: Stage, request: Request
+    smoothed: Smoothed, exact: bool, round_: Round, request: Request
 ) -> tuple[Evaluation, PyTree]:
-    functions = functools.partial(smoothed, stage, request.carry)
-    at, (scales, errors, carry) = differentiate(functions, *request[:2], exact)
-    return at._replace(scales=scales, errors=errors), carry
+    functions = functools.partial(smoothed, round_, request.carry)
+    at, known = differentiate(functions, request.x, request.multipliers, exact)
+    return at._replace(scales=known.scales, errors=known.errors), known.carry
 
 
 class Homotopy(Solver):
@@ -92,12 +100,12 @@ class Homotopy(Solver):
         schedule: By default the smoothing falls from 1e-1 to 1e-8 (1e-5 in float32) of each
             function's own scale. Otherwise a decreasing list of t, used as `Smoothing(t, t², t)`,
             or "paper" for those of the moment paper.
-        tolerance: If given, a stage also ends once the criticality measure is below it. The paper's
+        tolerance: If given, a round also ends once the criticality measure is below it. The paper's
             schedule comes with 1e-4.
         hessian: "exact", or "bfgs" for large x. "auto" is exact for up to 200 variables, and over
             a `WassersteinBall` while points × variables are at most 50,000. Functions that have no
             second derivatives always get BFGS.
-        max_steps: The limit on steps, over all stages.
+        max_steps: The limit on steps, over all rounds.
     """
 
     schedule: Parameter
@@ -144,7 +152,7 @@ class Homotopy(Solver):
             stop.solution = None if reached is None else _unpadded(reached, uncertainty)  # type: ignore[attr-defined]
             raise
 
-    def run_stages(
+    def run_rounds(
         self,
         flat: FlatProblem,
         smoothed: Smoothed,
@@ -157,72 +165,104 @@ class Homotopy(Solver):
         valid: Array | bool = True,
         carry: PyTree = None,
     ) -> Solved:
-        size = len(flat.x0)
-        dtype = flat.x0.dtype
-        fixed, constant, solver = lax.stop_gradient((flat, smoothed, self))
+        """Minimise the `smoothed` functions along the schedule, and attach the derivatives.
 
-        cheap = self.hessian == "auto" and size <= MOST_MATRIX and not costly
-        problem = fixed.problem(exact=self.hessian == "exact" or cheap)
+        Args:
+            evaluate: (smoothed, exact, round, request) -> an evaluation and a carry.
+            relative: Whether t is a share of each function's scale.
+            kinked: Whether the user's own kinks are smoothed too.
+            costly: Whether "auto" should avoid the exact Hessian.
+        """
+        fixed, constant, solver = lax.stop_gradient((flat, smoothed, self))
+        size = len(flat.x0)
+        is_cheap = self.hessian == "auto" and size <= MOST_MATRIX and not costly
+        problem = fixed.problem(exact=self.hessian == "exact" or is_cheap)
         if problem.exact or problem.is_constrained:
             require_dense_size(size)
-        given = solver.schedule is not None
-        levels = (
-            jnp.asarray(solver.schedule, dtype)
-            if given
-            else continuation.default_levels(dtype, problem.exact)
-        )
-        goal = strictest_goal(dtype)._replace(criticality=jnp.asarray(solver.tolerance, dtype))
-        spare = len(levels) if relative else int(not given)
-        settings = continuation.Settings(
-            goal, levels, self.max_steps, relative, spare, 0 if relative else None
-        )
-        start = stages.init(problem, settings, carry, fixed.is_valid() & valid)
+        settings = _settings(solver, problem, self.max_steps, relative)
+        start = rounds.init(problem, settings, carry, fixed.is_valid() & valid)
         functions = functools.partial(evaluate, constant, problem.exact)
-        end = stages.run_stages(
+        end = rounds.run_rounds(
             problem, settings, functions, start, kinked=kinked, progress=progress
         )
+        return Solved(end, _with_derivatives(flat, smoothed, end, self.hessian))
 
-        (x, multipliers, carry), stage, values, *_ = end.checked
-        step = end.checked.step
-        units = end.checked.units
-        # Beside a kink, the last tiny step still changes the curvature.
-        x += jnp.where(largest(step / units.typical_x) < stage.t, step, 0)
-        most_corrected = MOST_DENSE if flat.has_hessians else MOST_MATRIX
-        last = SolvedProblem(
-            Partial(_values, smoothed, stage, carry),
-            flat.bounds,
-            found_minimum(x, multipliers[1:], values[0], end.success),
-            units.typical_x,
-            units.functions[0],
-            flat.counts[0],
-            barely_smoothed=self.hessian != "bfgs" and size <= most_corrected,
-            has_hessian=flat.has_hessians,
-        )
-        minimum = follow_minimum(last)
-        x, multipliers = with_slope_of(
-            (end.shown.point.x, multipliers[1:]), (minimum.x, minimum.multipliers)
-        )
-        return Solved(end, dataclasses.replace(minimum, x=x, multipliers=multipliers))
+
+def _settings(
+    solver: Homotopy, problem: Problem, max_steps: Array, relative: bool
+) -> continuation.Settings:
+    dtype = problem.x0.dtype
+    if solver.schedule is None:
+        schedule = continuation.default_schedule(dtype, problem.exact)
+    else:
+        schedule = jnp.asarray(solver.schedule, dtype)
+    # Where the smoothing's error is known, the check itself says which rounds are sharp enough.
+    # Elsewhere the default schedule's last round may stall, but not that of a given one.
+    spare = len(schedule) if relative else int(solver.schedule is None)
+    return continuation.Settings(
+        goal=strictest_goal(dtype)._replace(criticality=jnp.asarray(solver.tolerance, dtype)),
+        schedule=schedule,
+        max_steps=max_steps,
+        relative=relative,
+        spare=spare,
+        rejections=0 if relative else None,
+    )
+
+
+def _with_derivatives(
+    flat: FlatProblem, smoothed: Smoothed, end: rounds.Outcome, hessian: str
+) -> Minimum:
+    """The point to show, with the derivatives of the checked minimum in its own round."""
+    checked = end.checked
+    units = checked.units
+    multipliers = checked.point.multipliers[1:]
+    # Beside a kink, the last tiny step still changes the curvature.
+    is_tiny = largest(checked.step / units.typical_x) < checked.round.t
+    x = checked.point.x + jnp.where(is_tiny, checked.step, 0)
+    most_corrected = MOST_DENSE if flat.has_hessians else MOST_MATRIX
+    last = SolvedProblem(
+        functions=Partial(_values, smoothed, checked.round, checked.point.carry),
+        bounds=flat.bounds,
+        found=found_minimum(x, multipliers, checked.values[0], end.success),
+        typical_x=units.typical_x,
+        scale=units.functions[0],
+        inequalities=flat.inequality_count,
+        barely_smoothed=hessian != "bfgs" and len(x) <= most_corrected,
+        has_hessian=flat.has_hessians,
+    )
+    minimum = follow_minimum(last)
+    x, multipliers = with_slope_of(
+        (end.shown.point.x, multipliers), (minimum.x, minimum.multipliers)
+    )
+    return dataclasses.replace(minimum, x=x, multipliers=multipliers)
 
 
 def _unpadded(solution: Solution, uncertainty: Uncertainty) -> Solution:
-    worst, others = (
-        None if own is None else uncertainty.unpadded(own)
-        for own in (solution.worst_case, solution.constraint_worst_cases)
+    def unpadded(worst: Adversary | None) -> Adversary | None:
+        return None if worst is None else uncertainty.unpadded(worst)
+
+    return dataclasses.replace(
+        solution,
+        worst_case=unpadded(solution.worst_case),
+        constraint_worst_cases=unpadded(solution.constraint_worst_cases),
     )
-    return dataclasses.replace(solution, worst_case=worst, constraint_worst_cases=others)
 
 
-def _values(smoothed: Smoothed, stage: Stage, carry: PyTree, x: Vector) -> ByFunction:
-    return smoothed(stage, carry, x)[0]
+def _values(smoothed: Smoothed, round_: Round, carry: PyTree, x: Vector) -> ByFunction:
+    values, _ = smoothed(round_, carry, x)
+    return values
 
 
 def _checked_schedule(schedule: Numbers) -> Parameter:
-    levels = parameter("schedule", schedule, POSITIVE)
-    known = concrete(levels)
-    if levels.ndim != 1 or levels.size == 0 or (known is not None and np.any(np.diff(known) >= 0)):
+    numbers = parameter("schedule", schedule, POSITIVE)
+    known = concrete(numbers)
+    if (
+        numbers.ndim != 1
+        or numbers.size == 0
+        or (known is not None and np.any(np.diff(known) >= 0))
+    ):
         raise ValueError(f"`schedule` must be a decreasing list of numbers, got {schedule!r:.80}.")
-    return levels
+    return numbers
 
 
 def _solution(
@@ -244,7 +284,8 @@ def _solution(
 def _solve_robust(
     solver: Homotopy, statement: Statement, uncertainty: Uncertainty, progress: str | None
 ) -> Solution:
-    return minimise_model(solver, statement, uncertainty, progress)[0]
+    solution, _ = minimise_model(solver, statement, uncertainty, progress)
+    return solution
 
 
 def _is_costly(flat: FlatProblem, uncertainty: Uncertainty) -> bool:
@@ -256,14 +297,14 @@ def _is_costly(flat: FlatProblem, uncertainty: Uncertainty) -> bool:
 
 def minimise_model(
     solver: Homotopy, statement: Statement, uncertainty: Uncertainty, progress: str | None
-) -> tuple[Solution, stages.Outcome]:
+) -> tuple[Solution, rounds.Outcome]:
     """The homotopy on the worst case of the set's model, under a trace."""
     uncertainty = cast_floats(uncertainty, working_dtype(statement.dtype))
     valid = uncertainty.is_valid()
     flat = statement.flatten_over(uncertainty)
     kind = SearchedWorstCases if uncertainty.searches else SmoothedWorstCases
     robust = kind(flat, Layer(uncertainty, solver.schedule is None))
-    run = solver.run_stages(
+    run = solver.run_rounds(
         flat,
         robust,
         progress,
@@ -283,24 +324,26 @@ def minimise_model(
     return _solution(statement, flat, run, values, adversaries, valid, doubt), run.end
 
 
-def _as_stated(flat: FlatProblem, stage: Stage, _: None, x: Vector) -> tuple:
-    values = join(flat.functions(x, stage.t), flat.equalities(x))
+def _as_stated(
+    flat: FlatProblem, round_: Round, _: None, x: Vector
+) -> tuple[ByFunction, Byproducts]:
+    values = join(flat.functions(x, round_.t), flat.equalities(x))
     # The smoothing is taken to be in the units of the objective.
     none = jnp.zeros_like(values)
-    return values, (none.at[0].set(stage.t), none, None)
+    return values, Byproducts(scales=none.at[0].set(round_.t), errors=none, carry=None)
 
 
 @stepwise
 def _solve_smoothed(solver: Homotopy, statement: Statement, progress: str | None) -> Solution:
     zero = jnp.zeros((), working_dtype(statement.dtype))
     flat = statement.flatten(zero, (False,))
-    run = solver.run_stages(flat, Partial(_as_stated, flat), progress)
+    run = solver.run_rounds(flat, Partial(_as_stated, flat), progress)
     shown = run.end.shown
     limit = lax.stop_gradient(flat).functions(shown.point.x, zero)
     values = jnp.where(jnp.isfinite(limit), limit, shown.values[: len(limit)])
-    if flat.counts[0]:
+    if flat.inequality_count:
         # At t = 0 the functions need not have derivatives.
-        slopes = freeze_if(~run.minimum.success, flat.constraints)(run.minimum.x, shown.stage.t)
+        slopes = freeze_if(~run.minimum.success, flat.constraints)(run.minimum.x, shown.round.t)
         values = jnp.append(values[0], with_slope_of(values[1:], slopes))
     return _solution(statement, flat, run, values, None, jnp.bool(True))
 

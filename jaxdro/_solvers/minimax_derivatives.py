@@ -1,7 +1,11 @@
 """Derivatives of a minimax solution: each worst point follows x, and x follows the data.
 
 Near the solution, each function's worst case is the greatest of a few local maxima over the set.
-Those are smooth in x, so what is left is a smooth problem with one constraint for each.
+Those are smooth in x, so what is left is a smooth problem with one constraint for each:
+
+    min z   subject to   peak₀ⱼ(x) ≤ z,   peakᵢⱼ(x) ≤ 0,   h(x) = 0
+
+Here peakᵢⱼ(x) is the j-th local maximum of function i, and function 0 is the objective.
 """
 
 from collections.abc import Callable
@@ -43,16 +47,24 @@ class Minimax(eqx.Module):
 
         def peak(f: Callable, raised: Scalar | None, size: Scalar, w: Coordinates) -> tuple:
             if not isinstance(domain, Chart):
+                # The listed point that equals w, through which derivatives reach the list.
                 same = jnp.all(domain.reshape(len(domain), -1) == w, 1).astype(w.dtype)
                 xi = jnp.tensordot(same / jnp.sum(same), domain, 1)
                 return f(x, xi), xi
+            # The peak is a solved problem of its own: the minimum of −f within the region's limits.
             functions = Partial(_ascent, f, domain, raised, x)
             fixed = lax.stop_gradient(functions)
-            depth, slope = jax.value_and_grad(lambda w: fixed(w)[0])(w)
-            prices, _ = lax.stop_gradient(domain).prices(w, -slope)
-            found = found_minimum(w, prices, depth, True)
+            negated, slope = jax.value_and_grad(lambda w: fixed(w)[0])(w)
+            multipliers, _ = lax.stop_gradient(domain).prices(w, -slope)
+            found = found_minimum(w, multipliers, negated, True)
             solved = SolvedProblem(
-                functions, None, found, 1 + 0 * w, size, len(prices), has_hessian=has_hessian
+                functions=functions,
+                bounds=None,
+                found=found,
+                typical_x=1 + 0 * w,
+                scale=size,
+                inequalities=len(multipliers),
+                has_hessian=has_hessian,
             )
             top = follow_minimum(solved)
             return -top.value, domain.point(top.x)
@@ -67,19 +79,23 @@ class Minimax(eqx.Module):
 def _ascent(
     f: Callable, chart: Chart, raised: Scalar | None, x: Vector, w: Coordinates
 ) -> Float[Array, " 1+limits"]:
+    """The negated height, followed by the region's limits."""
     height = f(x, chart.point(w))
-    return jnp.append(
-        -(height if raised is None else height + raised * chart.bump(w)), chart.limits(w)
-    )
+    if raised is not None:
+        height += raised * chart.bump(w)
+    return jnp.append(-height, chart.limits(w))
 
 
-def _levelled(
-    problem: Minimax, points: Array, held: Bool[Array, "k j"], level: Scalar, v: Array
+def _epigraph(
+    problem: Minimax, points: Array, held: Bool[Array, "k j"], value: Scalar, unknowns: Array
 ) -> Array:
-    """The last unknown is the change in the objective's level, in units of its size."""
-    level += problem.sizes[0] * v[-1]
-    cuts = jnp.where(held, problem.peaks(v[:-1], points)[0].at[0].add(-level), -1)
-    return jnp.concatenate([level[None], cuts.ravel(), problem.flat.equalities(v[:-1])])
+    """The rows of the smooth problem. The unknowns are x, and (z − value)/size."""
+    x = unknowns[:-1]
+    z = value + problem.sizes[0] * unknowns[-1]
+    peaks, _ = problem.peaks(x, points)
+    # A point without a multiplier gets a constraint that is never active.
+    cuts = jnp.where(held, peaks.at[0].add(-z), -1)
+    return jnp.concatenate([z[None], cuts.ravel(), problem.flat.equalities(x)])
 
 
 class Design(NamedTuple):
@@ -106,20 +122,21 @@ def follow_minimax(
     if bounds is not None:
         bounds = jnp.append(bounds[0], -jnp.inf), jnp.append(bounds[1], jnp.inf)
     multipliers = jnp.append(design.weights, design.eq_multipliers)
-    minimum = follow_minimum(
-        SolvedProblem(
-            Partial(_levelled, problem, points, held, design.values[0]),
-            bounds,
-            found_minimum(jnp.pad(design.x, (0, 1)), multipliers, design.values[0], success),
-            jnp.append(design.typical_x, 1),
-            problem.sizes[0],
-            held.size,
-            has_hessian=flat.has_hessians,
-        )
+    value = design.values[0]
+    epigraph = SolvedProblem(
+        functions=Partial(_epigraph, problem, points, held, value),
+        bounds=bounds,
+        found=found_minimum(jnp.pad(design.x, (0, 1)), multipliers, value, success),
+        typical_x=jnp.append(design.typical_x, 1),
+        scale=problem.sizes[0],
+        inequalities=held.size,
+        has_hessian=flat.has_hessians,
     )
+    minimum = follow_minimum(epigraph)
     x = minimum.x[:-1]
-    (weights, eq) = jnp.split(minimum.multipliers, [held.size])
+    weights, eq_multipliers = jnp.split(minimum.multipliers, [held.size])
     values, worst = freeze_if(~success, problem).peaks(x, design.worst[:, None])
     values = jnp.append(minimum.value, with_slope_of(design.values[1:], values[1:, 0]))
-    multipliers = jnp.append(jnp.sum(weights.reshape(shape)[1:], 1), eq)
+    # A constraint's multiplier is the sum of those of its points.
+    multipliers = jnp.append(jnp.sum(weights.reshape(shape)[1:], 1), eq_multipliers)
     return Found(x, values, multipliers), worst[:, 0]

@@ -77,7 +77,8 @@ def minimize(
     try:
         solution = solver.solve(statement, uncertainty, bool(progress))
     except KeyboardInterrupt as interruption:
-        if (so_far := getattr(interruption, "solution", None)) is not None:
+        so_far = getattr(interruption, "solution", None)
+        if so_far is not None:
             vars(interruption)["solution"] = _as_stated(so_far, statement, uncertainty)
         raise
     solution = _as_stated(solution, statement, uncertainty)

@@ -67,7 +67,8 @@ class _OnHull(eqx.Module):
         def slope(direction: Vector) -> Vector:
             if self.by_values:
                 return (of_move(_STRIDE * direction) - values) / _STRIDE
-            return jax.jvp(of_move, (jnp.zeros_like(direction),), (direction,))[1]
+            _, tangent = jax.jvp(of_move, (jnp.zeros_like(direction),), (direction,))
+            return tangent
 
         return join(values[None], jax.vmap(slope)(directions), axis=0)
 
@@ -148,7 +149,9 @@ def _idle_rows(statement: Statement, robust: _OnHull) -> Bool[Array, "..."]:
     rows = jax.vmap(robust.rows)(probes)
     noise = noise_level(rows.dtype) * jax.vmap(robust.terms)(probes)
     defined = jnp.isfinite(rows + noise)
-    return jnp.all(~defined | (jnp.abs(rows) <= noise), 0) & jnp.any(defined & (noise > 0), 0)
+    always_cancels = jnp.all(~defined | (jnp.abs(rows) <= noise), 0)
+    has_terms = jnp.any(defined & (noise > 0), 0)
+    return always_cancels & has_terms
 
 
 @entry_point(eqx.filter_jit)
@@ -156,7 +159,8 @@ def _reduce(statement: Statement, uncertainty: Uncertainty) -> tuple[Hull, bool,
     uncertainty = cast_floats(uncertainty, working_dtype(statement.dtype))
     robust = _on_hull(_function_of(statement), statement.example(), uncertainty)
     arrays, rest = eqx.partition((statement, robust), eqx.is_array)
-    return robust.hull, robust.by_values, _idle_rows(*eqx.combine(lax.stop_gradient(arrays), rest))
+    idle = _idle_rows(*eqx.combine(lax.stop_gradient(arrays), rest))
+    return robust.hull, robust.by_values, idle
 
 
 def _function_of(statement: Statement) -> Callable[..., Any]:
@@ -176,7 +180,10 @@ def with_certain_equalities(statement: Statement, uncertainty: Uncertainty) -> S
 
 
 def _is_refuted(reduced: Reduced, x: PyTree) -> Bool[Array, ""]:
-    """Whether the user's function, at a further xi, differs from what the rows say of it."""
+    """Whether the user's function, at a further xi, differs from what the rows say of it.
+
+    An affine function has f(point + Σ shareₖ·directionₖ) = f(point) + Σ shareₖ·slopeₖ.
+    """
     robust = reduced.robust
     hull = robust.hull
     dtype = hull.directions.dtype

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int32
 
-from jaxdro._core.arrays import Vector, join
+from jaxdro._core.arrays import Scalar, Vector, join
 from jaxdro._core.checks import concrete
 from jaxdro._core.precision import cast_floats
 from jaxdro._core.result import Readable, Result
@@ -24,7 +24,7 @@ Adversaries = Adversary | tuple[Adversary, Adversary | None] | None
 
 
 class History(Readable):
-    """One row for each stage or outer iteration. Rows from `length` on are NaN, or 0 if integers.
+    """One row for each round or outer iteration. Rows from `length` on are NaN, or 0 if integers.
 
     Once the rows run out, the last is overwritten.
 
@@ -48,14 +48,36 @@ class History(Readable):
 def blank_history(x: Vector, rows: int) -> History:
     """A history with no row in use, and no column for the smoothing."""
     blank = jnp.full(rows, jnp.nan, x.dtype)
-    return History(jnp.int32(0), jnp.outer(blank, x), blank, blank, jnp.zeros(rows, jnp.int32))
+    return History(
+        length=jnp.int32(0),
+        x=jnp.outer(blank, x),
+        value=blank,
+        criticality=blank,
+        evaluations=jnp.zeros(rows, jnp.int32),
+    )
 
 
-def record(history: History, index: Array, *row: Array) -> History:
-    """Write a row, given in the order of the fields, and make it the last in use."""
+def record(
+    history: History,
+    index: Array,
+    *,
+    x: Vector,
+    value: Scalar,
+    criticality: Scalar,
+    evaluations: Int32[Array, ""],
+    smoothing: Scalar | None = None,
+) -> History:
+    """Write a row, and make it the last in use."""
     index = jnp.minimum(index, len(history.value) - 1)
-    columns = zip(jax.tree.leaves(history)[1:], row, strict=True)
-    return History(index + 1, *(column.at[index].set(entry) for column, entry in columns))
+    smoothings = history.smoothing
+    return History(
+        length=index + 1,
+        x=history.x.at[index].set(x),
+        value=history.value.at[index].set(value),
+        criticality=history.criticality.at[index].set(criticality),
+        evaluations=history.evaluations.at[index].set(evaluations),
+        smoothing=None if smoothings is None else smoothings.at[index].set(smoothing),
+    )
 
 
 class Solution(Result):
@@ -70,7 +92,7 @@ class Solution(Result):
         worst_case: What attains `value`. None for `homotopy`.
         constraint_worst_cases: The same for the constraints, stacked along a leading axis.
         evaluations: How often the solver evaluated the problem's functions.
-        history: The progress by stage.
+        history: The progress by round.
         tight: For `SequentialBilevel`, whether the bound of the objective and of each constraint
             equals the function at its worst point, so that nothing was lost by bounding.
         curvature_exceeded: For it too, whether the given curvature was seen to be too small.
@@ -142,6 +164,20 @@ class Found(NamedTuple):
     multipliers: Float[Array, " m+l"]
 
 
+def _separated(adversaries: Adversaries, count: int) -> tuple[Adversary | None, Adversary | None]:
+    """The objective's, and the stack of the `count` constraints'. Each has its flag as an array."""
+    if isinstance(adversaries, tuple):
+        of_objective, of_constraints = adversaries
+    else:
+        of_constraints = jax.tree.map(lambda a: a[1:], adversaries) if count else None
+        of_objective = jax.tree.map(lambda a: a[0], adversaries)
+
+    def flagged(own: Adversary | None, shape: tuple[int, ...]) -> Adversary | None:
+        return None if own is None else doubted(own, jnp.zeros(shape, bool))
+
+    return flagged(of_objective, ()), flagged(of_constraints, (count,))
+
+
 def assemble_solution(
     statement: Statement,
     flat: FlatProblem,
@@ -159,32 +195,29 @@ def assemble_solution(
     """
     x, values, multipliers = found
     valid = valid & flat.is_valid()
-    count = flat.counts[0]
+    count = flat.inequality_count
     status = jnp.where(valid, status, Status.INVALID_INPUT).astype(jnp.int32)
-    if not isinstance(adversaries, tuple):
-        rest = jax.tree.map(lambda a: a[1:], adversaries) if count else None
-        adversaries = jax.tree.map(lambda a: a[0], adversaries), rest
-    flagged = [
-        None if own is None else doubted(own, jnp.zeros(shape, bool))
-        for own, shape in zip(adversaries, ((), (count,)), strict=True)
-    ]
-    flags = [jnp.ravel(jnp.asarray(own.value_is_lower_bound)) for own in flagged if own is not None]
-    bounds = join(*flags) if flags else jnp.zeros(len(values), bool)
-    if flagged[0] is not None and flagged[0].origins is not None:  # Points that move.
-        stuck = (status == Status.NONFINITE) & jnp.any(~bounds & (values == jnp.inf))
-        status = first_status((stuck, Status.UNBOUNDED), otherwise=status)
+    worst_case, constraint_worst_cases = _separated(adversaries, count)
+    present = [own for own in (worst_case, constraint_worst_cases) if own is not None]
+    flags = [jnp.ravel(jnp.asarray(own.value_is_lower_bound)) for own in present]
+    is_lower_bound = join(*flags) if flags else jnp.zeros(len(values), bool)
+    if worst_case is not None and worst_case.origins is not None:
+        # Where points move, an exact worst case of inf is an answer, and no numerical failure.
+        is_infinite = jnp.any(~is_lower_bound & (values == jnp.inf))
+        is_unbounded = (status == Status.NONFINITE) & is_infinite
+        status = first_status((is_unbounded, Status.UNBOUNDED), otherwise=status)
     blank = jnp.where(valid & (status != Status.NONFINITE), 0, jnp.nan).astype(values.dtype)
     solution = Solution(
         status=status,
-        x=statement.ravel(statement.x0)[1](nan_unless_success(x, valid)),
+        x=statement.unravel(nan_unless_success(x, valid)),
         value=values[0] + blank,
         constraint_values=values[1:] + blank,
         multipliers=multipliers[:count] + blank,
         eq_multipliers=multipliers[count:] + blank,
-        worst_case=flagged[0],
-        constraint_worst_cases=flagged[1],
-        value_is_lower_bound=jnp.any(bounds),
-        _doubt=jnp.int32(jnp.any(bounds) * doubt),
+        worst_case=worst_case,
+        constraint_worst_cases=constraint_worst_cases,
+        value_is_lower_bound=jnp.any(is_lower_bound),
+        _doubt=jnp.int32(jnp.any(is_lower_bound) * doubt),
         **fields,
     )
     return cast_floats(solution, statement.dtype)

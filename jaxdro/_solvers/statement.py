@@ -30,16 +30,18 @@ from jaxdro._trace.stepwise.entry import before_first_step
 
 EXAMPLES = 4
 """At how many points the width of a kink is measured."""
-# How far these lie from the stage's center, in sizes: near enough to be in the functions' domain.
+# How far these lie from the round's center, in sizes: near enough to be in the functions' domain.
 _NEARBY = 0.02
 
 
-class Stage(NamedTuple):
-    """How much to smooth.
+class Round(NamedTuple):
+    """One solve of a continuation: how much it smooths.
 
     Attributes:
+        number: Its place in the schedule.
         t: The smoothing of the worst cases: a share of each function's scale, unless it is given.
         share: That of the user's own kinks, in how far they move within `sizes` of `center`.
+        scales: The functions' scales, which stay fixed during the round.
     """
 
     number: Int32[Array, ""]
@@ -75,6 +77,16 @@ class FlatProblem(eqx.Module):
     seconds: frozenset[Mode | None] = eqx.field(static=True, default=frozenset([Mode.FORWARD]))
 
     @property
+    def inequality_count(self) -> int:
+        """How many constraints there are."""
+        return self.counts[0]
+
+    @property
+    def equality_count(self) -> int:
+        """How many equalities."""
+        return self.counts[1]
+
+    @property
     def has_hessians(self) -> bool:
         """Whether all the functions can be differentiated twice."""
         return None not in self.seconds
@@ -86,24 +98,23 @@ class FlatProblem(eqx.Module):
 
     def problem(self, *, pieces: int = 1, exact: bool = True) -> Problem:
         """What the smooth solver needs beside the functions. It is `exact` only if it can be."""
-        return Problem(self.x0, self.bounds, self.counts, pieces, exact and self.has_hessians)
+        exact = exact and self.has_hessians
+        return Problem(self.x0, self.bounds, self.counts, pieces=pieces, exact=exact)
 
     def has_kinks(self, *, mixed: bool) -> bool:
         """Whether `smoothed` changes anything."""
         return any(has_kinks(f, mixed) for f in (self.objective, self.constraints, self.equalities))
 
-    def smoothed(self, stage: Stage, xis: PyTree, *, mixed: bool) -> Self:
+    def smoothed(self, round_: Round, xis: PyTree, *, mixed: bool) -> Self:
         """Without kinks in x: all of them if `mixed`, and else those that do not move with xi."""
-        center = stage.center
-        (lower, upper) = self.problem().limits
-        steps = (
-            _NEARBY
-            * stage.sizes
-            * irregular(len(jax.tree.leaves(xis)[0]), len(center), center.dtype)
-        )
+        center = round_.center
+        lower, upper = self.problem().limits
+        # A kink's width is measured between the center and nearby points within the bounds.
+        count = len(jax.tree.leaves(xis)[0])
+        steps = _NEARBY * round_.sizes * irregular(count, len(center), center.dtype)
         outside = (center + steps < lower) | (center + steps > upper)
         nearby = jnp.clip(center + jnp.where(outside, -steps, steps), lower, upper)
-        settings = mixed, stage.share / _NEARBY, center, nearby
+        settings = mixed, round_.share / _NEARBY, center, nearby
         return dataclasses.replace(
             self,
             objective=smooth_kinks(self.objective, *settings, xis),
@@ -118,7 +129,7 @@ class FlatProblem(eqx.Module):
     def is_modelled(self, x: Vector, xi: Array, degree: float) -> Bool[Array, " k"]:
         """Whether each function at x is a polynomial in xi of at most this degree."""
         fixed, x, xi = jax.lax.stop_gradient((self, x, xi))
-        forms = [form_of(self.objective), *[form_of(self.constraints)] * self.counts[0]]
+        forms = [form_of(self.objective), *[form_of(self.constraints)] * self.inequality_count]
         # At a solution, a function's terms in x often cancel. A slight change of x shows them.
         far = xi + probe_step(xi)
         nudged = x * (1 + _NEARBY * irregular(1, len(x), x.dtype)[0])
@@ -132,13 +143,13 @@ class FlatProblem(eqx.Module):
         first = jax.tree.map(
             lambda part: part[None], action(self.objective, *(a[0] for a in stacked))
         )
-        if not self.counts[0]:
+        if not self.inequality_count:
             return first
 
         def constraint(index: Array, *slices: Array) -> PyTree:
             return action(jax.tree_util.Partial(_entry, self.constraints, index), *slices)
 
-        rest = jax.vmap(constraint)(jnp.arange(self.counts[0]), *(a[1:] for a in stacked))
+        rest = jax.vmap(constraint)(jnp.arange(self.inequality_count), *(a[1:] for a in stacked))
         return jax.tree.map(lambda a, b: jnp.concatenate([a, b]), first, rest)
 
     def is_valid(self) -> Bool[Array, ""]:
@@ -177,6 +188,11 @@ class Statement(eqx.Module):
         """A pytree like x0 as one vector of the working dtype, and the way back."""
         working = working_dtype(self.dtype)
         return ravel_pytree(jax.tree.map(lambda leaf: jnp.asarray(leaf, working), tree))
+
+    def unravel(self, x: Vector) -> PyTree:
+        """A flat x, shaped like x0."""
+        _, unravel = self.ravel(self.x0)
+        return unravel(x)
 
     def example(self) -> PyTree:
         """Arrays like x in the solve."""
@@ -261,14 +277,22 @@ class Statement(eqx.Module):
         constraints = traced("constraints", functools.partial(vector, self.constraints), second)
         equalities = traced("equalities", functools.partial(vector, self.equalities))
         counts = constraints.output_size(), equalities.output_size()
-        bounds = (
-            None
-            if self.bounds is None
-            else (self.ravel(self.bounds[0])[0], self.ravel(self.bounds[1])[0])
+        bounds = None
+        if self.bounds is not None:
+            lower, _ = self.ravel(self.bounds[0])
+            upper, _ = self.ravel(self.bounds[1])
+            bounds = lower, upper
+        traced_objective = traced("objective", objective, second)
+        functions = traced_objective, constraints, equalities
+        return FlatProblem(
+            objective=traced_objective,
+            constraints=constraints,
+            equalities=equalities,
+            x0=x0,
+            bounds=bounds,
+            counts=counts,
+            seconds=frozenset(function.modes.second for function in functions),
         )
-        functions = traced("objective", objective, second), constraints, equalities
-        seconds = frozenset(function.modes.second for function in functions)
-        return FlatProblem(*functions, x0, bounds, counts, seconds)
 
 
 def spread_over(name: str, bound: PyTree, x0: PyTree, absent: float) -> PyTree:
@@ -319,5 +343,12 @@ def state_problem(
                 raise ValueError(
                     "`bounds` are crossed or NaN: each lower bound must be at most its upper."
                 )
-    args = checked_args(args)
-    return Statement(objective, constraints, equalities, x0, bounds, args, robust_equalities)
+    return Statement(
+        objective=objective,
+        constraints=constraints,
+        equalities=equalities,
+        x0=x0,
+        bounds=bounds,
+        args=checked_args(args),
+        robust_equalities=robust_equalities,
+    )

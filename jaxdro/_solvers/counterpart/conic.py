@@ -41,13 +41,13 @@ from jaxdro._trace.stepwise.entry import stepwise
 
 def _functions(statement: Statement, x: Vector, xi: PyTree) -> Vector:
     assert statement.constraints is not None
-    design = statement.ravel(statement.x0)[1](x)
+    design = statement.unravel(x)
     return join(statement.objective(design, xi), statement.constraints(design, xi))
 
 
 def _equalities(statement: Statement, x: Vector) -> Vector:
     assert statement.equalities is not None
-    return statement.equalities(statement.ravel(statement.x0)[1](x))
+    return statement.equalities(statement.unravel(x))
 
 
 def subject_of(statement: Statement, uncertainty: Dualised) -> Subject:
@@ -88,11 +88,12 @@ def _state(
     own = table.take(objective.pieces, are_fixed=objective.exposure is Exposure.FIXED)
     adversary = expressions.hold(model, objective, own._replace(levels=own.levels - top))
 
-    limits, prices = model.watch(jnp.zeros(len(pattern.results), model.dtype))
+    # A multiplier is the optimum's derivative in a shift of its row. Raising a limit lowers it.
+    limits, limit_slopes = model.watch(jnp.zeros(len(pattern.results), model.dtype))
     expressions.constrain(model, unknowns, table, limits)
-    balances, eq_prices = model.watch(table.levels[0, pattern.equalities])
+    balances, eq_multipliers = model.watch(table.levels[0, pattern.equalities])
     model.zero(balances)
-    return _Report(unknowns, join(-prices[1:], eq_prices), adversary)
+    return _Report(unknowns, join(-limit_slopes[1:], eq_multipliers), adversary)
 
 
 class _Revalued(NamedTuple):
@@ -113,16 +114,27 @@ def _revalued(expressions: Expressions, solved: Solved) -> _Revalued:
     rows = np.arange(len(expressions.pattern.results))
     if report.adversary is None:
         values, adversaries, statuses = worst_rows(expressions, table, rows)
-        if (quadratic := expressions.quadratic(x)) is not None:
+        quadratic = expressions.quadratic(x)
+        if quadratic is not None:
             values = values.at[0].add(quadratic)
-        return _Revalued(values, adversaries, statuses, is_confirmed)
+        return _Revalued(
+            values=values, adversaries=adversaries, statuses=statuses, is_confirmed=is_confirmed
+        )
     own = first_row(report.adversary)
     value = solved.optimum.value[None]
     if len(rows) == 1:
-        return _Revalued(value, (own, None), jnp.zeros(1, jnp.int32), is_confirmed)
+        return _Revalued(
+            values=value,
+            adversaries=(own, None),
+            statuses=jnp.zeros(1, jnp.int32),
+            is_confirmed=is_confirmed,
+        )
     others = worst_rows(expressions, table, rows[1:], example=own)
     return _Revalued(
-        join(value, others.values), (own, others.adversaries), others.statuses, is_confirmed
+        values=join(value, others.values),
+        adversaries=(own, others.adversaries),
+        statuses=others.statuses,
+        is_confirmed=is_confirmed,
     )
 
 
@@ -147,6 +159,7 @@ def _solve(
     if progress:
         finish_progress(progress, optimum.steps)
 
+    # The program's success stands only if the worst cases, found anew at its x, bear it out.
     found = _revalued(Expressions(freeze_if(~optimum.success, subject), pattern, dtype), solved)
     distance = lax.stop_gradient(jnp.abs(found.values[0] - optimum.value))
     verdict = optimum.findings.verdict.widened(distance)
@@ -161,15 +174,22 @@ def _solve(
         for numbers in (solved.report.unknowns.x, found.values, solved.report.multipliers)
     )
     value = with_slope_of(jnp.where(is_void, optimum.value, values[0]), optimum.value)
-    history = record(blank_history(flat.x0, 1), jnp.int32(0), x, value, verdict.error, jnp.int32(1))
+    history = record(
+        blank_history(flat.x0, 1),
+        jnp.int32(0),
+        x=x,
+        value=value,
+        criticality=verdict.error,
+        evaluations=jnp.int32(1),
+    )
     caution = cautions(expressions)
     is_ruled = len(pattern.ruled) > 0
+    valid = uncertainty.is_valid() & solved.is_faithful
+    valid &= jnp.all(found.statuses != Status.INVALID_INPUT)
     solution = assemble_solution(
         statement,
         flat,
-        uncertainty.is_valid()
-        & solved.is_faithful
-        & jnp.all(found.statuses != Status.INVALID_INPUT),
+        valid,
         Found(x, values.at[0].set(value), multipliers),
         found.adversaries,
         Doubt.NONE,

@@ -51,7 +51,7 @@ def solve_smooth_counterpart(
     require_dense_size(len(flat.x0))
     solution = _solve_affine(statement, region, progress)
     # The coefficients came from derivatives, and a custom rule may say anything of those.
-    x = statement.ravel(solution.x)[0]
+    x, _ = statement.ravel(solution.x)
     refuted = solution.success & ~jnp.all(flat.is_modelled(x, region.example(), 1))
     return dataclasses.replace(
         solution,

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int32
+from jaxtyping import Array, Bool, Float, Int, Int32
 
 from jaxdro._core.arrays import Scalar, Vector, join, largest
 from jaxdro._core.marks import apart
@@ -23,7 +23,7 @@ from jaxdro._numerics.derivatives import safe_divide
 from jaxdro._smooth.problem import Evaluation, Problem, differentiate
 from jaxdro._smooth.trial import Request
 from jaxdro._solvers.outer_approximation.search import SearchSpace, distinct_best
-from jaxdro._solvers.statement import FlatProblem, Stage
+from jaxdro._solvers.statement import FlatProblem, Round
 
 # Points nearer than this power of the machine epsilon are one local maximum.
 _APART_POWER = 0.25
@@ -49,56 +49,85 @@ class WorkingSet(NamedTuple):
         return self.points[jnp.arange(len(self.points)), jnp.argmax(self.values, 1)]
 
 
+class Usage(NamedTuple):
+    """Of one function's points: their multipliers, and the search at which each was last of use."""
+
+    weights: Float[Array, " capacity"]
+    used: Int32[Array, " capacity"]
+
+    @classmethod
+    def at_search(cls, searches: Array, weights: Array, used: Array) -> "Usage":
+        """A point with a multiplier is of use now."""
+        return cls(weights, jnp.where(weights > 0, searches + 1, used))
+
+    def most_recent(self, count: int) -> Int[Array, " count"]:
+        """The indices of those last of use. Greater multipliers break ties."""
+        return jnp.lexsort((self.weights, self.used))[::-1][:count]
+
+
+class _Exchanged(NamedTuple):
+    """One function after a search: the rows at its new points, and whether it curves upward."""
+
+    rows: Evaluation
+    points: Float[Array, "capacity p"]
+    used: Int32[Array, " capacity"]
+    convex: Bool[Array, ""]
+
+
 def nearest_shares(points: Array, weights: Array, centers: Array) -> tuple[Array, Array]:
     """The weight of the points that lie nearest to each center, and their weighted mean."""
     offsets = points - centers[:, None]
     nearest = jnp.argmin(jnp.sum(offsets**2, 2), 0) == jnp.arange(len(centers))[:, None]
     total = nearest @ weights
-    return total, centers + safe_divide(
-        jnp.einsum("cj,cjp->cp", nearest * weights, offsets), total[:, None]
-    )
+    moments = jnp.einsum("cj,cjp->cp", nearest * weights, offsets)
+    return total, centers + safe_divide(moments, total[:, None])
 
 
 @apart
 def entrants(
-    found: tuple[Array, Array],
-    points: Array,
-    age: tuple[Array, Array],
-    count: int,
-    separation: float,
+    found: Array, heights: Array, points: Array, usage: Usage, count: int, separation: float
 ) -> tuple[Array, Array]:
-    """The highest distinct maximisers, and their places: over a twin, or else the longest idle.
+    """The highest distinct maximisers among those `found`, and their places among the `points`.
 
-    `found` is the maximisers and their heights, and `age` the points' multipliers and last uses. A
+    A maximiser replaces its *twin*, a point within the `separation`, or else the longest idle. A
     repeated maximiser goes past the end.
     """
-    best = distinct_best(*found, count, 2 * separation)
-    maxima = found[0][best]
-    repeated = (best == best[0]) & (jnp.arange(count) > 0)
-    (weights, used) = age
-    close = jnp.max(jnp.abs(maxima[:, None] - points), 2) <= separation
-    matched = jnp.any(close, 1)
-    twins = jnp.argmax(jnp.where(close, weights, -1), 1)
-    kept = used.at[jnp.where(matched, twins, len(used))].set(jnp.max(used) + 1, mode="drop")
-    vacant = jnp.lexsort((weights, kept))[jnp.cumsum(~matched & ~repeated) - 1]
-    return maxima, jnp.where(repeated, len(used), jnp.where(matched, twins, vacant))
+    best = distinct_best(found, heights, count, 2 * separation)
+    maxima = found[best]
+    is_repeated = (best == best[0]) & (jnp.arange(count) > 0)
+    past_the_end = len(usage.used)
+
+    is_close = jnp.max(jnp.abs(maxima[:, None] - points), 2) <= separation
+    has_twin = jnp.any(is_close, 1)
+    twins = jnp.argmax(jnp.where(is_close, usage.weights, -1), 1)
+
+    # The twins count as just used, so that no other maximiser takes their places.
+    taken = jnp.where(has_twin, twins, past_the_end)
+    used = usage.used.at[taken].set(jnp.max(usage.used) + 1, mode="drop")
+    idlest_first = jnp.lexsort((usage.weights, used))
+    vacant = idlest_first[jnp.cumsum(~has_twin & ~is_repeated) - 1]
+    places = jnp.where(has_twin, twins, vacant)
+    return maxima, jnp.where(is_repeated, past_the_end, places)
 
 
 def _with_equalities(
     found: Evaluation, smooth: Callable, true: Callable, x: Vector, multipliers: Array, exact: bool
 ) -> Evaluation:
+    """Append the rows of the `smooth` equalities, whose errors are their distance from the true."""
+
     def rows(x: Vector) -> tuple[Array, None]:
+        # `differentiate` takes the first row for an objective.
         return jnp.append(0, smooth(x)), None
 
-    level, _ = differentiate(rows, x, jnp.append(0, multipliers), exact)
+    own, _ = differentiate(rows, x, jnp.append(0, multipliers), exact)
     return Evaluation(
-        join(found.values, level.values[1:]),
-        join(found.gradients, level.gradients[1:], axis=0),
-        join(found.multipliers, multipliers),
-        found.lagrangian_slope + level.lagrangian_slope,
-        jnp.add(found.hessian, level.hessian) if exact else found.hessian,  # type: ignore[arg-type]
-        join(found.scales, level.scales[1:]),
-        join(found.errors, jnp.abs(level.values[1:] - true(x))),
+        values=join(found.values, own.values[1:]),
+        gradients=join(found.gradients, own.gradients[1:], axis=0),
+        multipliers=join(found.multipliers, multipliers),
+        lagrangian_slope=found.lagrangian_slope + own.lagrangian_slope,
+        hessian=jnp.add(found.hessian, own.hessian) if exact else found.hessian,  # type: ignore[arg-type]
+        scales=join(found.scales, own.scales[1:]),
+        errors=join(found.errors, jnp.abs(own.values[1:] - true(x))),
     )
 
 
@@ -133,7 +162,7 @@ class Exchange(eqx.Module):
 
     def blank(self) -> WorkingSet:
         """The first points of a list, or else the nominal point in every place."""
-        shape = 1 + self.problem.counts[0], self.problem.pieces
+        shape = 1 + self.problem.inequality_count, self.problem.pieces
         first = self.domain.origin()
         none = jnp.int32(0)
         if self.domain.points is not None:
@@ -141,16 +170,26 @@ class Exchange(eqx.Module):
         points = jnp.broadcast_to(first, (*shape, first.shape[-1]))
         used = jnp.zeros(shape, jnp.int32)
         no = jnp.bool(False)
-        return WorkingSet(points, used, 0 * points[..., 0], none, no, no)
+        return WorkingSet(
+            points=points,
+            used=used,
+            values=0 * points[..., 0],
+            searches=none,
+            convex=no,
+            ever_convex=no,
+        )
 
-    def smoothed(self, stage: Stage) -> FlatProblem:
+    def smoothed(self, round_: Round) -> FlatProblem:
         """The functions without their kinks."""
-        return self.flat.smoothed(stage, self.domain.examples(), mixed=True)
+        return self.flat.smoothed(round_, self.domain.examples(), mixed=True)
 
-    def dampings(self, stage: Stage) -> Float[Array, " k"]:
-        """A slight concave term makes a worst point move smoothly where it would jump."""
-        damped = (stage.number >= 0) & (self.domain.chart is not None)
-        return damped * stage.t * stage.scales[: 1 + self.problem.counts[0]] / 2
+    def dampings(self, round_: Round) -> Float[Array, " k"]:
+        """A slight concave term makes a worst point move smoothly where it would jump.
+
+        That term is damping·(1 − mean(w²)), and the damping is half the round's smoothing.
+        """
+        damped = (round_.number >= 0) & (self.domain.chart is not None)
+        return damped * round_.t * round_.scales[: 1 + self.problem.inequality_count] / 2
 
     def height(self, f: Callable, index: Array, x: Vector, w: Coordinates) -> Scalar:
         """Function `index`, raised if it is to be."""
@@ -164,95 +203,116 @@ class Exchange(eqx.Module):
     ) -> tuple[Array, Array | None]:
         """One function's share of the Lagrangian's Hessian, and its Hessian in w at the top."""
         hessian = jnp.zeros((len(x), len(x)), x.dtype)
-        seconds = None
+        top_hessian = None
         if self.domain.chart is not None:
             weights, means = nearest_shares(points, weights, maxima)
-            curvatures, firm, seconds = jax.vmap(
-                lambda w: self.domain.reduced_hessian(height, x, w)
-            )(maxima)
+            following = jax.vmap(lambda w: self.domain.reduced_hessian(height, x, w))(maxima)
             # Along a flat ridge of maximisers, the weighted mean has the right curvature in x.
-            points = means + jnp.einsum("cpq,cq->cp", firm, maxima - means)
-            hessian = jnp.tensordot(weights, curvatures, 1)
-            seconds = seconds[0]
+            points = means + jnp.einsum("cpq,cq->cp", following.projector, maxima - means)
+            hessian = jnp.tensordot(weights, following.curvature, 1)
+            top_hessian = following.hessian[0]
         if self.problem.exact:
             hessian += jax.hessian(lambda x: weights @ jax.vmap(height, (None, 0))(x, points))(x)
-        return hessian, seconds
+        return hessian, top_hessian
 
-    def _one(self, x: Vector, searches: Array, f: Callable, index: Array, *own: Array) -> tuple:
+    def _exchange(
+        self,
+        x: Vector,
+        searches: Array,
+        f: Callable,
+        index: Array,
+        points: Array,
+        used: Array,
+        weights: Array,
+        damping: Scalar,
+    ) -> _Exchanged:
         """Search, exchange and differentiate one function."""
-        points, used, weights, damping = own
 
         def height(x: Vector, w: Coordinates) -> Scalar:
             value = self.height(f, index, x, w)
             return value + damping * (1 - jnp.mean(w**2)) if self.domain.chart else value
 
-        used = jnp.where(weights > 0, searches + 1, used)
-        recent = jnp.lexsort((weights, used))[::-1][: self.followed]
-        found, heights, shortfall = self.domain.explore(
-            lambda w: height(x, w), points[recent], (self.seed, searches), self.starts
+        usage = Usage.at_search(searches, weights, used)
+        known = points[usage.most_recent(self.followed)]
+        found = self.domain.explore(
+            lambda w: height(x, w), known, (self.seed, searches), self.starts
         )
         maxima, places = entrants(
-            (found, heights), points, (weights, used), self.new, self.separation
+            found.points, found.heights, points, usage, self.new, self.separation
         )
 
         def exchanged(both: Array) -> Array:
             return both[: len(points)].at[places].set(both[len(points) :], mode="drop")
 
+        # The multipliers belong to the old points, so those are differentiated beside the new.
         both = join(points, maxima, axis=0)
         values, gradients = jax.vmap(jax.value_and_grad(height), (None, 0))(x, both)
-        hessian, seconds = self._curvature(height, x, maxima, points, weights)
+        hessian, top_hessian = self._curvature(height, x, maxima, points, weights)
         # With the heights, so that a NaN that only the search has met does not pass unseen.
-        top = jnp.max(heights)
-        bottom = jnp.min(join(values, heights))
+        top = jnp.max(found.heights)
+        bottom = jnp.min(join(values, found.heights))
         scale = jnp.maximum(top - bottom, VALUE_SHARE * jnp.abs(top))
         convex = jnp.bool(False)
-        if self.curvature is not None and seconds is not None:
-            convex = exceeds_concavity(seconds, scale + largest(gradients * x))
-        lagrangian_slope = weights @ gradients[: len(points)]
+        if self.curvature is not None and top_hessian is not None:
+            convex = exceeds_concavity(top_hessian, scale + largest(gradients * x))
         rows = Evaluation(
-            exchanged(values),
-            exchanged(gradients),
-            weights,
-            lagrangian_slope,
-            hessian,
-            scale,
-            shortfall,
+            values=exchanged(values),
+            gradients=exchanged(gradients),
+            multipliers=weights,
+            lagrangian_slope=weights @ gradients[: len(points)],
+            hessian=hessian,
+            scales=scale,
+            errors=found.deficit,
         )
-        return rows, exchanged(both), used.at[places].set(searches + 1, mode="drop"), convex
+        used = usage.used.at[places].set(searches + 1, mode="drop")
+        return _Exchanged(rows=rows, points=exchanged(both), used=used, convex=convex)
 
-    def __call__(self, stage: Stage, request: Request) -> tuple[Evaluation, WorkingSet]:
+    def __call__(self, round_: Round, request: Request) -> tuple[Evaluation, WorkingSet]:
         """Evaluate what is asked for."""
-        (x, multipliers, working) = request
-        flat = self.smoothed(stage)
+        x, multipliers, working = request
+        flat = self.smoothed(round_)
         count = working.used.size
         indices = jnp.arange(len(working.used))
-        dampings = self.dampings(stage)
-        own = (
+        dampings = self.dampings(round_)
+        each = flat.for_each(
+            functools.partial(self._exchange, x, working.searches),
+            indices,
             working.points,
             working.used,
             multipliers[:count].reshape(working.used.shape),
             dampings,
         )
-        each, points, used, convex = flat.for_each(
-            functools.partial(self._one, x, working.searches), indices, *own
-        )
 
-        def unsmoothed(f: Callable, index: Array, own: Array) -> Array:
-            return jax.vmap(lambda w: self.height(f, index, x, w))(own)
+        def unsmoothed(f: Callable, index: Array, points: Array) -> Array:
+            return jax.vmap(lambda w: self.height(f, index, x, w))(points)
 
-        true = self.flat.for_each(unsmoothed, indices, points)
+        rows = each.rows
+        true = self.flat.for_each(unsmoothed, indices, each.points)
+        smoothing_errors = jnp.abs(jnp.max(rows.values, 1) - jnp.max(true, 1))
         found = Evaluation(
-            each.values.ravel(),
-            each.gradients.reshape(count, -1),
-            multipliers[:count],
-            each.lagrangian_slope.sum(0),
-            each.hessian.sum(0),
-            each.scales,
-            each.errors + dampings + jnp.abs(jnp.max(each.values, 1) - jnp.max(true, 1)),
+            values=rows.values.ravel(),
+            gradients=rows.gradients.reshape(count, -1),
+            multipliers=multipliers[:count],
+            lagrangian_slope=rows.lagrangian_slope.sum(0),
+            hessian=rows.hessian.sum(0),
+            scales=rows.scales,
+            errors=rows.errors + dampings + smoothing_errors,
         )
-        if self.problem.counts[1]:
-            equalities = flat.equalities, self.flat.equalities
-            found = _with_equalities(found, *equalities, x, multipliers[count:], self.problem.exact)
-        now = jnp.any(convex)
-        searches = working.searches + 1
-        return found, WorkingSet(points, used, true, searches, now, now | working.ever_convex)
+        if self.problem.equality_count:
+            found = _with_equalities(
+                found,
+                flat.equalities,
+                self.flat.equalities,
+                x,
+                multipliers[count:],
+                self.problem.exact,
+            )
+        convex = jnp.any(each.convex)
+        return found, WorkingSet(
+            points=each.points,
+            used=each.used,
+            values=true,
+            searches=working.searches + 1,
+            convex=convex,
+            ever_convex=convex | working.ever_convex,
+        )

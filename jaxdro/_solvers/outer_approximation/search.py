@@ -2,13 +2,13 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int32
 
 from jaxdro._core import lapack
 from jaxdro._core.arrays import Scalar, irregular, largest, positive_or, select
@@ -50,44 +50,95 @@ _MIXED_POWER = 1.75
 _SAMPLES_PER_START = 4
 
 
-def _ascend_by_projection(height: Height, chart: Chart, steps: int, w: Coordinates) -> tuple:
-    """The spectral projected gradient method. Also what a concave height may still gain."""
-    both = jax.value_and_grad(height)
+class Explored(NamedTuple):
+    """Local maximisers and their heights. A concave height may be greater by the `deficit`."""
+
+    points: Float[Array, "found p"]
+    heights: Float[Array, " found"]
+    deficit: Scalar
+
+
+class Following(NamedTuple):
+    """How a local maximiser w follows x.
+
+    Attributes:
+        curvature: What that adds to the worst case's Hessian in x.
+        projector: That on the directions in which w does follow.
+        hessian: The height's, in w.
+    """
+
+    curvature: Float[Array, "n n"]
+    projector: Float[Array, "p p"]
+    hessian: Float[Array, "p p"]
+
+
+class _Accepted(NamedTuple):
+    """A point of an ascent. `reference` is a running mean of the heights so far."""
+
+    w: Coordinates
+    slope: Coordinates
+    reference: Scalar
+
+
+class _Ascent(NamedTuple):
+    at: _Accepted
+    length: Scalar
+    steps: Int32[Array, ""]
+    going: Bool[Array, ""]
+
+
+def _ascend_by_projection(
+    height: Height, chart: Chart, steps: int, w: Coordinates
+) -> tuple[Coordinates, Scalar]:
+    """The spectral projected gradient method. Also what a concave height may still gain.
+
+    A trial is retract(w + length·slope). It is accepted by Armijo's rule against the reference
+    height, and the next length is Barzilai and Borwein's sᵀs/sᵀy, for the move s and the slope's
+    fall y. The first pass only evaluates the start.
+    """
+    height_and_slope = jax.value_and_grad(height)
     eps = float(jnp.finfo(w.dtype).eps)
 
-    def step(carry: tuple) -> tuple:
-        (w, slope, reference), length, count, _ = carry
-        trial = chart.retract(w + length * slope)
-        value, new_slope = both(trial)
-        moved = trial - w
-        first = count == 0
-        gained = first | (
-            value >= reference + _ARMIJO * slope @ moved - FEW_ROUNDINGS * eps * jnp.abs(value)
+    def step(last: _Ascent) -> _Ascent:
+        at = last.at
+        is_first = last.steps == 0
+        trial = chart.retract(at.w + last.length * at.slope)
+        value, slope = height_and_slope(trial)
+        moved = trial - at.w
+        rounding = FEW_ROUNDINGS * eps * jnp.abs(value)
+        is_accepted = is_first | (value >= at.reference + _ARMIJO * at.slope @ moved - rounding)
+
+        steepest = positive_or(largest(slope), 1)
+        secant = positive_or(safe_divide(moved @ moved, moved @ (at.slope - slope)), jnp.inf)
+        longest = jnp.minimum(_LONGEST_STEP / steepest, _MOST_GROWTH * last.length)
+        length = jnp.where(is_accepted, jnp.minimum(secant, longest), last.length / _SHRINK)
+        reference = jnp.where(is_first, value, value + _MEMORY * (at.reference - value))
+        return _Ascent(
+            at=select(is_accepted, _Accepted(trial, slope, reference), at),
+            length=jnp.where(is_first, _FIRST_STEP / steepest, length),
+            steps=last.steps + 1,
+            going=is_first | ((largest(moved) > eps**_STILL_POWER) & (last.steps < steps)),
         )
-        steepest = positive_or(largest(new_slope), 1)
-        secant = positive_or(safe_divide(moved @ moved, moved @ (slope - new_slope)), jnp.inf)
-        longer = jnp.minimum(secant, jnp.minimum(_LONGEST_STEP / steepest, _MOST_GROWTH * length))
-        length = jnp.where(
-            first, _FIRST_STEP / steepest, jnp.where(gained, longer, length / _SHRINK)
-        )
-        reference = jnp.where(first, value, value + _MEMORY * (reference - value))
-        going = first | ((largest(moved) > eps**_STILL_POWER) & (count < steps))
-        return select(gained, (trial, new_slope, reference), carry[0]), length, count + 1, going
 
     zero = jnp.zeros((), w.dtype)
-    start = (w, 0 * w, zero), zero, jnp.int32(0), jnp.bool(True)
-    w, slope, _ = while_loop(lambda carry: carry[3], step, start)[0]
-    return w, slope @ (chart.farthest(slope) - w)
+    start = _Ascent(
+        at=_Accepted(w, 0 * w, zero), length=zero, steps=jnp.int32(0), going=jnp.bool(True)
+    )
+    end = while_loop(lambda ascent: ascent.going, step, start).at
+    # The Frank-Wolfe gap: a concave function lies below its tangent.
+    return end.w, end.slope @ (chart.farthest(end.slope) - end.w)
 
 
-def _ascend_by_sqp(height: Height, chart: Chart, steps: int, starts: Starts, exact: bool) -> tuple:
+def _ascend_by_sqp(
+    height: Height, chart: Chart, steps: int, starts: Starts, exact: bool
+) -> tuple[Starts, Array]:
     """The same from each start, for a set that has no cheap projection."""
 
     def evaluate(w: Coordinates, multipliers: Array) -> Evaluation:
-        rows = differentiate(
+        at, _ = differentiate(
             lambda w: (jnp.append(-height(w), chart.limits(w)), None), w, multipliers, exact
         )
-        return rows[0]
+        return at
 
     problems = Problem(starts, None, (len(chart.limits(starts[0])), 0), exact=exact)
     goal = strictest_goal(starts.dtype)
@@ -105,10 +156,15 @@ def _samples(chart: Chart, seed: Array, number: Array, count: int) -> Float[Arra
 def _reduced_hessian(
     chart: Chart, x: Array, w: Coordinates, slope: Array, mixed: Array, hessian: Array
 ) -> tuple[Float[Array, "n n"], Float[Array, "p p"]]:
-    """`SearchSpace.reduced_hessian`, given the height's derivatives."""
+    """`SearchSpace.reduced_hessian`, given the height's derivatives.
+
+    On the tangent space of the active limits, let C be minus the Hessian in w of the Lagrangian,
+    and M the `mixed` derivative ∂²f/∂x∂w. By the implicit function theorem, dw/dx = C⁻¹Mᵀ. So the
+    worst case gains the curvature M·C⁻¹·Mᵀ. Directions in which C is about 0 are left out.
+    """
     cutoff = float(jnp.finfo(w.dtype).eps) ** _FLAT_POWER
-    prices, tangent = chart.prices(w, slope)
-    concavity = jax.hessian(lambda w: prices @ chart.limits(w))(w) - hessian
+    multipliers, tangent = chart.prices(w, slope)
+    concavity = jax.hessian(lambda w: multipliers @ chart.limits(w))(w) - hessian
     values, vectors = lapack.eigh(tangent @ concavity @ tangent)
     vectors = tangent @ vectors
     value_terms = largest(jnp.abs(x) @ jnp.abs(mixed))
@@ -153,18 +209,18 @@ class SearchSpace(eqx.Module):
 
     def explore(
         self, height: Height, known: Float[Array, "known p"], seeds: tuple[Any, Any], starts: int
-    ) -> tuple[Float[Array, "found p"], Float[Array, " found"], Scalar]:
+    ) -> Explored:
         """Local maximisers and their heights, from the known points and from samples.
 
         `seeds` are the seed of all searches and the number of this one.
-        Without samples the height is concave, and the last result is how much higher it may reach.
+        Without samples the height is concave, and one ascent from the first known point suffices.
         """
         chart = self.chart
         zero = jnp.zeros((), known.dtype)
         if chart is None:
             assert self.points is not None
             found = self.points.reshape(len(self.points), -1)
-            return found, jax.vmap(height)(found), zero
+            return Explored(found, jax.vmap(height)(found), zero)
 
         def ascend(steps: int, firsts: Starts) -> tuple[Starts, Array]:
             if chart.projects:
@@ -172,8 +228,8 @@ class SearchSpace(eqx.Module):
             return _ascend_by_sqp(height, chart, steps, firsts, self.has_hessians)
 
         if not starts:
-            tops, shortfalls = ascend(_LONE_ASCENT_STEPS, known[:1])
-            return tops, height(tops[0])[None], shortfalls[0]
+            tops, deficits = ascend(_LONE_ASCENT_STEPS, known[:1])
+            return Explored(tops, height(tops[0])[None], deficits[0])
         samples = _samples(chart, *seeds, _SAMPLES_PER_START * starts)
         heights = jax.vmap(height)(samples)
         # Half for their height, which a NaN tops, and half at random.
@@ -183,15 +239,12 @@ class SearchSpace(eqx.Module):
         )
         found, _ = ascend(_ASCENT_STEPS, firsts)
         found = jnp.concatenate([found, samples[order[:1]]])
-        return found, jax.vmap(height)(found), zero
+        return Explored(found, jax.vmap(height)(found), zero)
 
     def reduced_hessian(
         self, height: Callable[[Array, Array], Scalar], x: Array, w: Coordinates
-    ) -> tuple[Float[Array, "n n"], Float[Array, "p p"], Float[Array, "p p"]]:
-        """The curvature in x that the worst case gains as its maximiser w follows x.
-
-        Also the projector on the directions in which w does follow, and the Hessian in w.
-        """
+    ) -> Following:
+        """The curvature in x that the worst case gains as its maximiser w follows x."""
         assert self.chart is not None
 
         slopes = functools.partial(jax.grad(height, (0, 1)), x)
@@ -199,7 +252,8 @@ class SearchSpace(eqx.Module):
             (mixed, hessian), (_, slope) = jax.jacfwd(lambda w: (slopes(w),) * 2, has_aux=True)(w)
         else:
             (_, slope), (mixed, hessian) = jacobian_by_differences(slopes, w)
-        return *_reduced_hessian(self.chart, x, w, slope, mixed, hessian), hessian
+        curvature, projector = _reduced_hessian(self.chart, x, w, slope, mixed, hessian)
+        return Following(curvature, projector, hessian)
 
 
 def domain_of(uncertainty: Uncertainty, has_hessians: bool) -> SearchSpace:
@@ -217,8 +271,9 @@ def distinct_best(
     def pick(left: Array, _: None) -> tuple[Array, Array]:
         best = jnp.argmax(left)
         near = jnp.max(jnp.abs(found - found[best]), 1) <= apart
-        return jnp.where(near, -jnp.inf, left), jnp.where(
-            left[best] == -jnp.inf, jnp.argmax(heights), best
-        )
+        # Once none is left, the highest is repeated.
+        picked = jnp.where(left[best] == -jnp.inf, jnp.argmax(heights), best)
+        return jnp.where(near, -jnp.inf, left), picked
 
-    return lax.scan(pick, heights, length=count)[1]
+    _, indices = lax.scan(pick, heights, length=count)
+    return indices

@@ -77,7 +77,7 @@ def _measure(flat: FlatProblem, domain: SearchSpace, x: Vector, points: Array) -
     def linearise(f: Callable, own: Array) -> tuple[Array, Array]:
         return jax.vmap(lambda w: jax.value_and_grad(f)(x, domain.point(w)))(own)
 
-    (values, gradients) = flat.for_each(linearise, points)
+    values, gradients = flat.for_each(linearise, points)
     tangents = jax.jacrev(flat.equalities)(x)
     lower, upper = flat.problem().limits
     inequalities = gradients[1:].reshape(-1, len(x)), -values[1:].ravel()
@@ -99,22 +99,30 @@ def _solve(
         goal = goal._replace(decrease=tolerance, residual=tolerance)
     domain = domain_of(uncertainty, flat.has_hessians)
     valid &= True if domain.chart is None else domain.chart.is_valid()
-    end, found, worst, smooth = solve_minimax(
+    run = solve_minimax(
         flat,
         domain,
         goal,
         solver.max_steps,
         valid,
         capacity=solver.capacity or capacity_for(flat),
-        search=(solver.starts, solver.seed),
+        starts=solver.starts,
+        seed=solver.seed,
         exact=len(flat.x0) <= MOST_MATRIX,
         progress=progress,
     )
-    shown = end.shown.point
-    measure = _measure(*lax.stop_gradient((smooth, domain)), shown.x, shown.carry.points)
-    adversary = Adversary(point=worst)
+    shown = run.end.shown.point
+    measure = _measure(*lax.stop_gradient((run.smoothed, domain)), shown.x, shown.carry.points)
+    adversary = Adversary(point=run.worst)
     if domain.chart is not None:  # Only an affine function has no maximum that is merely local.
         adversary = doubted(adversary, ~flat.is_modelled(shown.x, uncertainty.example(), 1))
     return assemble_solution(
-        statement, flat, valid, found, adversary, Doubt.SEARCH, stationarity=measure, **end.counts()
+        statement,
+        flat,
+        valid,
+        run.found,
+        adversary,
+        Doubt.SEARCH,
+        stationarity=measure,
+        **run.end.counts(),
     )

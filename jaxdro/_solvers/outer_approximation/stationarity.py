@@ -35,8 +35,12 @@ def theta(
     """min max(values + gradients·h) + ‖h‖²/2 − max(values), over the steps h within `bounds`.
 
     With `inequalities` = (normals, room), they keep normals·h ≤ room, and tangents·h = 0.
+
+    The unknowns are h and the maximum z, in units of the steepest slope and of its square:
+
+        min z + ‖h‖²/2   subject to   gradients·h − z ≤ max(values) − values
     """
-    (normals, room) = inequalities
+    normals, room = inequalities
     unit = positive_or(largest(gradients), 1)
     count = len(tangents)
     # The tangents come twice, at first without limits, as in the smooth solver's subproblem. So the
@@ -50,11 +54,13 @@ def theta(
         axis=0,
     )
     room = pad_last(join(jnp.maximum(room, 0), inf.repeat(count)), count) / lengths
-    upper = join(bounds[1], inf, (jnp.max(values) - values) / unit, room) / unit
-    lower = pad_last(join(bounds[0] / unit, -inf.repeat(1 + len(matrix) - count)), count)
-    level = jnp.zeros(matrix.shape[1], unit.dtype).at[-1].set(1)
-    prices = jnp.ones_like(upper)
-    found = solve_limited(level, jnp.diag(1 - level), matrix, (lower, upper), count, prices)
+    # The limits are on h, on z and on the rows, in that order.
+    least_step, most_step = bounds
+    upper = join(most_step, inf, (jnp.max(values) - values) / unit, room) / unit
+    lower = pad_last(join(least_step / unit, -inf.repeat(1 + len(matrix) - count)), count)
+    is_z = jnp.zeros(matrix.shape[1], unit.dtype).at[-1].set(1)
+    multiplier_sizes = jnp.ones_like(upper)
+    found = solve_limited(is_z, jnp.diag(1 - is_z), matrix, (lower, upper), count, multiplier_sizes)
     step = found.x[:-1]
     least = found.x[-1]
     return nan_unless_success(
@@ -82,11 +88,11 @@ def _stationarity(statement: Statement, uncertainty: Uncertainty) -> Scalar:
     uncertainty = cast_floats(uncertainty, working_dtype(statement.dtype))
     flat = statement.flatten_over(uncertainty)
     domain = domain_of(uncertainty, flat.has_hessians)
-    found, *_ = domain.explore(
+    found = domain.explore(
         lambda w: flat.objective(flat.x0, domain.point(w)), domain.origin()[None], (0, 0), _STARTS
     )
     both = jax.vmap(jax.value_and_grad(flat.objective), (None, 0))
-    values, gradients = both(flat.x0, jax.vmap(domain.point)(found))
+    values, gradients = both(flat.x0, jax.vmap(domain.point)(found.points))
     none = gradients[:0]
     free = jnp.full_like(flat.x0, jnp.inf)
     measure = theta(values, gradients, (none, values[:0]), none, (-free, free))

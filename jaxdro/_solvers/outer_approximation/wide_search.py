@@ -101,7 +101,9 @@ def _walk(height: Height, chart: Chart, start: Coordinates, start_height: Scalar
             top_height=jnp.maximum(heights[best], walk.top_height),
         )
 
-    first = _Walk(start, jnp.zeros(size, jnp.int32), start, start_height)
+    first = _Walk(
+        vertex=start, free_at=jnp.zeros(size, jnp.int32), top=start, top_height=start_height
+    )
     return fori_loop(0, min(_MOVES_PER_ENTRY * size, _MOST_MOVES), move, first)
 
 
@@ -110,7 +112,8 @@ def _reflections(height: Height, chart: Chart, tops: Tops) -> Float[Array, "coun
     entries = jnp.arange(tops.points.shape[1])
 
     def reflect(w: Coordinates) -> Coordinates:
-        _, tried = lax.top_k(_gains(height, w)[1], min(len(w), _MOST_NEIGHBOURS))
+        _, gains = _gains(height, w)
+        _, tried = lax.top_k(gains, min(len(w), _MOST_NEIGHBOURS))
         images = jax.vmap(chart.retract)(jnp.where(tried[:, None] == entries, -w, w))
         return images[jnp.argmax(jax.vmap(height)(images))]
 
@@ -137,14 +140,15 @@ def search_widely(
         # The ordinary searches count up from 0, so these have other samples.
         own_seeds = seed, (-1 - passes * number - index).astype(number.dtype)
         if chart.projects:
-            found, heights, _ = domain.explore(height, tops.points, own_seeds, _WIDTH * starts)
+            found = domain.explore(height, tops.points, own_seeds, _WIDTH * starts)
         else:
             firsts = _reflections(height, chart, tops)
-            found, heights, _ = domain.explore(height, firsts, own_seeds, starts)
+            found = domain.explore(height, firsts, own_seeds, starts)
         # An ascent that has broken down says nothing of the function.
-        heights = jnp.where(jnp.all(jnp.isfinite(found), 1), _nan_on_top(heights), -jnp.inf)
+        is_finite = jnp.all(jnp.isfinite(found.points), 1)
+        heights = jnp.where(is_finite, _nan_on_top(found.heights), -jnp.inf)
         # An ascent need not end above its start.
-        both = Tops(join(found, tops.points, axis=0), join(heights, tops.heights))
+        both = Tops(join(found.points, tops.points, axis=0), join(heights, tops.heights))
         best = _highest(both, len(tops.points), separation)
         if not (chart.projects and has_vertices):
             return best
