@@ -34,11 +34,11 @@ def maximise_surrogate(
     def surrogate(w: Coordinates) -> Scalar:
         return cubed_distances(w) @ weights + w @ affine[:-1] + affine[-1]
 
+    space = SearchSpace(chart, points=None, has_hessians=False)
+
     def ascend(start: Coordinates) -> tuple[Coordinates, Scalar]:
         # Without samples, the search is one ascent from the known point, and uses no seed.
-        tops, heights, _ = SearchSpace(chart, None, False).explore(
-            surrogate, start[None], (0, 0), 0
-        )
-        return tops[0], heights[0]
+        found = space.explore(surrogate, start[None], seeds=(0, 0), starts=0)
+        return found.points[0], found.heights[0]
 
     return jax.vmap(ascend)(starts)
