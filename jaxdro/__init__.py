@@ -28,14 +28,13 @@ from jaxdro._models.bounds import concave_bound, linear_bound
 from jaxdro._models.curvature import CurvatureEstimate, estimate_curvature
 from jaxdro._models.monte_carlo import MonteCarlo, monte_carlo
 from jaxdro._models.multistage import MultiStage, Stage
-from jaxdro._models.region import Region, support
+from jaxdro._models.region import Intersection, Region, support
 from jaxdro._models.robustify import robustify
 from jaxdro._models.second_stage import scenario_costs
 from jaxdro._models.sets.box import Box
 from jaxdro._models.sets.budget import Budget
 from jaxdro._models.sets.convex_set import ConvexSet
 from jaxdro._models.sets.ellipsoid import Ellipsoid
-from jaxdro._models.sets.intersection import Intersection
 from jaxdro._models.sets.moments import Moments
 from jaxdro._models.sets.polyhedron import Polyhedron
 from jaxdro._models.sets.scenarios import Finite, Samples

@@ -34,7 +34,7 @@ _UNREADABLE = 3
 _EXIT_CODES = {jd.Status.SUCCESS: 0, jd.Status.INFEASIBLE: 4, jd.Status.UNBOUNDED: 5}
 _NOT_CONVERGED = 6
 # From a cold start, the JAX engine makes up for its compiling at about so many variables and rows
-# in the extensive form. docs/smps.md has the measurements.
+# in the extensive form. docs/benchmarks.md has the measurements.
 _JAX_OVERTAKES = 400_000
 
 

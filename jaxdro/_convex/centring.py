@@ -36,7 +36,7 @@ _OVERSHOOT = 1e-2
 
 def stiffness_unit(program: Program, scales: Scales) -> Sides:
     """P/S, each side's natural dual over its natural slack."""
-    return program.limits.spread(scales.price / scales.size)
+    return program.limits.spread(scales.multiplier / scales.size)
 
 
 def difference(program: Program, scales: Scales, point: Point) -> Sides:
@@ -49,7 +49,7 @@ def slack_and_dual(
 ) -> tuple[Sides, Sides]:
     """Those with this difference and s∘z = products·e: z/P − s/S = v/P, so `split` gives both."""
     natural_slack = program.limits.spread(scales.size)
-    natural_dual = program.limits.spread(scales.price)
+    natural_dual = program.limits.spread(scales.multiplier)
     dual, slack = split(
         program.limits.cone, difference / natural_dual, products / (natural_slack * natural_dual)
     )
@@ -86,7 +86,7 @@ def system_at(
     limits = program.limits
     share = jnp.finfo(level.dtype).eps ** _HOLDING_POWER
     magnitude = limits.cone.pool(difference(program, scales, point))
-    relative = jnp.minimum(magnitude / limits.spread(scales.price), 1)
+    relative = jnp.minimum(magnitude / limits.spread(scales.multiplier), 1)
     holding = share * magnitude * relative * limits.spread(scales.size)
     products = (level + faintest_level(scales)) * program.side_weights
     products += jnp.where(level > 0, 0, holding)
@@ -103,7 +103,7 @@ def _step_length(program: Program, scales: Scales, point: Point, step: Point) ->
     """
     cone = program.limits.cone
     natural_slack = program.limits.spread(scales.size)
-    natural_dual = program.limits.spread(scales.price)
+    natural_dual = program.limits.spread(scales.multiplier)
     room = jnp.maximum(cone.pool(point.slack) / natural_slack, cone.pool(point.dual) / natural_dual)
     slack_excess = -cone.least(point.slack + step.slack) / natural_slack
     dual_excess = -cone.least(point.dual + step.dual) / natural_dual
@@ -190,7 +190,7 @@ def centre(
         point=point,
         local=local,
         residuals=residuals_at(program.limits, point, local),
-        terms=by_residual(program.limits, scales.price, scales.size),
+        terms=by_residual(program.limits, scales.multiplier, scales.size),
         record=Packed(first_record(point, wanted, goal)),
     )
     return while_loop(going, advance, first).record.unpack()

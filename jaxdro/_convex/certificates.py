@@ -35,9 +35,9 @@ def _growth(program: Program, scales: Scales, point: Point) -> Point:
     origin, _ = program.origin()
     return Point(
         x=jnp.abs(point.x - origin) / limits.of_columns(scales.size),
-        eq=jnp.abs(point.eq) / limits.of_rows(scales.price),
+        eq=jnp.abs(point.eq) / limits.of_rows(scales.multiplier),
         slack=limits.present * limits.cone.pool(point.slack) / limits.spread(scales.size),
-        dual=limits.cone.pool(point.dual) / limits.spread(scales.price),
+        dual=limits.cone.pool(point.dual) / limits.spread(scales.multiplier),
     )
 
 

@@ -1,4 +1,4 @@
-"""The check behind SUCCESS of a convex program. docs/optimality.md gives it as formulas.
+"""The check behind SUCCESS of a convex program. docs/methods/convex.md gives it as formulas.
 
 It sees the program in the user's units and a point, and not how that was found. Each residual is
 measured against the terms of its own row or column, so passing means that the answer is exact for
@@ -175,7 +175,7 @@ def _value_sums(
     slopes = jnp.minimum(local.cost_terms, modest_gradient)
 
     free_x = jnp.where(limits.of_columns(limits.fixed), 0, point.x)
-    natural_partners = by_residual(limits, scales.size, scales.price)
+    natural_partners = by_residual(limits, scales.size, scales.multiplier)
     partners = Residuals(free_x, -point.eq, point.dual)
     kinds = zip(residuals, terms, partners, natural_partners, strict=True)
     on_columns, on_equalities, on_sides = (_summands(*kind, is_central) for kind in kinds)
@@ -324,7 +324,7 @@ def examine(
     if eps is not None and program.has_curved_rows:
         # A function that is constant and 0 has no barrier, and no data that could differ slightly.
         side_floor *= limits.spread(sloped(local)) | (eps == 0)
-    natural = by_residual(limits, scales.price, scales.size)
+    natural = by_residual(limits, scales.multiplier, scales.size)
     terms = Residuals(
         stationarity=own_terms.stationarity + column_floor * natural.stationarity,
         equality=own_terms.equality + floor * natural.equality,

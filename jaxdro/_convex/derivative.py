@@ -186,8 +186,10 @@ def _solve_error(anchor: Anchor, rhs: Array, step: Array, residual: Array) -> Sc
     is_x = jnp.arange(rhs.shape[-1]) < limits.columns
     multipliers = limits.pool(jnp.abs(point.multipliers(limits)))
     column_terms = limits.of_rows(multipliers) @ abs(anchor.program.at(point).jacobian)
-    actual_sizes = anchor.scales.price + multipliers + pad_last(column_terms, point.eq.shape[-1])
-    natural = _weights(anchor, anchor.scales.price)
+    actual_sizes = (
+        anchor.scales.multiplier + multipliers + pad_last(column_terms, point.eq.shape[-1])
+    )
+    natural = _weights(anchor, anchor.scales.multiplier)
     actual = _weights(anchor, actual_sizes)
 
     x_step = jnp.where(is_x, jnp.abs(step) * actual.unknowns, 0)

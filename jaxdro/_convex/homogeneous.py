@@ -165,7 +165,7 @@ def follow_path(
     local = program.at(start.point)
     report = Report(
         residuals=residuals_at(program.limits, start.point, local),
-        terms=by_residual(program.limits, scales.price, scales.size),
+        terms=by_residual(program.limits, scales.multiplier, scales.size),
         verdict=unseen(start.kappa.dtype),
     )
     first = _PathState(

@@ -120,7 +120,7 @@ class NewtonSystem:
         column_diag = limits.of_columns(stiffness) + primal
         self._column_diag = jnp.where(limits.of_columns(limits.fixed), huge, column_diag)
 
-        size = jnp.abs(point.eq) + limits.of_rows(scales.price)
+        size = jnp.abs(point.eq) + limits.of_rows(scales.multiplier)
         weights = limits.of_rows(program.weights)
         dual = _proximal_diagonal(proximal.dual, proximal.noise, weights, terms.equality, size)
         # 1/Σ W, or 0 for a row without sides.
@@ -170,7 +170,11 @@ class NewtonSystem:
         def refine(_: Array, found: _Reduced) -> _Reduced:
             dx, d_rows = found
             columns = self._hessian @ dx + self._column_diag * dx - d_rows @ self._jacobian
-            rows = self._jacobian @ dx + self._row_diag * d_rows + self._jacobian.complied(d_rows)
+            rows = (
+                self._jacobian @ dx
+                + self._row_diag * d_rows
+                + self._jacobian.compliance_product(d_rows)
+            )
             more_x, more_rows = self._solve(column_rhs - columns, row_rhs - rows)
             return _Reduced(dx + more_x, d_rows + more_rows)
 

@@ -1,4 +1,4 @@
-"""The checks behind INFEASIBLE and UNBOUNDED. docs/optimality.md gives them as formulas.
+"""The checks behind INFEASIBLE and UNBOUNDED. docs/methods/convex.md gives them as formulas.
 
 They see the program in the user's units and a certificate, and not how that was found. A
 certificate has residuals r that should be 0, with terms T, and a margin m that should be above 0.
@@ -128,7 +128,7 @@ def proves_descent(
     blocked_moves = limits.on_curved(out_of_cone, moves, is_blocked * moves)
     move_terms = limits.pool(join(size, abs(local.jacobian) @ size))
     equations = [
-        _Equations(blocked_moves, move_terms, scales.price),
+        _Equations(blocked_moves, move_terms, scales.multiplier),
         _Equations(local.hessian @ ray, abs(local.hessian) @ size, limits.of_columns(scales.size)),
     ]
     margin = -program.far_gradient(local) * ray

@@ -39,13 +39,14 @@ class Scales(NamedTuple):
     """What is typical of a program.
 
     Attributes:
-        size: S, the natural size of each entry's value, and `price` is P, that of its multiplier.
+        size: S, the natural size of each entry's value.
+        multiplier: P, the natural size of its multiplier.
         cost: C = S·P, for an entry of weight 1.
         least_cost: C₀, a cost that is too small to have come from an idle number.
     """
 
     size: Entries
-    price: Entries
+    multiplier: Entries
     cost: Scalar
     least_cost: Scalar
 
@@ -288,5 +289,8 @@ def measure(program: Program, eps: Scalar | float = 0.0) -> Scales:
     least_cost = jnp.minimum(least_distance, size) * jnp.minimum(least_slope, multiplier)
     cost = size * multiplier
     return Scales(
-        size=sizes, price=cost * weights / sizes, cost=cost, least_cost=jnp.minimum(least_cost, 1)
+        size=sizes,
+        multiplier=cost * weights / sizes,
+        cost=cost,
+        least_cost=jnp.minimum(least_cost, 1),
     )

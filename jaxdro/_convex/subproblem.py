@@ -35,7 +35,7 @@ class Subsolution(NamedTuple):
 def _solve(program: Program, natural_multipliers: Array) -> Subsolution:
     one = jnp.ones((), natural_multipliers.dtype)
     scales = Scales(
-        size=1 / natural_multipliers, price=natural_multipliers, cost=one, least_cost=one
+        size=1 / natural_multipliers, multiplier=natural_multipliers, cost=one, least_cost=one
     )
     found = solve_program(program, scales)
     return Subsolution(

@@ -58,6 +58,7 @@ def shape_root(shape: Array, size: int) -> Float[Array, "p p"]:
 
     Its first three derivatives are right for changes that keep the rank.
     """
+    shape = jnp.asarray(shape)
     if shape.ndim < 2:
         return safe_sqrt(shape) * jnp.eye(size, dtype=shape.dtype)
     shape = symmetric_part(shape)

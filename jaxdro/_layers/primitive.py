@@ -22,6 +22,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
 from jaxdro._core.result import Result
+from jaxdro._core.rules import CustomJvp
 from jaxdro._core.sharding import vary, varying_axes
 from jaxdro._core.status import Status, first_status, has_no_solution
 from jaxdro._core.tracing import own_arithmetic
@@ -104,7 +105,7 @@ class Primitive(Generic[Problem, Solved]):
         self._solve = solve
         self._implicit = implicit
         self._danskin = danskin
-        self._solution_map = jax.custom_jvp(lambda problem, found, state: found)
+        self._solution_map = CustomJvp(lambda problem, found, state: found)
         self._solution_map.defjvp(self._solution_jvp, symbolic_zeros=True)
         self._primitive = jax.custom_vjp(lambda problem, found, state: found)
         self._primitive.defvjp(self._forward, self._backward, symbolic_zeros=True)
@@ -149,8 +150,7 @@ class Primitive(Generic[Problem, Solved]):
     def _forward(self, *marked: PyTree) -> tuple[Solved, tuple]:
         moving = _as_shapes([leaf.perturbed for leaf in jax.tree.leaves(marked[0])])
         problem, found, state = jax.tree.map(lambda leaf: leaf.value, marked)
-        # Differentiating a scan drops the `custom_jvp` rules in its body, except in a checkpoint.
-        result = jax.checkpoint(self._solution_map, prevent_cse=False)(problem, found, state)
+        result = self._solution_map(problem, found, state)
         return result, (problem, result, state, moving)
 
     def _backward(self, saved: tuple, cotangent: Solved) -> tuple[Problem, None, None]:

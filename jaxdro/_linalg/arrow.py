@@ -122,7 +122,7 @@ class Arrow(Matrix):
             [(rows[0].own[0] @ self.root + from_children, 0), *reversed(columns)]
         )
 
-    def complied(self, packed: Array) -> Array | float:
+    def compliance_product(self, packed: Array) -> Array | float:
         """By the summaries' compliance."""
         if not any(own.summaries and own.summaries.compliance for own in self.branchings):
             return 0.0

@@ -91,7 +91,7 @@ class Matrix(eqx.Module):
         """The matrix of the entries' magnitudes."""
         return jax.tree.map(jnp.abs, self)
 
-    def complied(self, d_rows: Array) -> Array | float:
+    def compliance_product(self, d_rows: Array) -> Array | float:
         """How the rows move with their own multipliers. `factor` adds that to J·Δx."""
         return 0.0
 

@@ -56,13 +56,13 @@ class Summaries(NamedTuple):
     """g and B. Without `carry`, the parent has no content.
 
     Attributes:
-        prices: Any multipliers π of its own rows. Nothing depends on them but rounding, which is
-            least if g − Wᵀ·π is small in the columns that are far from their bounds.
+        multipliers: Any multipliers π of its own rows. Nothing depends on them but rounding,
+            which is least if g − Wᵀ·π is small in the columns that are far from their bounds.
     """
 
     own: Float[Array, "#nodes n"]
     border: Float[Array, "#nodes summaries k"]
-    prices: BlockRows
+    multipliers: BlockRows
     carry: Carry | None = None
     compliance: Compliance | None = None
 
@@ -179,11 +179,11 @@ def eliminate(
     row_diag: SummaryRows,
 ) -> EliminatedSummaries:
     """Solve each block for the right-hand side (g, 0), as (g − Wᵀ·π, row_diag·π) less (0, π)."""
-    reduced = summaries.own + below.slope - summaries.prices @ system.blocks
-    shift = system.row_diag * summaries.prices
+    reduced = summaries.own + below.slope - summaries.multipliers @ system.blocks
+    shift = system.row_diag * summaries.multipliers
     parent_rhs, half = blocks.forward(reduced, shift)
     y, shifted_d_rows = blocks.backward(reduced, half, jnp.zeros_like(parent_rhs))
-    d_rows = shifted_d_rows - summaries.prices
+    d_rows = shifted_d_rows - summaries.multipliers
     # gᵀΔy, which only rounding can put below 0.
     own_give = jnp.sum(reduced * y, 1) - jnp.sum(shift * d_rows, 1)
     give = below.give + jnp.maximum(own_give, 0)

@@ -22,7 +22,7 @@ Coordinates = Float[Array, " r"]
 # Iterations of over-relaxed alternating projection, which find multipliers at a degenerate vertex.
 _MULTIPLIER_ITERATIONS = 200
 _RELAXATION = 1.8
-FAR = 1e3
+_FAR = 1e3
 """So many times the dimension away, a point is outside any chart's set."""
 # Powers of the machine epsilon: how near a limit is active, what a limit or a rank may be off by,
 # and the least width beside a coordinate's own size.
@@ -73,7 +73,7 @@ class Chart(eqx.Module):
         """The w that maximises slopeᵀw."""
         raise NotImplementedError
 
-    def prices(self, w: Coordinates, slope: Coordinates) -> tuple[Array, Float[Array, "r r"]]:
+    def multipliers(self, w: Coordinates, slope: Coordinates) -> tuple[Array, Float[Array, "r r"]]:
         """At a maximiser with this slope, the limits' multipliers and the projector along them.
 
         With the active limits' gradients as the rows of N, those are a λ ≥ 0 with Nᵀλ = slope, and
@@ -99,15 +99,20 @@ class Chart(eqx.Module):
         """Random points, of which every other one is on the boundary."""
         size = self.axes.shape[1]
         keys = jax.random.split(key)
-        directions = jax.random.normal(keys[0], (count, size), self.axes.dtype)
-        far = FAR * size * directions / jnp.linalg.norm(directions, axis=1, keepdims=True)
+        normals = jax.random.normal(keys[0], (count, size), self.axes.dtype)
         # The radius of a uniform point of the unit ball is U^(1/size).
-        depth = jax.random.uniform(keys[1], (count, 1), far.dtype) ** (1 / size)
+        depth = jax.random.uniform(keys[1], (count, 1), normals.dtype) ** (1 / size)
         is_on_boundary = jnp.arange(count)[:, None] % 2 == 0
-        return self._scatter(far, jnp.where(is_on_boundary, 1, depth))
+        return self._scatter(normals, jnp.where(is_on_boundary, 1, depth))
 
-    def _scatter(self, far: Array, depth: Array) -> Array:
-        return jax.vmap(self.retract)(far) * depth
+    def _scatter(self, normals: Array, depth: Array) -> Array:
+        """Points of the set, from standard normal vectors. A depth of 1 is the boundary."""
+        return jax.vmap(self.retract)(_far_along(normals)) * depth
+
+
+def _far_along(directions: Float[Array, "count r"]) -> Float[Array, "count r"]:
+    lengths = jnp.linalg.norm(directions, axis=1, keepdims=True)
+    return _FAR * directions.shape[1] * directions / lengths
 
 
 class _Described(Chart):
@@ -155,12 +160,13 @@ class _Described(Chart):
         share, _ = fori_loop(0, jnp.finfo(w.dtype).nmant + _FAR_BITS, halve, (zero, zero + 1))
         return jnp.where(is_inside(zero + 1), w, share * w)
 
-    def _scatter(self, far: Array, depth: Array) -> Array:
+    def _scatter(self, normals: Array, depth: Array) -> Array:
         """Half head for an extreme, since random rays miss corners, and all of a flat set."""
+        far = _far_along(normals)
         corners = self.extremes[jnp.argmax(far @ self.extremes.T, 1)]
-        far = far @ self.moving
         is_random = jnp.arange(len(far))[:, None] % 4 < 2
-        return super()._scatter(jnp.where(is_random, far, corners), depth)
+        aims = jnp.where(is_random, far @ self.moving, corners)
+        return jax.vmap(self.retract)(aims) * depth
 
 
 @ahead

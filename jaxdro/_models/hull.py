@@ -23,7 +23,7 @@ Directions = Float[Array, "p r"]
 _NOISE_POWER = 0.75
 
 
-def noise_level(dtype: np.dtype) -> float:
+def noise_threshold(dtype: np.dtype) -> float:
     """A number counts as 0 if it is below this share of the numbers that it came from."""
     return float(jnp.finfo(dtype).eps) ** _NOISE_POWER
 
@@ -109,7 +109,7 @@ def independent(directions: Directions, sizes: Float[Array, " p"]) -> Float[Arra
         rest = carry.rest
         row, column = jnp.unravel_index(jnp.argmax(jnp.abs(rest)), rest.shape)
         # Once the rank is reached, a step adds only a column of zeros.
-        is_done = jnp.abs(rest[row, column]) <= noise_level(rest.dtype)
+        is_done = jnp.abs(rest[row, column]) <= noise_threshold(rest.dtype)
         pivot = jnp.where(is_done, 1, rest[row, column])
         chosen = jnp.where(is_done, 0, rest[:, column])
         multiples = jnp.where(is_done, 0, carry.found[row] / pivot)
@@ -187,7 +187,7 @@ def restricted_hull(center: Array, axes: Directions, equalities: Rows) -> Hull:
     sizes = row_sizes(axes)
 
     # u = A⁺·b + (I − A⁺·A)·w, for any w. A⁺·b gets one step of iterative refinement.
-    inverse = lapack.pseudo_inverse(matrix, noise_level(matrix.dtype))
+    inverse = lapack.pseudo_inverse(matrix, noise_threshold(matrix.dtype))
     u = inverse @ (rhs / rows)
     u += inverse @ (rhs / rows - matrix @ u)
     directions = independent(axes - (axes @ inverse) @ matrix, sizes)

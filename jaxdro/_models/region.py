@@ -74,7 +74,7 @@ class Region(Dualised):
 
     @abc.abstractmethod
     def hold_support(
-        self, model: ConicModel, directions: Array, levels: Array, origin: Array
+        self, model: ConicModel, directions: Array, bounds: Array, origin: Array
     ) -> None:
         """Constrain the greatest directionᵀ(xi − origin) to be at most its level.
 
@@ -86,21 +86,21 @@ class Region(Dualised):
         origin = self.example().ravel()
         described = self.describe() if model.takes_robust_rows else None
         if described is not None and not described.curved:
-            at_center = pieces.levels + pieces.slopes @ (described.center.ravel() - origin)
+            at_center = pieces.heights + pieces.slopes @ (described.center.ravel() - origin)
             model.for_all(described, at_center, pieces.slopes)
         else:
-            self.hold_support(model, pieces.slopes, -pieces.levels, origin)
+            self.hold_support(model, pieces.slopes, -pieces.heights, origin)
 
     def _worst_of_each(self, pieces: Pieces) -> Support:
         """level + σ(slope) − slopeᵀanchor for each piece, along one axis."""
-        slopes = pieces.slopes.reshape(pieces.levels.size, -1)
+        slopes = pieces.slopes.reshape(pieces.heights.size, -1)
         found = each(self.support, slopes)
-        values = pieces.levels.ravel() + (found.value - slopes @ self.example().ravel())
+        values = pieces.heights.ravel() + (found.value - slopes @ self.example().ravel())
         return dataclasses.replace(found, value=values)
 
     def worst_of(self, pieces: Pieces) -> Worst:
         """That of the worst piece."""
-        rows = len(pieces.levels)
+        rows = len(pieces.heights)
         found = self._worst_of_each(pieces)
         by_row = jax.tree.map(lambda x: x.reshape(rows, -1, *x.shape[1:]), found)
         points = by_row.point[jnp.arange(rows), jnp.argmax(by_row.value, 1)]
@@ -219,7 +219,7 @@ class Intersection(Region):
         return jnp.all(jnp.stack([region.contains(xi, slack) for region in self.regions]))
 
     def hold_support(
-        self, model: ConicModel, directions: Array, levels: Array, origin: Array
+        self, model: ConicModel, directions: Array, bounds: Array, origin: Array
     ) -> None:
         """The infimal convolution: σ(d) = min Σ σᵢ(dᵢ) subject to Σ dᵢ = d.
 
@@ -231,8 +231,8 @@ class Intersection(Region):
             reach = model.variable(*directions.shape[:-1])
             region.hold_support(model, part, reach, origin)
             directions -= part
-            levels -= reach
-        first.hold_support(model, directions, levels, origin)
+            bounds -= reach
+        first.hold_support(model, directions, bounds, origin)
 
     def describe(self) -> Description:
         """Each region in its own coordinates, with equalities that give all the same xi."""
@@ -271,8 +271,8 @@ class ClosedForm(Region):
     def hold(self, model: ConicModel, pieces: Pieces) -> None:
         """Fixed slopes need no dual."""
         if pieces.are_fixed:
-            reach, _ = each(self.reach, pieces.slopes.reshape(pieces.levels.size, -1))
-            model.at_most_zero(pieces.levels.ravel() + reach)
+            reach, _ = each(self.reach, pieces.slopes.reshape(pieces.heights.size, -1))
+            model.at_most_zero(pieces.heights.ravel() + reach)
         else:
             super().hold(model, pieces)
 

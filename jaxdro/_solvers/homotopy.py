@@ -53,7 +53,7 @@ from jaxdro._solvers.statement import (
 from jaxdro._trace.functions import LAST
 from jaxdro._trace.plain import iterates
 from jaxdro._trace.smoothing import has_kinks
-from jaxdro._trace.stepwise.entry import runs_in_pieces, stepwise
+from jaxdro._trace.stepwise.entry import runs_in_segments, stepwise
 
 # t = √ν for the ν of the moment paper's Table 2, and its tolerance on the criticality measure.
 _PAPER_SCHEDULE = np.sqrt([1e-1, 1e-3, 1e-5, 1e-7, 1e-8])
@@ -143,7 +143,7 @@ class Homotopy(Solver):
     def solve(self, statement: Statement, uncertainty: Uncertainty, progress: bool) -> Solution:
         """Minimise the worst case of the set's model."""
         bar = "homotopy" if progress else None
-        if not runs_in_pieces((statement, uncertainty)):
+        if not runs_in_segments((statement, uncertainty)):
             return _solve_robust(self, statement, uncertainty, bar)
         try:
             return _unpadded(_solve_robust(self, statement, uncertainty.padded(), bar), uncertainty)

@@ -55,7 +55,7 @@ class Minimax(eqx.Module):
             functions = Partial(_ascent, f, domain, raised, x)
             fixed = lax.stop_gradient(functions)
             negated, slope = jax.value_and_grad(lambda w: fixed(w)[0])(w)
-            multipliers, _ = lax.stop_gradient(domain).prices(w, -slope)
+            multipliers, _ = lax.stop_gradient(domain).multipliers(w, -slope)
             found = found_minimum(w, multipliers, negated, True)
             solved = SolvedProblem(
                 functions=functions,

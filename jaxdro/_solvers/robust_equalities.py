@@ -20,7 +20,7 @@ from jaxdro._core.precision import cast_floats, working_dtype
 from jaxdro._core.status import Status, first_status
 from jaxdro._core.tracing import entry_point
 from jaxdro._layers.primitive import without_slope_if
-from jaxdro._models.hull import Hull, noise_level
+from jaxdro._models.hull import Hull, noise_threshold
 from jaxdro._models.uncertainty import Uncertainty
 from jaxdro._solvers.solution import Solution
 from jaxdro._solvers.statement import Statement
@@ -147,7 +147,7 @@ def _idle_rows(statement: Statement, robust: _OnHull) -> Bool[Array, "..."]:
     _, unravel = statement.ravel(statement.x0)
     probes = jax.vmap(unravel)(_probes(statement))
     rows = jax.vmap(robust.rows)(probes)
-    noise = noise_level(rows.dtype) * jax.vmap(robust.terms)(probes)
+    noise = noise_threshold(rows.dtype) * jax.vmap(robust.terms)(probes)
     defined = jnp.isfinite(rows + noise)
     always_cancels = jnp.all(~defined | (jnp.abs(rows) <= noise), 0)
     has_terms = jnp.any(defined & (noise > 0), 0)

@@ -10,7 +10,7 @@ import jax
 from jaxdro._core.tracing import entry_point
 from jaxdro._sparse.interruption import deferred_interruption
 from jaxdro._trace.host.interpreter import on_host
-from jaxdro._trace.stepwise.entry import before_first_step, runs_in_pieces
+from jaxdro._trace.stepwise.entry import before_first_step, runs_in_segments
 
 Engine = Literal["auto", "jax", "sparse"]
 
@@ -33,7 +33,7 @@ def sparse_entry(solve: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(solve)
     def run(*arguments: Any) -> Any:
-        if not runs_in_pieces(arguments):
+        if not runs_in_segments(arguments):
             return compiled(*arguments)
         with before_first_step(), deferred_interruption() as interruption:
             arrays, rest = eqx.partition(interpreted(*arguments), eqx.is_array)

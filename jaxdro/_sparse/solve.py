@@ -67,7 +67,7 @@ def _farkas(
     """Whether the multipliers above this share of the greatest prove infeasibility."""
     limits = program.limits
     multipliers = point.multipliers(limits)
-    sizes = limits.pool(jnp.abs(multipliers) / scales.price)
+    sizes = limits.pool(jnp.abs(multipliers) / scales.multiplier)
     multipliers *= sizes > share * jnp.max(sizes)
     on_rows = limits.of_rows(multipliers)
     x = jnp.zeros_like(point.x)

@@ -36,3 +36,5 @@ def test_second_and_forward_derivatives_pass_through_a_scan():
     for derivative in (jax.hessian, lambda f: jax.jacrev(jax.grad(f))):
         np.testing.assert_allclose(derivative(scanned)(x), derivative(by_formula)(x))
     np.testing.assert_allclose(jax.jacfwd(jd.forward_mode(scanned))(x), jax.grad(by_formula)(x))
+    slope = jax.jacfwd(jd.forward_mode(scanned))
+    np.testing.assert_allclose(jax.jacfwd(slope)(x), jax.hessian(by_formula)(x))

@@ -51,7 +51,14 @@ def assert_solves(arrow, hessian, rng):
     @jax.jit
     def run(arrow, hessian):
         dx, d_rows = arrow.factor(hessian, column_diag, row_diag)(column_rhs, row_rhs)
-        return dx, d_rows, arrow @ dx, d_rows @ arrow, hessian @ dx, arrow.complied(d_rows)
+        return (
+            dx,
+            d_rows,
+            arrow @ dx,
+            d_rows @ arrow,
+            hessian @ dx,
+            arrow.compliance_product(d_rows),
+        )
 
     dx, d_rows, moves, forces, bend, complied = run(arrow, hessian)
     assert np.vdot(forces, dx) == pytest.approx(np.vdot(d_rows, moves))
@@ -87,7 +94,7 @@ def test_a_tree_whose_summaries_are_nested(rng):
         summaries = Summaries(
             own=rng.normal(size=(nodes, columns)),
             border=rng.normal(size=(nodes, parts, width)),
-            prices=rng.normal(size=(nodes, rows)),
+            multipliers=rng.normal(size=(nodes, rows)),
             carry=Carry(rng.random(nodes), rng.normal(size=(nodes, parts))) if t > 1 else None,
             compliance=Compliance(*rng.random((2, nodes, 1))) if parts == 1 else None,
         )

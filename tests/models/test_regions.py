@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxdro as jd
 from tests.support.regions import KINDS, draw_region
@@ -69,3 +70,11 @@ def test_a_region_contains_its_farthest_points_and_nothing_beyond(kind, rng):
 def test_a_budget_below_1_is_smoothed_as_that_share_of_one_deviation():
     smooth = jd.robustify(jnp.dot, jd.Budget(0.0, [1.0, 2.0], 0.25), smoothing=1e-3)
     assert 0 <= smooth(np.array([3.0, -2.0])) - 0.25 * 4 <= 1e-3
+
+
+@pytest.mark.parametrize("size", [1, 3])
+def test_the_samples_inside_a_box_are_uniform(size):
+    points = jd.Box(-1, np.ones(size)).chart().sample(jax.random.key(0), 4000)
+    np.testing.assert_array_equal(np.abs(points[::2]), 1)
+    for entries in points[1::2].T:
+        assert stats.kstest(entries, stats.uniform(-1, 2).cdf).pvalue > 0.01

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from jax import lax
 
+from jaxdro._convex.cones.cone import split
+from jaxdro._convex.cones.semidefinite import SemidefiniteCone
 from jaxdro._core import lapack
 from jaxdro._numerics import spectral
 from jaxdro._numerics.derivatives import at_minimiser, freeze_if, implicit_root, with_slope_of
@@ -40,6 +42,7 @@ STEPS = {
     "slope": lambda x: spectral.slope(SOFTPLUS, "matrix", spectral_point(x))[0, 0],
     "inverse": lambda x: lapack.inverse(x * jnp.eye(2) + 1).sum(),
     "pseudo_inverse": lambda x: lapack.pseudo_inverse(x * jnp.eye(2)).sum(),
+    "split": lambda x: split(SemidefiniteCone(4), jnp.array([x, 1, 1, -x * x]), jnp.ones(4))[0][0],
     "jacobian_rule": lambda x: call_with_modes(Modes(Mode.FORWARD, Mode.FORWARD), jnp.sin, x),
 }
 

@@ -9,10 +9,10 @@ import abc
 import functools
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxdro._core.rules import CustomJvp
 from jaxdro._core.tracing import own_arithmetic
 
 
@@ -89,7 +89,7 @@ def split_numbers(v: Array, level: Array) -> tuple[Array, Array]:
     return jnp.where(v > 0, greater, smaller), jnp.where(v > 0, smaller, greater)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(CustomJvp, nondiff_argnums=(0,))
 def split(cone: Cone, v: Array, level: Array) -> tuple[Array, Array]:
     """The p and m in the cone with p − m = v and p∘m = level·e.
 

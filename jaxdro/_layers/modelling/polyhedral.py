@@ -160,7 +160,9 @@ class CounterpartProgram(Program):
         """The ratios of a block's multipliers are its row's worst point."""
         _, rows = self.arrow.layout.rows(multipliers)
         points = -safe_divide(rows.own, rows.summary)
-        jacobian = eqx.tree_at(lambda own: own.branchings[0].summaries.prices, self.arrow, points)
+        jacobian = eqx.tree_at(
+            lambda own: own.branchings[0].summaries.multipliers, self.arrow, points
+        )
         return quadratic_local(self.c, self.hessian, jacobian, x)
 
 

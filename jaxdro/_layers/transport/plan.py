@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, Float
 from jaxdro._core import lapack
 from jaxdro._core.arrays import Scalar, Vector
 from jaxdro._core.precision import derivative_tolerance
+from jaxdro._core.rules import CustomJvp
 from jaxdro._core.tracing import own_arithmetic
 from jaxdro._layers.transport.norms import Each, Moves, dot
 from jaxdro._layers.transport.problem import Transport
@@ -163,7 +164,7 @@ def _followed(data: _Data, at: _Unknowns, checked: Bool[Array, "n atoms"]) -> _U
     return unknowns
 
 
-@jax.custom_jvp
+@CustomJvp
 def _moving(at: _Unknowns, data: _Data, checked: Bool[Array, "n atoms"]) -> _Unknowns:
     """The unknowns, with their derivatives in the data."""
     return jax.tree.map(lambda part: batched_like(part, data), at)
@@ -185,7 +186,7 @@ def _moving_jvp(primals: tuple, tangents: tuple) -> tuple[_Unknowns, _Unknowns]:
     return _moving(*primals), push(followed, data, drop_zeros(d_data))
 
 
-@jax.custom_jvp
+@CustomJvp
 def _stationary_value(at: _Unknowns, data: _Data, checked: Bool[Array, "n atoms"]) -> Scalar:
     return _lagrangian(at, data)
 

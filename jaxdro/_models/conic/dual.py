@@ -15,14 +15,14 @@ from jaxdro._models.uncertainty import Adversary, Uncertainty
 
 
 class Pieces(NamedTuple):
-    """Functions of xi, one in each row: the greatest of level + slopeᵀ(xi − anchor).
+    """Functions of xi, one in each row: the greatest of height + slopeᵀ(xi − anchor).
 
     Attributes:
         slopes: They have one entry along the anchors' axis if all anchors share them.
         are_fixed: Whether the slopes are numbers, and hold no variable.
     """
 
-    levels: Float[Array, "rows anchors pieces"]
+    heights: Float[Array, "rows anchors pieces"]
     slopes: Float[Array, "rows #anchors pieces p"]
     are_fixed: bool = False
 

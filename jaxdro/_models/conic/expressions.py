@@ -45,14 +45,14 @@ class Unknowns(NamedTuple):
 class Table(NamedTuple):
     """Every piece, and the branches at the first anchor."""
 
-    levels: Float[Array, "anchors pieces"]
+    heights: Float[Array, "anchors pieces"]
     slopes: Float[Array, "#anchors pieces p"]
     branches: Vector
 
     def take(self, pieces: np.ndarray, *, are_fixed: bool = False) -> Pieces:
         """Those with these numbers, a row for each function."""
-        levels = jnp.moveaxis(self.levels[:, pieces], 0, 1)
-        return Pieces(levels, jnp.moveaxis(self.slopes[:, pieces], 0, 1), are_fixed)
+        heights = jnp.moveaxis(self.heights[:, pieces], 0, 1)
+        return Pieces(heights, jnp.moveaxis(self.slopes[:, pieces], 0, 1), are_fixed)
 
 
 class Expressions:
@@ -157,7 +157,7 @@ class Expressions:
         pieces = table.take(self.pattern.results)
         step = probe_step(of.step)
         rises = pieces.slopes @ step
-        predicted = jnp.max(pieces.levels + rises, -1)
+        predicted = jnp.max(pieces.heights + rises, -1)
         quadratic = self.quadratic(x)
         if quadratic is not None:
             predicted = predicted.at[0].add(quadratic)
@@ -166,7 +166,7 @@ class Expressions:
             return jax.vmap(lambda anchor: of.at_step(anchor, x, step)[:count])(of.anchors).T
 
         values = own(x)
-        terms = jnp.max(jnp.abs(pieces.levels) + jnp.abs(rises), -1) + cancelled_terms(own, x)
+        terms = jnp.max(jnp.abs(pieces.heights) + jnp.abs(rises), -1) + cancelled_terms(own, x)
         is_off = jnp.abs(values - predicted) > jnp.finfo(x.dtype).eps ** 0.5 * terms
         return ~jnp.any(is_off[~self.pattern.is_bound])
 
@@ -180,7 +180,7 @@ class Expressions:
         of = self.branches
         x = unknowns.x
 
-        def levels(anchor: PyTree, intercepts: Vector) -> Vector:
+        def heights(anchor: PyTree, intercepts: Vector) -> Vector:
             t = self._t(unknowns, intercepts)
             if not self.pattern.survey.bends.any():
                 return of(anchor, x, of.step, t)
@@ -193,10 +193,10 @@ class Expressions:
 
             return jax.jacfwd(at)(of.step)
 
-        at_anchors = jax.vmap(levels)(of.anchors, unknowns.intercepts)
+        at_anchors = jax.vmap(heights)(of.anchors, unknowns.intercepts)
         rates = slopes(of.first)[None] if self._shares_slopes else jax.vmap(slopes)(of.anchors)
         return Table(
-            levels=self._summed(at_anchors[..., None])[..., 0],
+            heights=self._summed(at_anchors[..., None])[..., 0],
             slopes=self._summed(rates),
             branches=at_anchors[0],
         )
@@ -216,7 +216,7 @@ class Expressions:
     def hold(self, model: ConicModel, rows: Rows, pieces: Pieces) -> Adversary | None:
         """Each of the rows is at most 0, in its worst case."""
         if rows.exposure is Exposure.CERTAIN:
-            model.at_most_zero(pieces.levels[:, 0])
+            model.at_most_zero(pieces.heights[:, 0])
             return None
         assert self.uncertainty is not None
         return self.uncertainty.hold(model, pieces)
@@ -232,7 +232,7 @@ class Expressions:
         rates = rates.at[self.pattern.ruled].set(unknowns.rates)
         for rows in self.pattern.constraints:
             own = table.take(rows.pieces, are_fixed=rows.exposure is Exposure.FIXED)
-            own = own._replace(levels=own.levels - tops.T[rows.nodes, :, None])
+            own = own._replace(heights=own.heights - tops.T[rows.nodes, :, None])
             if np.isin(rows.nodes, self.pattern.ruled).any():
                 own = own._replace(slopes=own.slopes - rates[rows.nodes, None, None])
             self.hold(model, rows, own)

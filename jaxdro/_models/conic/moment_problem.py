@@ -35,7 +35,7 @@ def _symmetric(model: ConicModel, count: int, size: int) -> Float[Array, "count 
 
 def hold_second_moments(
     model: ConicModel,
-    levels: Weights,
+    heights: Weights,
     slopes: Steps,
     *,
     root: Float[Array, "p p"],
@@ -59,13 +59,13 @@ def hold_second_moments(
         v = model.variable(rows, count, size)
         reach = model.variable(rows, count)
         support.hold_support(model, v, reach, mean)
-        levels += reach
+        heights += reach
         slopes -= v
 
     # ⎡ Q      edge  ⎤
     # ⎣ edgeᵀ  c − a ⎦ ⪰ 0        with edge = Rᵀ(q − b)/2
     edge = (linear[:, None] - slopes) @ root / 2
-    corner = constant[:, None] - levels
+    corner = constant[:, None] - heights
     block = jnp.broadcast_to(curvature[:, None], (rows, count, size, size))
     top = join(block, edge[..., None])
     bottom = join(edge, corner[..., None])[..., None, :]
@@ -73,7 +73,7 @@ def hold_second_moments(
 
 
 def atoms(weights: Weights, moments: Steps) -> tuple[Weights, Steps]:
-    """A distribution, from the optimum's derivatives in the pieces' levels and in their slopes.
+    """A distribution, from the optimum's derivatives in the pieces' heights and in their slopes.
 
     The first is the probability that a piece is the greatest, and the second that times the mean
     step there. A probability within the tolerance of 0 gives no point.

@@ -66,15 +66,15 @@ def _gains(model: ConicModel, ball: Ball, slopes: Array, multiplier: Array) -> A
 
 def hold_transport(model: ConicModel, ball: Ball, pieces: Pieces) -> Plan:
     """Each row's worst mean is at most 0."""
-    rows, count, _ = pieces.levels.shape
-    levels, masses = model.watch(pieces.levels)
+    rows, count, _ = pieces.heights.shape
+    heights, masses = model.watch(pieces.heights)
     slopes = pieces.slopes
     if ball.support is not None:
         # Each piece (a, b) becomes (a + σ_i(v), b − v).
-        v = model.variable(*levels.shape, slopes.shape[-1])
-        reach = model.variable(*levels.shape)
+        v = model.variable(*heights.shape, slopes.shape[-1])
+        reach = model.variable(*heights.shape)
         ball.support.hold_support(model, v, reach, ball.positions[:, None])
-        levels += reach
+        heights += reach
         slopes -= v
     slopes, moments = model.watch(slopes)
 
@@ -83,13 +83,13 @@ def hold_transport(model: ConicModel, ball: Ball, pieces: Pieces) -> Plan:
     radius = without_slope_if(ball.radius == 0, ball.radius)
     gains = _gains(model, ball, radius * slopes, multiplier[:, None, None])
     s = model.variable(rows, count)
-    model.at_most_zero(levels + gains - s[..., None])
+    model.at_most_zero(heights + gains - s[..., None])
     model.at_most_zero(multiplier + s @ ball.weights)
     return _plan(ball, masses, moments)
 
 
 def _plan(ball: Ball, masses: Array, moments: Array) -> Plan:
-    """From the optimum's derivatives in the levels and in the slopes: masses, and mass × move."""
+    """From the optimum's derivatives in the heights and in the slopes: masses, and mass × move."""
     tolerance = accuracy(masses.dtype)
     masses = jnp.where(masses > tolerance.target * ball.weights[:, None], masses, 0)
     if ball.order == 1:

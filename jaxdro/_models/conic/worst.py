@@ -24,19 +24,19 @@ def first_row(stacked: Adversary) -> Adversary:
     return jax.tree.map(lambda x: x[0], stacked)
 
 
-def _by_program(uncertainty: Dualised, gap: Scalar | None, levels: Array, slopes: Array) -> Worst:
+def _by_program(uncertainty: Dualised, gap: Scalar | None, heights: Array, slopes: Array) -> Worst:
     """One row's: the least top for which the worst case of (the row − top) is at most 0."""
     # The value's error is measured against the value, which at an active constraint is 0.
-    nominal = lax.stop_gradient(jnp.mean(jnp.max(levels, -1)))
+    nominal = lax.stop_gradient(jnp.mean(jnp.max(heights, -1)))
     lift = jnp.abs(nominal) - nominal
 
     def state(model: ConicModel) -> Adversary | None:
         top = model.variable()
         model.minimise(top)
-        pieces = Pieces((levels + lift - top)[None], slopes[None], are_fixed=True)
+        pieces = Pieces((heights + lift - top)[None], slopes[None], are_fixed=True)
         return uncertainty.hold(model, pieces)
 
-    solved = solve_model(state, levels.dtype, gap=gap)
+    solved = solve_model(state, heights.dtype, gap=gap)
     status = first_status(
         (solved.is_faithful, solved.optimum.status), otherwise=Status.INVALID_INPUT
     )
@@ -61,7 +61,7 @@ def worst_rows(
     found = uncertainty.worst_of(pieces)
     if found is not None:
         return found
-    values = jnp.max(pieces.levels[:, 0], -1)
+    values = jnp.max(pieces.heights[:, 0], -1)
     statuses = jnp.zeros(len(rows), jnp.int32)
     solved = np.flatnonzero(pattern.is_uncertain[rows])
     if not len(solved) and example is not None:
@@ -71,7 +71,7 @@ def worst_rows(
         solved = np.zeros(1, int)
     most_pieces = pattern.piece_counts[rows[solved]].max()
     own = table.take(pattern.results[rows[solved], :most_pieces])
-    found = each(functools.partial(_by_program, uncertainty, gap), own.levels, own.slopes)
+    found = each(functools.partial(_by_program, uncertainty, gap), own.heights, own.slopes)
     sources = np.zeros(len(rows), int)
     sources[solved] = np.arange(len(solved))
     return Worst(

@@ -19,7 +19,7 @@ from jaxdro._core.checks import (
 from jaxdro._layers.modelling.model import ConicModel
 from jaxdro._layers.support import Description
 from jaxdro._models.arrangement import flat_pair
-from jaxdro._models.chart import FAR, Chart, Coordinates
+from jaxdro._models.chart import Chart, Coordinates
 from jaxdro._models.conic.dual import apart_from_zero
 from jaxdro._models.hull import Directions, Hull
 from jaxdro._models.region import ClosedForm, Region
@@ -46,10 +46,10 @@ class _Cube(Chart):
         """The nearest point."""
         return jnp.clip(w, -1, 1)
 
-    def _scatter(self, far: Array, depth: Array) -> Array:
-        # far/(FAR·√p) is about standard normal, and erf(z/√2) is then uniform on (−1, 1).
-        uniform = jax.scipy.special.erf(far / (FAR * (2 * far.shape[1]) ** 0.5))
-        return jnp.where(depth == 1, jnp.sign(far), uniform)
+    def _scatter(self, normals: Array, depth: Array) -> Array:
+        # For a standard normal z, erf(z/√2) is uniform on (−1, 1).
+        uniform = jax.scipy.special.erf(normals / 2**0.5)
+        return jnp.where(depth == 1, jnp.sign(normals), uniform)
 
 
 class Box(ClosedForm):
@@ -112,7 +112,7 @@ class Box(ClosedForm):
         return Description(self.nominal(), self.chart().axes, bounds=((-1, 1),) * self.lower.size)
 
     def hold_support(
-        self, model: ConicModel, directions: Array, levels: Array, origin: Array
+        self, model: ConicModel, directions: Array, bounds: Array, origin: Array
     ) -> None:
         """Σ reach ≤ level, with reach ≥ d·(side − origin) in each entry, for each finite side.
 
@@ -129,7 +129,7 @@ class Box(ClosedForm):
         is_free = jnp.isinf(self.lower) & jnp.isinf(self.upper)
         _, no_width = apart_from_zero(self._half_widths())
         growth = no_width * jnp.abs(directions)
-        model.at_most_zero(jnp.sum(jnp.where(is_free, 0, reach) + growth, -1) - levels)
+        model.at_most_zero(jnp.sum(jnp.where(is_free, 0, reach) + growth, -1) - bounds)
 
     def offset(self, direction: Vector) -> Vector:
         """sign(d)·half_widths, which leads to a vertex."""

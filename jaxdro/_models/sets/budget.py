@@ -69,8 +69,8 @@ class _Shares(Chart):
         capped = project_simplex(shares, upper=1.0, total=jnp.minimum(self.budget, len(w)))
         return jnp.where(jnp.sum(clipped) <= self.budget, clipped, capped) - self.inset
 
-    def _scatter(self, far: Array, depth: Array) -> Array:
-        rises = far[:, : len(self.axes)]
+    def _scatter(self, normals: Array, depth: Array) -> Array:
+        rises = normals[:, : len(self.axes)]
         return jax.vmap(self.farthest)(join(rises, -rises)) * depth
 
 
@@ -140,7 +140,7 @@ class Budget(ClosedForm):
         return Description(self.nominal(), axes, bounds=bounds, inequalities=total)
 
     def hold_support(
-        self, model: ConicModel, directions: Array, levels: Array, origin: Array
+        self, model: ConicModel, directions: Array, bounds: Array, origin: Array
     ) -> None:
         """By the dual above, in which λ is the budget's multiplier."""
         budget, no_budget = apart_from_zero(self.budget)
@@ -153,7 +153,7 @@ class Budget(ClosedForm):
         # A budget below 1 goes wholly to the greatest gain, which is so the derivative at 0.
         growth = no_budget * jnp.max(deviation * jnp.abs(directions), -1)
         shift = jnp.sum(directions * (jnp.ravel(self.center) - origin), -1)
-        model.at_most_zero(shift + reach + growth - levels)
+        model.at_most_zero(shift + reach + growth - bounds)
 
     def offset(self, direction: Vector) -> Vector:
         """The budget goes to the entries that gain most."""

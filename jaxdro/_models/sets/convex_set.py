@@ -101,7 +101,7 @@ class ConvexSet(Region):
         return Description(center, axes, curved=(Curved(limits, 0, size),))
 
     def hold_support(
-        self, model: ConicModel, directions: Array, levels: Array, origin: Array
+        self, model: ConicModel, directions: Array, bounds: Array, origin: Array
     ) -> None:
         """σ(d) = dᵀcenter + min hᵀy over the y in K with Gᵀy = (d, 0).
 
@@ -110,7 +110,7 @@ class ConvexSet(Region):
         assert self._pattern is not None
         center = self.nominal().ravel()
         shift = jnp.sum(directions * (center - origin), -1)
-        hold_conic_support(model, self._subject(), self._pattern, directions, levels - shift)
+        hold_conic_support(model, self._subject(), self._pattern, directions, bounds - shift)
 
     def _of_step(self, step: Vector, _: None = None) -> Float[Array, " count"]:
         center = self.nominal()

@@ -132,13 +132,13 @@ class Ellipsoid(SecondOrder, ClosedForm):
         return Description(self.nominal(), self.chart().axes, curved=(ball,))
 
     def hold_support(
-        self, model: ConicModel, directions: Array, levels: Array, origin: Array
+        self, model: ConicModel, directions: Array, bounds: Array, origin: Array
     ) -> None:
         """dᵀ(center − origin) + radius·‖Rᵀd‖ ≤ level, which is one second-order cone."""
         root = self._root()
         slopes = directions @ root if self.shape.ndim == 2 else directions * root
         shift = jnp.sum(directions * (jnp.ravel(self.center) - origin), -1)
-        hold_ball(model, self.radius, slopes, levels - shift)
+        hold_ball(model, self.radius, slopes, bounds - shift)
 
     def offset(self, direction: Vector) -> Vector:
         """radius·R·Rᵀd/‖Rᵀd‖. Rᵀd is scaled first, so that its square stays in range."""

@@ -184,21 +184,21 @@ class Moments(SecondOrder, Dualised):
 
     def hold(self, model: ConicModel, pieces: Pieces) -> Adversary:
         """An affine function sees only the mean. A convex one never gains from `cov_lower`."""
-        levels, weights = model.watch(pieces.levels[:, 0])
+        heights, weights = model.watch(pieces.heights[:, 0])
         slopes, moments = model.watch(pieces.slopes[:, 0])
         mean = self.nominal()
         axes = shape_root(self.shape, self.size)
         upper = jnp.asarray(as_matrix("cov_upper", self.cov_upper, self.size))
-        if levels.shape[1] == 1:
+        if heights.shape[1] == 1:
             # level + mean_radius·‖axesᵀslope‖ ≤ 0
-            hold_ball(model, self.mean_radius, slopes @ axes, -levels)
+            hold_ball(model, self.mean_radius, slopes @ axes, -heights)
         else:
             # E[(xi − mean)(xi − mean)ᵀ] = Cov + shift·shiftᵀ ⪯ cov_upper + mean_radius²·shape
             shifted = self.mean_radius**2 * as_matrix("shape", self.shape, self.size)
             root = shape_root(upper + shifted, self.size)
             hold_second_moments(
                 model,
-                levels,
+                heights,
                 slopes,
                 root=root,
                 mean=mean.ravel(),

@@ -97,7 +97,7 @@ class Polyhedron(Region):
         return jnp.all(rows @ xi - slack * jnp.abs(rows) @ jnp.abs(xi) <= limits)
 
     def hold_support(
-        self, model: ConicModel, directions: Array, levels: Array, origin: Array
+        self, model: ConicModel, directions: Array, bounds: Array, origin: Array
     ) -> None:
         """λᵀ(h − G·origin) + νᵀ(b − A·origin) ≤ level, for some λ ≥ 0 and ν with Gᵀλ + Aᵀν = d."""
         G, h = self.describe().inequalities
@@ -106,7 +106,7 @@ class Polyhedron(Region):
         model.zero(ineq_multipliers @ G + eq_multipliers @ self.A - directions)
         reach = jnp.sum(ineq_multipliers * (h - origin @ G.T), -1)
         reach += jnp.sum(eq_multipliers * (self.b - origin @ self.A.T), -1)
-        model.at_most_zero(reach - levels)
+        model.at_most_zero(reach - bounds)
 
     def describe(self) -> Description:
         """In xi itself. A row whose h is inf becomes 0 ≤ 1."""

@@ -114,14 +114,14 @@ class SecondMoments(Dualised):
 
     def hold(self, model: ConicModel, pieces: Pieces) -> Adversary:
         """The worst distribution has a point for each piece."""
-        levels, weights = model.watch(pieces.levels[:, 0])
+        heights, weights = model.watch(pieces.heights[:, 0])
         slopes, moments = model.watch(pieces.slopes[:, 0])
         mean = self.nominal()
         axes = shape_root(self.shape, self.size)
         root = shape_root(self.upper, self.size)
         hold_second_moments(
             model,
-            levels,
+            heights,
             slopes,
             root=root,
             mean=mean.ravel(),

@@ -86,12 +86,12 @@ def _state(
     top = model.variable()
     model.minimise(top, expressions.quadratic(x))
     own = table.take(objective.pieces, are_fixed=objective.exposure is Exposure.FIXED)
-    adversary = expressions.hold(model, objective, own._replace(levels=own.levels - top))
+    adversary = expressions.hold(model, objective, own._replace(heights=own.heights - top))
 
     # A multiplier is the optimum's derivative in a shift of its row. Raising a limit lowers it.
     limits, limit_slopes = model.watch(jnp.zeros(len(pattern.results), model.dtype))
     expressions.constrain(model, unknowns, table, limits)
-    balances, eq_multipliers = model.watch(table.levels[0, pattern.equalities])
+    balances, eq_multipliers = model.watch(table.heights[0, pattern.equalities])
     model.zero(balances)
     return _Report(unknowns, join(-limit_slopes[1:], eq_multipliers), adversary)
 

@@ -1,4 +1,4 @@
-"""Evaluations as the text file that docs/evaluation-log.md describes."""
+"""Evaluations as the text file that docs/black-box.md describes."""
 
 import csv
 import io

@@ -163,7 +163,7 @@ def _reduced_hessian(
     worst case gains the curvature M·C⁻¹·Mᵀ. Directions in which C is about 0 are left out.
     """
     cutoff = float(jnp.finfo(w.dtype).eps) ** _FLAT_POWER
-    multipliers, tangent = chart.prices(w, slope)
+    multipliers, tangent = chart.multipliers(w, slope)
     concavity = jax.hessian(lambda w: multipliers @ chart.limits(w))(w) - hessian
     values, vectors = lapack.eigh(tangent @ concavity @ tangent)
     vectors = tangent @ vectors

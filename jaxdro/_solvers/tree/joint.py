@@ -251,7 +251,7 @@ class JointProgram(Program):
             summaries = Summaries(
                 own=-owns[t].gradient,
                 border=risk.row_slopes(distances[t - 1], parent.shape[1]),
-                prices=-rows[t].own / positive_or(probs[t], 1)[:, None],
+                multipliers=-rows[t].own / positive_or(probs[t], 1)[:, None],
                 carry=Carry(risk.base, -risk.caps) if t > self._first_at_risk else None,
                 compliance=risk.compliance(distances[t - 1], parent, probs[t - 1]),
             )
@@ -320,4 +320,4 @@ class JointProgram(Program):
         column_sizes = self.layout.pack_columns(list(zip(owns, excess, strict=True)), 1)
         row_sizes = self.layout.pack_rows([(found.cost, level.own) for level in rows], 1)
         size = join(column_sizes, row_sizes)
-        return found._replace(size=size, price=found.cost * self.weights / size)
+        return found._replace(size=size, multiplier=found.cost * self.weights / size)

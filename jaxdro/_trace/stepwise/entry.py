@@ -47,7 +47,7 @@ def _on_first_device(tree: Any) -> bool:
     return jax.config.jax_default_device is None and all(placed)  # type: ignore[attr-defined]
 
 
-def runs_in_pieces(arguments: Any) -> bool:
+def runs_in_segments(arguments: Any) -> bool:
     """Whether a solve with these would run in segments, since no transformation is running."""
     return _is_untransformed() and _on_first_device(arguments)
 
@@ -94,7 +94,7 @@ def stepwise(solve: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(solve)
     def run(*arguments: Any) -> Any:
-        if not runs_in_pieces(arguments):
+        if not runs_in_segments(arguments):
             return whole(arguments)
         progress = arguments[-1]
         solution = None
