@@ -50,14 +50,7 @@ _OPTIMISED = (
 
 
 def pytest_addoption(parser):
-    parser.addoption("--thorough", action="store_true", help="optimise all, and run slow.txt too")
-
-
-def pytest_collection_modifyitems(config, items):
-    slow = Path(__file__).with_name("slow.txt").read_text().splitlines()
-    for item in () if config.getoption("thorough") else items:
-        if item.nodeid.removeprefix("tests/") in slow:
-            item.add_marker(pytest.mark.skip(reason="run by `make thorough`"))
+    parser.addoption("--thorough", action="store_true", help="optimise every test's kernels")
 
 
 @pytest.fixture
@@ -76,13 +69,17 @@ def default_precision():
 def _release_executables():
     """Each executable holds memory maps, of which Linux allows a process 65,530.
 
-    Short of that they are kept, since later files use the same compiled pieces of the solvers.
+    Short of that they are kept, since later files use the same compiled segments of the solvers.
+    What is kept is frozen, or each later search for cycles would take seconds to pass over it.
     """
     yield
     maps = Path("/proc/self/maps")
     crowded = not maps.exists() or maps.read_bytes().count(b"\n") > 25_000
     if crowded and JAXLIB >= (0, 7, 2):  # Before, it could corrupt the heap.
         jax.clear_caches()
+        gc.unfreeze()
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

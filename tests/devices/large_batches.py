@@ -1,5 +1,12 @@
-"""Runs the named cases, differentiated, on batches that jaxlib would share among its threads."""
+"""Every layer and solver, differentiated, on a batch that jaxlib would share among its threads.
 
+As a program it prints, for each, the LAPACK calls that are still large enough to be shared. Then
+it runs the cases that its arguments name.
+"""
+
+import json
+import math
+import re
 import sys
 
 import jax
@@ -7,10 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxdro as jd
+from jaxdro._core import lapack
 
 BATCH = 256
-# The smooth solvers take many steps, and so few of their eigendecompositions are already shared.
-SHORT_BATCHES = {"Homotopy": 12, "OuterApproximation": 12, "SequentialBilevel": 12, "homotopy": 12}
+# The work from which jaxlib shares out a batch.
+SHARED_WORK = 200_000
 SIZE = 30
 _rng = np.random.default_rng(0)
 FACTOR = _rng.normal(size=(SIZE, SIZE)) / SIZE**0.5
@@ -83,9 +91,22 @@ def differentiated(name):
     return jax.jit(jax.value_and_grad(lambda costs: jnp.sin(jax.vmap(CASES[name])(costs)).sum()))
 
 
+def shared_calls(function, *args):
+    """The shapes of the batches that LAPACK would get, if they are large enough to be shared."""
+    program = jax.jit(function).lower(*args).as_text()
+    shapes = re.findall(r"@lapack_.*? : \(tensor<([\dx]+)xf", program)
+    assert shapes
+    sizes = [[int(size) for size in shape.split("x")] for shape in shapes]
+    batches = [size for size in sizes if math.prod(size[:-2]) > 1]
+    return [size for size in batches if math.prod(size) * min(size[-2:]) >= SHARED_WORK]
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
+    lapack.CAN_HANG = True
+    functions = {name: differentiated(name) for name in CASES}
+    print(json.dumps({name: shared_calls(functions[name], COSTS) for name in CASES}))
     for name in sys.argv[1:]:
-        value, gradient = differentiated(name)(COSTS[: SHORT_BATCHES.get(name, BATCH)])
+        value, gradient = functions[name](COSTS)
         assert np.isfinite(value), name
         assert np.isfinite(gradient).all(), name

@@ -12,6 +12,7 @@ import pytest
 
 import jaxdro as jd
 
+pytestmark = pytest.mark.processes
 HERE = Path(__file__).parent
 
 

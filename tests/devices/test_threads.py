@@ -1,8 +1,7 @@
 """Some versions of jaxlib hang if two threads both share out a batch of LAPACK calls."""
 
-import math
+import json
 import os
-import re
 import subprocess
 import sys
 
@@ -13,9 +12,7 @@ import pytest
 
 from jaxdro._core import lapack
 from tests.devices import large_batches
-
-# The work from which jaxlib shares out a batch.
-SHARED_WORK = 200_000
+from tests.devices.large_batches import shared_calls
 
 
 @pytest.fixture
@@ -24,22 +21,14 @@ def two_threads(monkeypatch):
     monkeypatch.setenv("PJRT_NPROC", "2")
 
 
-def shared_calls(function, *args):
-    """The shapes of the batches that LAPACK would get, if they are large enough to be shared."""
-    program = jax.jit(function).lower(*args).as_text()
-    shapes = re.findall(r"@lapack_.*? : \(tensor<([\dx]+)xf", program)
-    assert shapes
-    sizes = [[int(size) for size in shape.split("x")] for shape in shapes]
-    batches = [size for size in sizes if math.prod(size[:-2]) > 1]
-    return [size for size in batches if math.prod(size) * min(size[-2:]) >= SHARED_WORK]
-
-
-@pytest.mark.parametrize("name", large_batches.CASES)
-def test_a_large_batch_with_its_gradient_ends(name):
+@pytest.mark.processes
+def test_no_solver_makes_a_call_that_could_hang_and_large_batches_end():
+    """A process of its own holds no trace that was made for more threads."""
     environment = os.environ | {"PJRT_NPROC": "2", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
-    command = [sys.executable, large_batches.__file__, name]
-    run = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=600)
+    command = [sys.executable, large_batches.__file__, "solve_qp", "recourse", "trust_region"]
+    run = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=900)
     assert run.returncode == 0, run.stderr
+    assert json.loads(run.stdout) == {name: [] for name in large_batches.CASES}
 
 
 @pytest.mark.parametrize("batch", [(300,), (7, 50), (50, 7)])

@@ -25,7 +25,8 @@ def test_the_inventory_with_affine_rules(capsys):
     found = jd.minimize(**classical.inventory(), solver=COUNTERPART, progress=True)
     assert found.success
     assert float(found.value) == pytest.approx(classical.LEAST_COST, rel=1e-8)
-    assert found.constraint_values.max() < 1e-6
+    # The solver aims at 1e-10 of a row's terms. A stock's terms sum the whole season's demand.
+    assert found.constraint_values.max() < 1e-10 * 24 * 1000
     assert f"counterpart: {found.steps}step" in capsys.readouterr().err
 
 

@@ -29,13 +29,19 @@ def flattened(function, *args):
 def assert_derivatives(function, *args, order=2, step=1e-6, tolerance=1e-6):
     """Compare the gradient and the Hessian of a scalar function with central differences."""
     flat, x = flattened(function, *args)
-    both = quick_jit(jax.value_and_grad(flat))
+
+    def slope(y):
+        value, gradient = jax.value_and_grad(flat)(y)
+        return gradient, jnp.append(value, gradient)
+
+    # One program gives all three, since compiling it is what takes the time.
+    program = quick_jit(jax.jacfwd(slope, has_aux=True) if order > 1 else slope)
+    highest, value_and_gradient = program(x)
+    differences = central_differences(lambda y: np.asarray(program(y)[1]), x, step)
     close = {"rtol": tolerance, "atol": tolerance, "equal_nan": False}
-    differences = central_differences(lambda y: np.asarray(both(y)[0]), x, step)
-    np.testing.assert_allclose(both(x)[1], differences, **close)
+    np.testing.assert_allclose(value_and_gradient[1:], differences[0], **close)
     if order > 1:
-        differences = central_differences(lambda y: np.asarray(both(y)[1]), x, step)
-        np.testing.assert_allclose(quick_jit(jax.hessian(flat))(x), differences, **close)
+        np.testing.assert_allclose(highest, differences[1:], **close)
 
 
 _RECORDS = []
