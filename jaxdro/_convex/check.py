@@ -1,12 +1,19 @@
 """The check behind SUCCESS of a convex program. docs/methods/convex.md gives it as formulas.
 
-It sees the program in the user's units and a point, and not how that was found. Each residual is
-measured against the terms of its own row or column, so passing means that the answer is exact for
-data whose every entry differs by at most the tolerance.
+It sees the program in the user's units and a point, and not how that was found. At an optimum, with
+slacks s in their cone and duals z in it too, a point passes if
+
+    |r| ≤ tolerance·(T + a floor)      for each residual r of the KKT conditions, with its terms T
+    |sᵀz| + D ≤ tolerance·V            for the residuals' worth D = Σ |r|·|p|, and f's size V
+
+So the answer is exact for data whose every entry differs by at most the tolerance, wherever the
+terms exceed their floor. What follows `is_central` is for eps > 0 alone, and a first reading can
+pass over it. There s∘z must be eps·e, and the gap that this implies excuses a part of D.
 
 The residuals r, their terms T and their partners p are those of `residuals.py`. The natural sizes
 S and P, and the costs C and C₀, are those of `scales.py`. φ is `Accuracy.floor`, and u is half the
-machine epsilon. B = eps·ν is the duality gap on the central path, and 0 at an optimum.
+machine epsilon. eps is the barrier's weight, or None if that is known to be 0 when tracing.
+B = eps·ν is the duality gap on the central path, and 0 at an optimum.
 """
 
 from typing import NamedTuple
@@ -25,8 +32,8 @@ from jaxdro._core.precision import ROUNDINGS
 from jaxdro._numerics.derivatives import safe_divide
 from jaxdro._numerics.reductions import maxima, sums
 
-# A variable or multiplier counts for at most so many times its natural size where a larger one
-# would loosen a test. Far along a ray they are huge, and their terms cancel.
+# A variable or a row's terms count for at most so many times their natural size where more would
+# loosen a test. Far along a ray they are huge, and their terms cancel.
 _MOST_SIZES = 3
 # The share of the objective's terms that counts as its size when they cancel.
 _TERMS_SHARE = 0.1
@@ -221,7 +228,7 @@ def _test_value(
     size += accuracy(size.dtype).floor * (scales.least_cost + barrier_gap)
     scale = size + barrier_gap
 
-    # D = N + u·Σ T·|p| + Σ |r|·|p|, and on the central path also |Σ r·p|
+    # D = N + u·Σ T·|p| + Σ |r|·|p|. The central path caps each |p| there, and adds |Σ r·p|.
     gross = summed.columns.gross + summed.rows.gross
     net = summed.columns.net + summed.rows.net
     drift = summed.rounding + gross + is_central * jnp.abs(net)
@@ -321,7 +328,7 @@ def examine(
         # Without an objective P is arbitrary, and the barrier alone sets the terms.
         column_floor *= (barrier_gap == 0) | (summed.natural_terms > 0)
         column_floor += jnp.minimum(barrier_gap / scales.cost, _BARRIER_FLOOR)
-    if eps is not None and program.has_curved_rows:
+    if eps is not None and program.has_nonlinear_rows:
         # A function that is constant and 0 has no barrier, and no data that could differ slightly.
         side_floor *= limits.spread(sloped(local)) | (eps == 0)
     natural = by_residual(limits, scales.multiplier, scales.size)

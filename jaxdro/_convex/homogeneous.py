@@ -72,7 +72,7 @@ def cold_start(program: Program, scales: Scales, eps: Scalar | float) -> Iterate
     highest = limits.of_columns(limits.upper - margin)
     x = jnp.clip(x, lowest, highest)
     local = program.evaluate(x, multipliers)
-    if not program.has_curved_rows:
+    if not program.has_nonlinear_rows:
         # An empty row's residual is measured against the floor alone, so it must start that small.
         shares = jnp.where(sloped(local), 1, accuracy(x.dtype).floor)
         margin *= limits.pool(shares.astype(x.dtype))
@@ -143,7 +143,8 @@ def follow_path(
             # Without an objective, a huge x can pass the check and still violate the rows.
             (is_seeking & (record.status == Status.SUCCESS), Status.STALLED),
             (proof.status != RUNNING, proof.status),
-            # Near the least level the point is no answer yet. Centring takes over.
+            # Near the least level the point is no answer yet. Centring takes over, and
+            # discards the verdict, which is not that of the point kept below.
             (has_arrived, Status.STALLED),
             otherwise=record.status,
         )

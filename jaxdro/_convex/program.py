@@ -64,7 +64,7 @@ class Program(eqx.Module):
         return False
 
     @property
-    def has_curved_rows(self) -> bool:
+    def has_nonlinear_rows(self) -> bool:
         """Whether a step can leave a row's residual greater than its linear model says."""
         return False
 

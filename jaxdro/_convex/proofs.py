@@ -71,9 +71,9 @@ def proves_infeasible(
 
     # Jᵀλ + w = 0
     terms = limits.of_rows(magnitudes) @ abs(local.jacobian) + jnp.abs(on_bounds)
-    if local.row_curvature is not None:
+    if local.row_curvature is not None:  # Jᵀλ changes by this as x moves by its natural size.
         terms += local.row_curvature * sizes
-    if program.has_curved_rows:  # The tangents speak of the points around x, however far out.
+    if program.has_nonlinear_rows:  # The tangents speak of the points around x, however far out.
         sizes = jnp.maximum(sizes, jnp.abs(x))
     equations = [_Equations(on_rows @ local.jacobian + on_bounds, terms, sizes)]
 
@@ -105,9 +105,10 @@ def _turns_up(program: Program, x: Columns, ray: Columns) -> Bool[Array, ""]:
     # The ray's own error makes some slope, but only where large terms cancel.
     slopes = gradients @ direction
     excused = accuracy(ray.dtype).accept * (jnp.abs(gradients) @ jnp.abs(direction))
-    objective_turns = jnp.any(slopes[:, 0] >= excused[:, 0])
-    row_rises = jnp.any(slopes[:, 1:] > excused[:, 1:])
-    return objective_turns | row_rises
+    objective_falls = jnp.all(slopes[:, 0] < excused[:, 0])
+    rows_hold = jnp.all(slopes[:, 1:] <= excused[:, 1:])
+    # A slope that has overflowed, or lies outside a function's domain, may hide any turn.
+    return ~(objective_falls & rows_hold & jnp.all(jnp.isfinite(slopes)))
 
 
 def proves_descent(

@@ -70,7 +70,7 @@ def terms_at(program: Program, point: Point, local: Local) -> Residuals:
     magnitudes = limits.pool(jnp.abs(row_multipliers))
     columns = local.cost_terms + magnitudes @ abs(local.jacobian)
     columns += limits.of_columns(limits.collect(point.dual))
-    if program.has_curved_rows:
+    if program.has_nonlinear_rows:
         columns = jnp.maximum(columns, abs(local.hessian) @ x)
 
     sides = limits.spread(join(x, rows)) + jnp.abs(point.slack)

@@ -1,5 +1,6 @@
 """A program's natural sizes. They follow its units, and an idle number moves only its own.
 
+An *idle* number is a huge limit or cost that has no bearing on the solution, as a bound of 1e9.
 Nothing is rescaled. The sizes set the start, the regularisation, and the floors of the check.
 
 `measure` equilibrates the Jacobian. In those units it takes medians, which a few huge numbers
@@ -242,7 +243,7 @@ def _relative_sizes(
     # A variable in no row has no unit but that of its cost. With neither, it gets a small P, which
     # makes the check of its column strict.
     unknown_cost: Array | float = 1.0
-    if not program.has_curved_rows:
+    if not program.has_nonlinear_rows:
         is_curved = limits.of_columns(evidence.curvature) > 0
         unknown_cost = jnp.where(is_curved, 1, jnp.finfo(unit.dtype).eps ** 0.5)
     column_cost = jnp.where(links.total > 0, column_cost, positive_or(relative_slope, unknown_cost))
@@ -283,7 +284,8 @@ def measure(program: Program, eps: Scalar | float = 0.0) -> Scales:
     widths = positive_or(limits.upper - limits.lower, jnp.inf)
     sizes = jnp.minimum(sizes, widths)
 
-    # C₀ = min(the least distance to a limit × the least slope, 1)
+    # C₀ = min(the least distance to a limit × the least slope, 1), with each factor at most its
+    # typical value. The 1 stands in where all the data may be idle, and can only tighten the check.
     distances = jnp.minimum(positive_or(evidence.violation, jnp.inf), evidence.room)
     least_distance, least_slope = _least(distances, positive_or(evidence.slope, jnp.inf))
     least_cost = jnp.minimum(least_distance, size) * jnp.minimum(least_slope, multiplier)

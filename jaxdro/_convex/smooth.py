@@ -55,7 +55,7 @@ class SmoothProgram(Program):
     dropped: Bool[Array, ""]
 
     @property
-    def has_curved_rows(self) -> bool:
+    def has_nonlinear_rows(self) -> bool:
         """Nothing is known of them."""
         return True
 

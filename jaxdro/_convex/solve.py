@@ -21,7 +21,7 @@ from jaxdro._convex.record import Goal, Record
 from jaxdro._convex.scales import Scales
 from jaxdro._core.arrays import Scalar, join, select
 from jaxdro._core.marks import interruptible
-from jaxdro._core.status import Status, first_status
+from jaxdro._core.status import Status, first_status, has_no_solution
 from jaxdro._numerics.control import any_member, while_loop
 from jaxdro._numerics.packing import Packed
 
@@ -181,7 +181,7 @@ class _Attempts:
 
     def centre(self, kind: Array, wanted: Array, end: Outcome) -> Outcome:
         """From the end of the path, or from the warm start."""
-        wanted &= (kind != _FEASIBILITY) & (end.status < Status.INFEASIBLE)  # No certificate.
+        wanted &= (kind != _FEASIBILITY) & ~has_no_solution(end.status)
         own_steps = jnp.where(self.level > 0, _CENTRING_STEPS, _POLISHING_STEPS)
         seed = end.point
         if self.settings.warm is not None:
@@ -233,7 +233,7 @@ def solve_program(
         found = attempts.follow(kind, wanted, best.steps)
         if eps is not None or settings.polishes:
             found = attempts.centre(kind, wanted, found)
-        is_proof = found.status >= Status.INFEASIBLE
+        is_proof = has_no_solution(found.status)
         is_better = (kind != _FEASIBILITY) & (found.verdict.error <= best.verdict.error)
         # A ray from no known feasible point proves nothing.
         is_unfounded = (kind == _FEASIBILITY) & (found.status != Status.SUCCESS)

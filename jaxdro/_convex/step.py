@@ -11,8 +11,8 @@ write it as Δp = δ + Δτ·p. Then
     R′·δ = −(η + Δτ)·R          z∘δs + s∘δz = a − 2·Δτ·s∘z          κ·Δτ + Δκ = b
 
 So δ = δ₀ + Δτ·δ₁, where δ₀ is the ordinary Newton step for (η·R, a), and δ₁ that for (R, −2·s∘z).
-Let ⟨p, R⟩ be the sum of the residuals times their partners, and G = sᵀz + κ. The gap is
-sᵀz + ⟨p, R⟩, and with that identity its equation gives
+For p = (x, y, s, z), let ⟨p, R⟩ = xᵀR_columns − yᵀR_equalities + zᵀR_sides, and G = sᵀz + κ. The
+gap is sᵀz + ⟨p, R⟩, and with that identity its equation gives
 
     Δτ = (⟨δ₀, R⟩ + eᵀa + b + η·G) / (G − ⟨δ₁, R⟩)
 
@@ -40,8 +40,8 @@ _LEAST_MARGIN = 1e-4
 _MOST_MARGIN = 1e-2
 # A predictor that is shorter than this says little of the second-order term.
 _SHORT_LENGTH = 0.1
-# Gondzio (1996): a corrector hopes for so many times as long a step, and leaves alone the products
-# that are within the second factor of their goal.
+# Gondzio (1996): a corrector hopes for so many times as long a step, plus a short one. It leaves
+# alone the products that are within the second factor of their goal.
 _STRETCH = 1.5
 _CENTRAL_BOX = 4
 # Far from optimal, tangents say little of a curved row, so a step keeps this share of the gap.
@@ -207,7 +207,7 @@ def _centring(
     primal, dual = predictor.lengths()
     mean_length = (primal + dual) / 2
     sigma = jnp.clip(least_level / embedding.level, (1 - mean_length) ** 3, 1)
-    if not embedding.program.has_curved_rows:
+    if not embedding.program.has_nonlinear_rows:
         return _Centring(sigma, 1 - sigma)
     sigma = jnp.maximum(sigma, jnp.minimum(verdict.residual, _CURVED_SIGMA))
     # μ waits for residuals that lag behind it, so this bound raises σ and does not lower η.
@@ -269,7 +269,7 @@ def _step_lengths(program: Program, direction: _Direction, sigma: Scalar) -> tup
     length = jnp.minimum(primal, dual)
     primal /= 1 + primal * direction.d_tau
     dual /= 1 + dual * direction.d_tau
-    if program.has_curved_rows:
+    if program.has_nonlinear_rows:
         # Growing multipliers raise the curvature, so with the factor 1/τ x would overshoot.
         primal = jnp.minimum(primal, length)
     return primal, dual

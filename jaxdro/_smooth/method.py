@@ -30,7 +30,7 @@ from jaxdro._smooth.trial import Iterate, Phase, Request, Review, next_radius, r
 from jaxdro._trace.stepwise.entry import ahead
 
 FIRST_RADIUS = 0.5
-"""In typical sizes, so that the first step takes no variable across 0."""
+"""In typical sizes, so that the first step takes no variable of its typical size across 0."""
 # How many times a typical size may grow in one accepted step.
 _TYPICAL_GROWTH = 4
 # So many evaluations without progress end a solve: at an acceptable point, at one that has only a
@@ -262,7 +262,14 @@ def _restarted(
 
 
 def step(problem: Problem, goal: Goal, state: SqpState, at: Evaluation, carry: PyTree) -> SqpState:
-    """Take the evaluation of `state.request`, and ask for the next."""
+    """Take the evaluation of `state.request`, and ask for the next.
+
+    the new point is      the iterate becomes     the next request is
+    accepted              that point              a step from it
+    watched               the old one             a step from the watched point
+    failed                the old one             a shorter step from that
+    failed, with pieces   the old one             that again, with the new pieces
+    """
     last = state.iterate
     here = state.request._replace(carry=carry)
     seen = review(problem, last, state.phase, here.x, at)

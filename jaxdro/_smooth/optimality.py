@@ -12,8 +12,13 @@ A point passes if
     3. its Hessian was taken with about the final multipliers `_hessian_is_current`
     4. no feasible direction curves down                      `rays.negative_curvature`
 
+A tolerance that the user has given on the gap replaces 2. One on the criticality replaces 1 and 2.
+
 Multipliers that give the objective no weight claim that the violation cannot fall, as in Fritz
-John's conditions. The violation then takes the objective's place.
+John's conditions. The violation then takes the objective's place, so INFEASIBLE is local.
+
+UNBOUNDED needs a feasible point whose value is near overflow (`rays.is_far`), and a ray from it
+along which the model falls for ever (`rays.falls_for_ever`).
 
 Where an evaluation has no Hessian, a quasi-Newton model stands in, and the slopes themselves must
 be small too. Without any curvature, a minimum whose value is 0 would have no scale to be judged by.
@@ -61,7 +66,8 @@ class Verdict(NamedTuple):
     Attributes:
         optimal: Whether the goal is met.
         acceptable: Whether the point will do if progress has ended.
-        unbiased: Whether the functions' errors are too small to matter, in each tier.
+        unbiased: Whether the functions' errors are too small to matter. Its two tiers differ only
+            in the floor under |x|.
         infeasible: Whether the multipliers claim so. That is proved only if the point also passes.
         gap: What could still be gained, in the user's units.
         size: What the tolerances are relative to.
@@ -106,15 +112,19 @@ def constant_terms(problem: Problem, x: Vector, at: Evaluation) -> Rows:
     return jnp.abs(at.values - at.gradients @ x) + at.scales[problem.owners]
 
 
+def _allowances(
+    problem: Problem, goal: Goal, x: Vector, at: Evaluation, typical_x: Vector
+) -> Float[Array, "rows 2"]:
+    """tolerance·(|r − ∇rᵀx| + scale) + rounding·|∇r|ᵀtypical_x, for each row r and each tier."""
+    allowed = jnp.outer(constant_terms(problem, x, at), goal.residuals())
+    return allowed + jnp.outer(jnp.abs(at.gradients) @ typical_x, roundings(x.dtype))
+
+
 def feasibility(
     problem: Problem, goal: Goal, x: Vector, at: Evaluation, typical_x: Vector
 ) -> Passed:
-    """Whether each constraint r holds to a share of its own constant term, up to rounding.
-
-    violation ≤ tolerance·(|r − ∇rᵀx| + scale) + rounding·|∇r|ᵀtypical_x
-    """
-    allowed = jnp.outer(constant_terms(problem, x, at), goal.residuals())
-    allowed += jnp.outer(jnp.abs(at.gradients) @ typical_x, roundings(x.dtype))
+    """Whether each constraint's violation is within the greatest allowance of its pieces."""
+    allowed = _allowances(problem, goal, x, at, typical_x)
     violations = problem.violations(at.values)
     return jnp.all(violations[:, None] <= problem.by_function(allowed), 0)
 
@@ -125,7 +135,7 @@ def _geometric_mean(sizes: Float[Array, "2 n"]) -> Tiers:
 
 
 def _criticality(problem: Problem, model: Model, found: Findings, units: Units) -> Scalar:
-    """The measure (3.3) of the moment paper: the greatest KKT residual, in the user's units.
+    """The measure (3.3) of Milz and Ulbrich: the greatest KKT residual, in the user's units.
 
     max(‖x − clip(x − ∇L)‖∞, ‖min(−c, λ)‖∞, ‖h‖∞)
     """
@@ -148,7 +158,8 @@ def _criticality(problem: Problem, model: Model, found: Findings, units: Units) 
 def _floors(problem: Problem, model: Model, found: Findings, typical_x: Vector) -> _Floors:
     """The terms that rounding errors grow with, and the gain that no float can realise.
 
-    x is known only to a share δ of itself. At a minimum, an error of δ·x costs about
+    x is known only to a share δ of itself: 2ε in the full tier, and a sixteenth of `resolution` in
+    the acceptable one. At a minimum, an error of δ·x costs about
 
         unreachable = δ²·Σ |Hⱼⱼ|·xⱼ²
 
@@ -164,8 +175,9 @@ def _floors(problem: Problem, model: Model, found: Findings, typical_x: Vector) 
 
     delta_squared = jnp.maximum(roundings(dtype) / ROUNDINGS, _NEIGHBOURS * eps) ** 2
     unreachable = delta_squared * curvature_terms
-    # A cusp in one direction excuses no other. A direction v may claim at most 1/ε times what the
-    # error costs by its own curvature, δ²·‖x‖∞²·|v|ᵀ|H||v|.
+    # In |x₀ − 1|^1.1 + x₁², the huge curvature near the cusp must not excuse a gain along x₁.
+    # So a direction v may claim at most 1/ε times what the error costs by its own curvature,
+    # which is δ²·‖x‖∞²·|v|ᵀ|H||v|.
     extent = jnp.maximum(largest(model.position), jnp.max(least_x, 1))
     own = jnp.outer(delta_squared * extent**2 / eps, found.direction_terms)
     return _Floors(
@@ -276,19 +288,35 @@ def _active_set(model: Model, rows: Rows, bounds: Vector) -> ActiveSet:
     return ActiveSet(model.equalities | (rows > 0), sides, lead)
 
 
-def _hessian_is_current(problem: Problem, at: Evaluation, rows: Rows, units: Units) -> Passed:
+def _idle_weights(
+    problem: Problem, goal: Goal, x: Vector, at: Evaluation, typical_x: Vector
+) -> ByFunction:
+    """The weight that the Hessian gave to pieces that lie clearly below their function's top."""
+    slacks = problem.by_function(at.values)[problem.owners] - at.values
+    is_idle = slacks > _allowances(problem, goal, x, at, typical_x)[:, ACCEPTABLY]
+    return problem.weights(at.multipliers * is_idle)
+
+
+def _hessian_is_current(
+    problem: Problem, goal: Goal, x: Vector, at: Evaluation, rows: Rows, units: Units
+) -> Passed:
     """Whether the evaluation's Hessian was taken with about these multipliers.
 
-    With the functions' old and new weights, each times its unit, the two tiers ask that
+    With each function's old and new sum of multipliers, times its unit, the two tiers ask that
 
-        Σ |new − old| ≤ share·Σ new,   and   Σ (old − new) ≤ share·Σ new
+        Σ (|new − old| + idle) ≤ share·Σ |new|,   and   Σ (|old| − |new|) ≤ share·Σ |new|
 
-    Old weights that were too great overstate the curvature, and so would hide a gain.
+    The first sees a change of sign, and weight that was `idle`, so the curvature of a wrong piece.
+    The second counts only once the point has been evaluated again with its own multipliers. There,
+    old weights that were too great overstate the curvature, and so would hide a gain.
     """
-    new = problem.weights(rows)
-    old = problem.weights(at.multipliers)
-    drift = jnp.stack([jnp.abs(new - old), old - new]) @ units.functions
-    allowed = jnp.array(_MULTIPLIER_DRIFTS, drift.dtype) * (new @ units.functions)
+    new = problem.by_function(rows, jnp.sum)
+    old = problem.by_function(at.multipliers, jnp.sum)
+    change = jnp.abs(new - old)
+    if problem.pieces > 1:
+        change += _idle_weights(problem, goal, x, at, units.typical_x)
+    drift = jnp.stack([change, jnp.abs(old) - jnp.abs(new)]) @ units.functions
+    allowed = jnp.array(_MULTIPLIER_DRIFTS, drift.dtype) * (jnp.abs(new) @ units.functions)
     agree_on_objective = (old[0] == 0) == (new[0] == 0)
     return agree_on_objective & (drift <= allowed)
 
@@ -331,7 +359,7 @@ def check(
     passed &= jnp.where(infeasible, ~feasible[ACCEPTABLY], feasible | meets_criticality)
 
     # The second-order conditions.
-    passed &= _hessian_is_current(problem, at, fitted, units)
+    passed &= _hessian_is_current(problem, goal, x, at, fitted, units)
     descent = rays.negative_curvature(problem, model, face, found, passed[ACCEPTABLY])
     passed &= ~descent.any()
 

@@ -7,6 +7,8 @@ pieces of f, those of each entry of c, and then h. Both know the functions only 
 
 With rows r and multipliers λ, the Lagrangian is λᵀr(x), and the λ of f's pieces sum to 1. The
 *functions* are numbered f, c, h, so entry 0 of a `ByFunction` is the objective's.
+
+So a multiplier is above 0 at an upper limit. In `_convex/` the sign is the opposite.
 """
 
 from collections.abc import Callable

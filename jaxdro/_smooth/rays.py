@@ -127,7 +127,7 @@ def falls_for_ever(problem: Problem, model: Model, x: Vector, typical_x: Vector)
         the model does not curve up,                              dᵀHd ≤ 0
         no constraint comes nearer,                               aᵢᵀd ≤ 0, or = 0 for an equality
 
-    each up to the acceptable share of its terms.
+    Slopes may be off by the acceptable share of their terms, and dᵀHd by that share of the fall.
     """
     accept = accuracy(x.dtype).accept
     growth = jnp.abs(x) / problem.guessed_sizes

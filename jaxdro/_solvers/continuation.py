@@ -54,9 +54,11 @@ class Settings(eqx.Module):
 
     Attributes:
         schedule: The smoothing of each round.
-        relative: Whether that is a share of each function's scale, and its error is reported.
+        relative: Whether the smoothing is a share of each function's scale, and its error is
+            reported. That share falls tenfold a round, and only the schedule's length counts.
         spare: How many of the last rounds may stall, if the one before them was solved.
-        rejections: How many the direct run may suffer, or None for no such run.
+        rejections: How many the direct run may suffer, or None for no such run. With 0 it only
+            evaluates the start, to measure the scales.
         measure: "relative" or "absolute" for a history of that gap, with a row for each step. None
             for one of the criticality, with a row for each round.
     """
@@ -202,6 +204,7 @@ def _predicted_start(
         x(t₊) ≈ x(t) + (x(t) − x(t₋))·(t₊ − t)/(t − t₋)
 
     Near a kink the solution moves linearly in t. From x(t) itself, no curvature would be seen.
+    A round that is repeated at the same t takes the rate of a regular one.
     """
     round_ = state.round
     typical_x = state.inner.iterate.plan.merit.units.typical_x

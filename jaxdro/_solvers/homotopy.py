@@ -55,7 +55,7 @@ from jaxdro._trace.plain import iterates
 from jaxdro._trace.smoothing import has_kinks
 from jaxdro._trace.stepwise.entry import runs_in_segments, stepwise
 
-# t = √ν for the ν of the moment paper's Table 2, and its tolerance on the criticality measure.
+# t = √ν for the ν of Milz and Ulbrich's Table 2, and its tolerance on the criticality measure.
 _PAPER_SCHEDULE = np.sqrt([1e-1, 1e-3, 1e-5, 1e-7, 1e-8])
 _PAPER_TOLERANCE = 1e-4
 # A Hessian through a search costs a gradient for each variable. Beyond so many points times
@@ -99,7 +99,7 @@ class Homotopy(Solver):
     Args:
         schedule: By default the smoothing falls from 1e-1 to 1e-8 (1e-5 in float32) of each
             function's own scale. Otherwise a decreasing list of t, used as `Smoothing(t, t², t)`,
-            or "paper" for those of the moment paper.
+            or "paper" for those of Milz and Ulbrich.
         tolerance: If given, a round also ends once the criticality measure is below it. The paper's
             schedule comes with 1e-4.
         hessian: "exact", or "bfgs" for large x. "auto" is exact for up to 200 variables, and over

@@ -1,6 +1,6 @@
 """The robust solvers' loop: solve smoothed problems in turn, each from the solution of the last.
 
-This is Algorithm 3.1 of the moment paper, as `init` and `step`. A *direct* run at the least
+This is Algorithm 3.1 of Milz and Ulbrich, as `init` and `step`. A *direct* run at the least
 smoothing may come first. It ends after a few rejected steps, which are the sign of a kink.
 
 Each `step` is one step of the smooth solver, followed by this bookkeeping:
@@ -150,9 +150,14 @@ def _goal(settings: Settings, round_: Round, restoring: Bool[Array, ""]) -> Goal
     )
 
 
+def _are_comparable(settings: Settings, one: Candidate, other: Candidate) -> Bool[Array, ""]:
+    """Values of two rounds compare only if the smoothing's errors are known."""
+    return settings.relative | (one.round.number == other.round.number)
+
+
 def _lowest(
     problem: Problem,
-    goal: Goal,
+    settings: Settings,
     state: ContinuationState,
     current: Candidate,
     at: Evaluation,
@@ -162,16 +167,16 @@ def _lowest(
     # The constraints must hold even if the true functions are higher by their errors.
     raised = at._replace(values=at.values + at.errors[problem.owners])
     values = problem.by_function(at.values)
-    feasible = feasibility(problem, goal, here.x, raised, current.units.typical_x)
+    feasible = feasibility(problem, settings.goal, here.x, raised, current.units.typical_x)
     is_feasible = at.is_finite() & feasible[ACCEPTABLY]
     seen = current._replace(point=here, values=values, bound=values[0] + at.errors[0])
-    return choose(is_feasible & (seen.bound < state.best.bound), seen, state.best)
+    is_better = (seen.bound < state.best.bound) | ~_are_comparable(settings, seen, state.best)
+    return choose(is_feasible & is_better, seen, state.best)
 
 
 def _is_beaten(settings: Settings, result: Candidate, best: Candidate) -> Bool[Array, ""]:
-    """Whether `best` is clearly lower. Values of two rounds compare only if errors are known."""
-    comparable = settings.relative | (best.round.number == result.round.number)
-    return comparable & (best.bound < result.floor)
+    """Whether `best` is clearly lower."""
+    return _are_comparable(settings, result, best) & (best.bound < result.floor)
 
 
 def _recorded(problem: Problem, settings: Settings, state: ContinuationState) -> History:
@@ -197,13 +202,19 @@ def _status(
     """The method's own status, once no later round could change it.
 
     Only the check grants a SUCCESS. The rounds can delay it, or withhold it from a beaten point.
+
+        final        the schedule's last round, or one past it
+        conclusive   final or direct, with a smoothing that is too slight to matter
+        beaten       a feasible point that was seen earlier is clearly lower
+        repeated     the round is to be run again, in new scales
     """
     inner = state.inner
     number = state.round.number
     is_final = number >= settings.last
     is_conclusive = inner.iterate.plan.verdict.unbiased[FULLY] & (is_final | (number == DIRECT))
     is_lost = inner.status == Status.NONFINITE
-    has_stalled = is_lost | (inner.status == Status.STALLED) | (number >= _MOST_ROUNDS)
+    is_past_all = number >= max(_MOST_ROUNDS, settings.last + 1)
+    has_stalled = is_lost | (inner.status == Status.STALLED) | is_past_all
     return first_status(
         ((inner.status == Status.SUCCESS) & is_conclusive & ~is_beaten, Status.SUCCESS),
         ((inner.status == Status.INFEASIBLE) & is_conclusive, Status.INFEASIBLE),
@@ -238,7 +249,7 @@ def step(
 
     # A point that has passed the check in a late enough round can stand if the later ones stall.
     current = _candidate(problem, inner, round_)
-    best = _lowest(problem, settings.goal, state, current, at, here)
+    best = _lowest(problem, settings, state, current, at, here)
     is_proven = (inner.status == Status.SUCCESS) & inner.iterate.plan.verdict.unbiased[ACCEPTABLY]
     is_proven &= is_direct | (round_.number >= settings.last - settings.spare)
     is_beaten = is_proven & _is_beaten(settings, current, best)
@@ -295,7 +306,8 @@ def finish(problem: Problem, settings: Settings, state: ContinuationState) -> Ou
     checked = choose(falls_back | (ending == Status.SUCCESS), state.proven, last)
 
     # A solve that has stopped short shows the lowest feasible point, with the checked multipliers.
-    best_is_lower = state.best.bound < jnp.where(falls_back, checked.bound, jnp.inf)
+    improves = _are_comparable(settings, checked, state.best) & (state.best.bound < checked.bound)
+    best_is_lower = jnp.where(falls_back, improves, state.best.bound < jnp.inf)
     best_point = state.best.point._replace(multipliers=checked.point.multipliers)
     return Outcome(
         shown=choose(has_stopped & best_is_lower, state.best._replace(point=best_point), checked),

@@ -1,4 +1,4 @@
-"""The two families of the black-box paper. Their objectives take NumPy and JAX arrays alike."""
+"""The two families of Menickelly and Wild. Their objectives take NumPy and JAX arrays alike."""
 
 import dataclasses
 from collections.abc import Callable

@@ -141,7 +141,7 @@ _PROBLEMS: dict[str, tuple[Callable[[Vector], Vector], Numbers]] = {
 }
 
 MGH_NAMES = tuple(_PROBLEMS)
-"""The names that `mgh` knows: the twenty problems of the moment paper."""
+"""The names that `mgh` knows: the twenty problems of Milz and Ulbrich."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -163,7 +163,7 @@ class LeastSquares:
         return jnp.sum(self.residuals(jnp.asarray(x) + xi) ** 2) / 2
 
     def uncertainty(self, eps: Numbers) -> Moments:
-        """The moment paper's (7.2): ‖mean‖ ≤ eps and 0 ⪯ cov ⪯ eps·I."""
+        """Milz and Ulbrich's (7.2): ‖mean‖ ≤ eps and 0 ⪯ cov ⪯ eps·I."""
         return Moments(np.zeros(len(self.x0)), mean_radius=eps, cov_upper=eps)
 
 

@@ -161,3 +161,18 @@ def test_a_function_that_is_straight_until_far_out_is_not_unbounded(dtype):
     np.testing.assert_allclose(bounded.y, centres, 1e-3)
     # With no barrier and no curvature, Newton's step has no length. The manual advises the bounds.
     assert not np.any(each(centres, True, np.inf).status == jd.Status.UNBOUNDED)
+
+
+def test_a_limit_that_overflows_far_out_is_not_passed():
+    """Between two probes along the ray, the row's slope goes from 0 to inf."""
+    walls = np.array([1e3, 1e6, 1e9])
+
+    def solve(wall):
+        return jd.barrier_solve(
+            jnp.negative, 0.0, inequalities=lambda y: jnp.exp(y - wall) - 1, eps=1e-6
+        )
+
+    found = jax.vmap(solve)(walls)
+    assert found.success[0]
+    assert not np.any(found.status == jd.Status.UNBOUNDED)
+    np.testing.assert_allclose(found.y[found.success], walls[found.success], 1e-7)

@@ -247,3 +247,17 @@ def test_the_smoothing_falls_until_it_is_slight_beside_a_tiny_value():
     kink = c**2 / (2 * c - 1)
     assert found.success
     assert found.value / ((kink + c) ** 2 - kink) == pytest.approx(1, rel=1e-6)
+
+
+def test_a_long_schedule_is_solved_to_its_end():
+    schedule = np.geomspace(1, 1e-3, 45)
+    found = jd.homotopy(lambda x, t: jnp.cosh(x - t), 0.0, solver=jd.Homotopy(schedule=schedule))
+    assert found.success
+    assert float(found.x) == pytest.approx(1e-3, abs=1e-7)
+
+
+def test_a_failed_last_round_falls_back_on_the_one_before_and_not_on_the_lowest():
+    """The smoothing lowers this function, so the first round has the least value of all."""
+    found = jd.homotopy(lambda x, t: (x - t) ** 2 - t + jnp.where(t < 5e-8, jnp.nan, 0), 1.0)
+    assert found.success
+    assert abs(found.x) < 1e-6

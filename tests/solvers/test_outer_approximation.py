@@ -82,3 +82,11 @@ def test_stationarity_agrees_with_its_dual(rng):
     expected = -cp.Problem(cp.Minimize(dual), [cp.sum(weights) == 1]).solve()
     measure = jd.stationarity(lambda x, xi: jnp.sum((x - xi) ** 2), x, jd.Finite(points))
     assert float(measure) == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize("both", [jd.Finite([0.0, 1.0]), jd.Box(0.0, 1.0)], ids=["list", "box"])
+def test_the_curvature_of_an_idle_piece_proves_no_minimum(both):
+    """max(x² − 1, −x²) has no slope at 0, where it curves down and its first piece curves up."""
+    found = jd.minimize(lambda x, xi: (1 - 2 * xi) * x**2 + xi - 1, 0.0, both)
+    assert found.success
+    np.testing.assert_allclose([abs(found.x), found.value], [0.5**0.5, -0.5], 1e-7)

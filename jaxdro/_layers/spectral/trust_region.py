@@ -1,7 +1,7 @@
 """The trust-region primitive for one problem: solve, certify and differentiate.
 
 Smoothing lifts the problem by two coordinates, to H̃ = diag(H, 0, e) and g̃ = (g, √2ν, √2ν), where
-e is a soft minimum of H's eigenvalues (the moment paper). The unknowns are those of
+e is a soft minimum of H's eigenvalues (Milz and Ulbrich). The unknowns are those of
 `_numerics.secular`: the step is length·u for the `direction` u, and σ is the `scaled_multiplier`.
 They meet (length·H̃ + σ)·u = −g̃, with ‖u‖ = 1 on the boundary and σ = 0 inside.
 """

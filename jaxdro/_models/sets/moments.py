@@ -1,7 +1,7 @@
 """Distributions that are known by their first two moments.
 
 The mean of a quadratic with the slope g and the curvature H depends only on the shift d of the mean
-and on the covariance Σ, so its worst case is two separate problems (the moment paper):
+and on the covariance Σ, so its worst case is two separate problems (Milz and Ulbrich):
 
     value + max (gᵀd + ½·dᵀHd) + max ½·trace(H·Σ)
 

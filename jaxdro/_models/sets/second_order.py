@@ -1,7 +1,7 @@
 """Sets that give the exact worst case of a function's second-order model in xi.
 
 With R·Rᵀ = shape, the step from the nominal xi is R·s. For the slope g and the curvature H, the
-worst case is a trust-region problem (the moment paper):
+worst case is a trust-region problem (Milz and Ulbrich):
 
     value + max gᵀR·s + ½·sᵀRᵀHR·s        over ‖s‖ ≤ radius
 """
@@ -122,7 +122,7 @@ class SecondOrder(Uncertainty):
         return self._worst(model, None)
 
     def smoothed(self, model: Quadratic, smoothing: Smoothing) -> Scalar:
-        """The moment paper's (6.1)."""
+        """Milz and Ulbrich's (6.1)."""
         value, _ = self._worst(model, smoothing)
         return value
 

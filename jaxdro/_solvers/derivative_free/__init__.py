@@ -1,1 +1,1 @@
-"""The black-box paper's Algorithm 2: a loop on the host around jitted algebra."""
+"""Menickelly and Wild's Algorithm 2: a loop on the host around jitted algebra."""

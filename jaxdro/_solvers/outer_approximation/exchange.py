@@ -269,7 +269,9 @@ class Exchange(eqx.Module):
 
     def __call__(self, round_: Round, request: Request) -> tuple[Evaluation, WorkingSet]:
         """Evaluate what is asked for."""
-        x, multipliers, working = request
+        x = request.x
+        multipliers = request.multipliers
+        working = request.carry
         flat = self.smoothed(round_)
         count = working.used.size
         indices = jnp.arange(len(working.used))

@@ -85,7 +85,7 @@ class JointProgram(Program):
         return not is_quadratic and not any(risk.has_distance for risk in self.risks)
 
     @property
-    def has_curved_rows(self) -> bool:
+    def has_nonlinear_rows(self) -> bool:
         """The risks' rows hold the costs."""
         at_risk = self.tree.stages[self._first_at_risk :]
         is_quadratic = any(stage.quadratic is not None for stage in at_risk)
@@ -268,7 +268,7 @@ class JointProgram(Program):
             hessian=hessian,
             cost_curvature=hessian.diagonal() + jnp.zeros_like(x),
         )
-        if not self.has_curved_rows:
+        if not self.has_nonlinear_rows:
             return local
         intercept = self._intercept(owns, distances)
         return local._replace(rows=local.rows + intercept, intercept=intercept)
