@@ -14,7 +14,7 @@ NEWER_PYTHON ?= python3.12
 test: $(VENV)/installed-dev
 	$(BIN)/python -m pytest -n 2 --dist worksteal
 
-# All the tests, compiled as users' code is. It takes hours.
+# The same tests, compiled as users' code is.
 thorough: $(VENV)/installed-dev
 	XLA_FLAGS= $(BIN)/python -m pytest -n 2 --dist worksteal --thorough
 

@@ -74,7 +74,7 @@ def _release_executables():
     """
     yield
     maps = Path("/proc/self/maps")
-    crowded = not maps.exists() or maps.read_bytes().count(b"\n") > 25_000
+    crowded = not maps.exists() or maps.read_bytes().count(b"\n") > 35_000
     if crowded and JAXLIB >= (0, 7, 2):  # Before, it could corrupt the heap.
         jax.clear_caches()
         gc.unfreeze()
