@@ -94,11 +94,17 @@ def differentiated(name):
 def shared_calls(function, *args):
     """The shapes of the batches that LAPACK would get, if they are large enough to be shared."""
     program = jax.jit(function).lower(*args).as_text()
-    shapes = re.findall(r"@lapack_.*? : \(tensor<([\dx]+)xf", program)
-    assert shapes
-    sizes = [[int(size) for size in shape.split("x")] for shape in shapes]
-    batches = [size for size in sizes if math.prod(size[:-2]) > 1]
-    return [size for size in batches if math.prod(size) * min(size[-2:]) >= SHARED_WORK]
+    calls = re.findall(r"@lapack_(\w+).*? : \((.*?)\) ->", program)
+    assert calls
+    shared = []
+    for routine, operands in calls:
+        shapes = re.findall(r"tensor<([\dx]+)xf", operands)
+        matrices, *others = ([int(size) for size in shape.split("x")] for shape in shapes)
+        # A triangular solve's work grows with its right-hand sides.
+        entries = math.prod(others[0] if "trsm" in routine else matrices)
+        if math.prod(matrices[:-2]) > 1 and entries * min(matrices[-2:]) >= SHARED_WORK:
+            shared.append(matrices)
+    return shared
 
 
 if __name__ == "__main__":

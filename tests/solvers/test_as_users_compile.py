@@ -38,7 +38,7 @@ SOLVES = {
     "OuterApproximation": (lambda: design(jd.OuterApproximation()), -1 / 16),
     "SequentialBilevel": (lambda: design(jd.SequentialBilevel(curvature=0)), -1 / 16),
     "Counterpart": (lambda: design(jd.Counterpart()), -1 / 16),
-    "DerivativeFree": (lambda: design(jd.DerivativeFree()), -1 / 16),
+    "DerivativeFree": (lambda: design(jd.DerivativeFree(max_evals=200)), -1 / 16),
     "solve_two_stage": (two_stages, 2 + 8 / 3),
     "solve_multistage": (many_stages, 2 + 8 / 3),
     "solve_qp": (lambda: jd.solve_qp([1.0, 2.0], A=[[1, 1]], b=[3], bounds=(0, 2)), 4),
