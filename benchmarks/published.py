@@ -61,7 +61,7 @@ def _functions(collection: str) -> dict:
             ]
             return lax.switch(rest[-1], branches)
 
-        return function
+        return jax.jit(function)  # Or each solve would trace all the problems again.
 
     def objective(p, x, xi, dtype):
         if collection == "minimax":
