@@ -8,7 +8,7 @@ from benchmarks.references.extensive_form import by_highs, by_piqp
 from benchmarks.references.instances import SMPS, core_file
 from benchmarks.suites.two_stage import peer, require_success
 
-_HIGHS_SECONDS = 120
+_HIGHS_SECONDS = 60
 
 
 def run(quick: bool) -> Table:
