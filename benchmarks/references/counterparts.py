@@ -93,10 +93,22 @@ def over_ball(
 
 
 def least(objective: Any, constraints: list) -> float:
-    """To about nine digits. With semidefinite cones Clarabel gives only seven, and SCS more."""
+    """To about nine digits, by the second solver if the first falls short of that.
+
+    With semidefinite cones Clarabel gives only seven, so there SCS comes first.
+    """
     problem = cp.Problem(cp.Minimize(objective), constraints)
-    if any(isinstance(row, cp.constraints.PSD) for row in constraints):
-        problem.solve(cp.SCS, eps=1e-10, max_iters=50_000)
-    if problem.status != cp.OPTIMAL:
-        problem.solve(cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
-    return problem.value
+    clarabel = {
+        "solver": cp.CLARABEL,
+        "tol_gap_abs": 1e-10,
+        "tol_gap_rel": 1e-10,
+        "tol_feas": 1e-10,
+    }
+    scs = {"solver": cp.SCS, "eps": 1e-10, "max_iters": 50_000}
+    is_semidefinite = any(isinstance(row, cp.constraints.PSD) for row in constraints)
+    values = {}
+    for settings in (scs, clarabel) if is_semidefinite else (clarabel, scs):
+        values[settings["solver"]] = problem.solve(**settings)
+        if problem.status == cp.OPTIMAL:
+            return problem.value
+    return values[cp.CLARABEL]
