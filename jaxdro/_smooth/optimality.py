@@ -293,7 +293,9 @@ def _idle_weights(
 ) -> ByFunction:
     """The weight that the Hessian gave to pieces that lie clearly below their function's top."""
     slacks = problem.by_function(at.values)[problem.owners] - at.values
-    is_idle = slacks > _allowances(problem, goal, x, at, typical_x)[:, ACCEPTABLY]
+    # Where the pieces all meet at x = 0, their slacks shrink only as fast as their terms.
+    floored_x = typical_x * jnp.maximum(least_sizes(problem, typical_x)[ACCEPTABLY], 1)
+    is_idle = slacks > _allowances(problem, goal, x, at, floored_x)[:, ACCEPTABLY]
     return problem.weights(at.multipliers * is_idle)
 
 
