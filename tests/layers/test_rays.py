@@ -154,7 +154,8 @@ def test_a_function_that_is_straight_until_far_out_is_not_unbounded(dtype):
             eps=1e-3,
         )
 
-    centres, each = np.geomspace(10, 1e3, 20, dtype=dtype), jax.vmap(solve, (0, None, None))
+    centres = np.geomspace(10, 1e3, 20, dtype=dtype)
+    each = jax.jit(jax.vmap(solve, (0, None, None)))
     limited, bounded = each(centres, False, np.inf), each(centres, True, 1e4)
     assert limited.success.all() and bounded.success.all()
     np.testing.assert_allclose(limited.y, 3 * centres + 0.5, 1e-3)
