@@ -25,6 +25,7 @@ from jaxdro._convex.scales import Scales, measure
 from jaxdro._convex.solve import Outcome, Settings, polish, solve_program
 from jaxdro._core.arrays import Scalar
 from jaxdro._core.checks import FINITE_NONNEGATIVE, POSITIVE
+from jaxdro._core.moved import keep_for_pickles
 from jaxdro._core.result import Result
 from jaxdro._core.status import Cause, Status, first_status
 from jaxdro._layers.primitive import Primitive, Tangents
@@ -247,3 +248,6 @@ def _implicit(
 central_point: Primitive[ConvexProblem, Optimum] = Primitive(
     _solve, implicit=_implicit, danskin=_danskin
 )
+
+
+keep_for_pickles(__name__, "BarrierSolution")

@@ -17,6 +17,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxdro._core.arrays import Scalar, largest, positive_or
 from jaxdro._core.calls import checked_args, require_callable
 from jaxdro._core.checks import Numbers
+from jaxdro._core.moved import keep_for_pickles
 from jaxdro._core.result import Readable
 from jaxdro._core.tracing import entry_point
 from jaxdro._layers.barrier import barrier_solve
@@ -130,3 +131,6 @@ def concave_bound(
     require_callable("f", f)
     require_kind("concave_bound", uncertainty, (Region,))
     return Bound(f, uncertainty, Curvature(curvature), _concave)
+
+
+keep_for_pickles(__name__, "CurvatureEstimate")

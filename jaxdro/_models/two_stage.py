@@ -137,12 +137,13 @@ class TwoStage(Readable):
     offset: Parameter
     x_senses: str = eqx.field(static=True)
     y_senses: str = eqx.field(static=True)
-    x_integer: tuple[bool, ...] = eqx.field(static=True)
-    y_integer: tuple[bool, ...] = eqx.field(static=True)
     maximize: bool = eqx.field(static=True)
     names: tuple[str, ...] | None = eqx.field(static=True)
     _sides: tuple[FiniteLimits, FiniteLimits] = eqx.field(static=True)
     _sparsity: Sparsity = eqx.field(static=True)
+    # The defaults are for pickles that lack these two.
+    x_integer: tuple[bool, ...] = eqx.field(static=True, default=())
+    y_integer: tuple[bool, ...] = eqx.field(static=True, default=())
 
     def __init__(
         self,

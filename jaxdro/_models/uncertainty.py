@@ -21,6 +21,7 @@ from jaxdro._core.checks import (
     parameter,
     require_broadcasts_to,
 )
+from jaxdro._core.moved import keep_for_pickles
 from jaxdro._core.precision import cast_floats
 from jaxdro._core.result import Readable
 from jaxdro._layers.reweighting.interface import Ambiguity
@@ -237,3 +238,6 @@ def each(function: Callable[..., Output], models: Model, *arguments: Array) -> O
         return jax.vmap(function)(models, *arguments)
     only = jax.tree.map(lambda x: x[0], (models, *arguments))
     return jax.tree.map(lambda x: x[None], function(*only))
+
+
+keep_for_pickles(__name__, "Box", "ConvexSet", "Ellipsoid", "Finite", "Moments", "Samples")

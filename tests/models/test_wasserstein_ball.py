@@ -337,3 +337,15 @@ def test_bad_input_is_named(call, error, message):
 def test_smoothing_the_dual_norm_of_a_wide_slope_adds_no_more_than_was_asked():
     ball = jd.WassersteinBall(np.zeros((2, 16)), 1.0, order=1, norm=INF)
     assert 0 < jd.robustify(jnp.dot, ball, smoothing=0.1)(np.eye(16)[0]) - 1 <= 0.1
+
+
+def test_a_second_derivative_passes_through_a_scan():
+    ball = jd.WassersteinBall(np.array([[1.0], [0.3], [-0.5]]), 0.2)
+    robust = jd.robustify(lambda w, xi: jax.nn.softplus(w * xi[0]), ball)
+
+    def twice(w):
+        return jax.lax.scan(lambda w, _: (robust(w), None), w, length=2)[0]
+
+    slope_and_curvature = jax.jit(jax.value_and_grad(jax.grad(twice)))
+    ahead, behind = (slope_and_curvature(0.8 + step)[0] for step in (1e-3, -1e-3))
+    np.testing.assert_allclose(slope_and_curvature(0.8)[1], (ahead - behind) / 2e-3, 1e-3)

@@ -1,5 +1,7 @@
 """Random bounds, integer marks and sparse matrices, as the JAX engine meets them."""
 
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -64,3 +66,9 @@ def test_integers_cannot_be_smoothed_or_traced():
         jd.scenario_costs(supply(y_integer=True), [1.0], eps=0.1)
     with pytest.raises(TypeError, match="traced"):
         jax.jit(lambda marks: supply(x_integer=marks))(True)
+
+
+def test_a_program_that_was_pickled_without_integers_is_solved():
+    problem = jd.TwoStage(c=[1], q=[3], W=[[1]], T=[[1]], h=[[1], [4]], y_senses="G")
+    del vars(problem)["x_integer"], vars(problem)["y_integer"]
+    assert jd.solve_two_stage(pickle.loads(pickle.dumps(problem))).value == pytest.approx(4)
