@@ -26,7 +26,7 @@ _FEATURES = 50
 # Of a network's loss in float32.
 _ROUNDING = 1e-4
 # A kink that is a toss-up is missed by all of so many runs once in four billion times.
-_ROUNDINGS = 32
+_DISTURBED_RUNS = 32
 
 
 def run(quick: bool) -> list[Table]:
@@ -173,6 +173,6 @@ def _least_under_rounding(
     """
     rng = np.random.default_rng(1)
     inputs = inputs.astype(np.float32)
-    floats_away = rng.integers(-2, 3, (_ROUNDINGS, *inputs.shape))
+    floats_away = rng.integers(-2, 3, (_DISTURBED_RUNS, *inputs.shape))
     disturbed = inputs + floats_away * np.spacing(inputs)
     return np.min([attack(layers, own, labels) for own in disturbed], axis=0)

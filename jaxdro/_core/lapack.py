@@ -22,7 +22,7 @@ from jaxtyping import Array, Float, Int32
 
 from jaxdro._core.platforms import by_platform, core_count
 from jaxdro._core.rules import CustomJvp
-from jaxdro._core.tracing import own_arithmetic
+from jaxdro._core.tracing import holds_tracers, own_arithmetic
 from jaxdro._core.versions import JAXLIB
 
 Matrices = Float[Array, "*batch m n"]
@@ -87,7 +87,7 @@ def _in_turn(
 
 def _call(routine: Callable[..., Any], work: int, matrices: Matrices, *others: Array) -> Any:
     """routine(matrices, *others), which takes `work` operations for each matrix."""
-    is_traced = any(isinstance(x, jax.core.Tracer) for x in (matrices, *others))
+    is_traced = holds_tracers((matrices, others))
     if not (is_traced and _needs_chunks()):
         return routine(matrices, *others)
     mapped = _chunked(routine, work, False)

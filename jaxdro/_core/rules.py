@@ -12,6 +12,8 @@ from typing import Any, Generic, ParamSpec, TypeVar
 
 import jax
 
+from jaxdro._core.tracing import holds_tracers
+
 Arguments = ParamSpec("Arguments")
 Output = TypeVar("Output")
 Rule = TypeVar("Rule", bound=Callable[..., Any])
@@ -30,7 +32,7 @@ class CustomJvp(Generic[Arguments, Output]):
 
         @functools.wraps(function)
         def in_checkpoint(*arguments: Any) -> Output:
-            if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):
+            if not holds_tracers(arguments):
                 return self._inner(*arguments)
             return jax.checkpoint(lambda: self._inner(*arguments), prevent_cse=False)()
 

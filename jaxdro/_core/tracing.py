@@ -51,3 +51,8 @@ def entry_point(
         return run
 
     return decorate
+
+
+def holds_tracers(tree: object) -> bool:
+    """Whether any leaf of the pytree is being traced."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

@@ -76,13 +76,13 @@ class Region(Dualised):
     def hold_support(
         self, model: ConicModel, directions: Array, bounds: Array, origin: Array
     ) -> None:
-        """Constrain the greatest directionᵀ(xi − origin) to be at most its level.
+        """Constrain the greatest directionᵀ(xi − origin) to be at most its bound.
 
         The directions lie along the last axis, and `origin` broadcasts against them.
         """
 
     def hold(self, model: ConicModel, pieces: Pieces) -> None:
-        """Each piece by itself: level + σ(slope) − slopeᵀanchor ≤ 0."""
+        """Each piece by itself: height + σ(slope) − slopeᵀanchor ≤ 0."""
         origin = self.example().ravel()
         described = self.describe() if model.takes_robust_rows else None
         if described is not None and not described.curved:
@@ -92,7 +92,7 @@ class Region(Dualised):
             self.hold_support(model, pieces.slopes, -pieces.heights, origin)
 
     def _worst_of_each(self, pieces: Pieces) -> Support:
-        """level + σ(slope) − slopeᵀanchor for each piece, along one axis."""
+        """height + σ(slope) − slopeᵀanchor for each piece, along one axis."""
         slopes = pieces.slopes.reshape(pieces.heights.size, -1)
         found = each(self.support, slopes)
         values = pieces.heights.ravel() + (found.value - slopes @ self.example().ravel())
@@ -223,7 +223,7 @@ class Intersection(Region):
     ) -> None:
         """The infimal convolution: σ(d) = min Σ σᵢ(dᵢ) subject to Σ dᵢ = d.
 
-        The first region takes what the others leave of the direction and of the level.
+        The first region takes what the others leave of the direction and of the bound.
         """
         first, *others = self.regions
         for region in others:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxdro._core.tracing import entry_point
+from jaxdro._core.tracing import entry_point, holds_tracers
 from jaxdro._core.versions import outside_traces
 from jaxdro._models.conic.expressions import Expressions
 from jaxdro._models.conic.pattern import Pattern, pattern_for
@@ -76,7 +76,7 @@ def _untraced(subject: Subject, seed: int) -> Subject:
 
 def read(subject: Subject, dtype: np.dtype) -> Reading | None:
     """None if the function is known not to be conic. Its arrays must all be leaves."""
-    is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(subject))
+    is_traced = holds_tracers(subject)
     with outside_traces():
         trials = [_untraced(subject, seed) for seed in range(2)] if is_traced else [subject]
         findings = jax.device_get([_surveyed(trial, dtype) for trial in trials])

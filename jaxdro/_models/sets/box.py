@@ -114,7 +114,7 @@ class Box(ClosedForm):
     def hold_support(
         self, model: ConicModel, directions: Array, bounds: Array, origin: Array
     ) -> None:
-        """Σ reach ≤ level, with reach ≥ d·(side − origin) in each entry, for each finite side.
+        """Σ reach ≤ bound, with reach ≥ d·(side − origin) in each entry, for each finite side.
 
         Towards an infinite side, d may not point.
         """

@@ -134,7 +134,7 @@ class Ellipsoid(SecondOrder, ClosedForm):
     def hold_support(
         self, model: ConicModel, directions: Array, bounds: Array, origin: Array
     ) -> None:
-        """dᵀ(center − origin) + radius·‖Rᵀd‖ ≤ level, which is one second-order cone."""
+        """dᵀ(center − origin) + radius·‖Rᵀd‖ ≤ bound, which is one second-order cone."""
         root = self._root()
         slopes = directions @ root if self.shape.ndim == 2 else directions * root
         shift = jnp.sum(directions * (jnp.ravel(self.center) - origin), -1)

@@ -1,5 +1,5 @@
 """Pickles may name `Intersection` by this module. It is defined beside `Region`, for `a & b`."""
 
-from jaxdro._models.region import Intersection
+from jaxdro._core.moved import keep_for_pickles
 
-__all__ = ["Intersection"]
+keep_for_pickles(__name__, "Intersection")

@@ -190,7 +190,7 @@ class Moments(SecondOrder, Dualised):
         axes = shape_root(self.shape, self.size)
         upper = jnp.asarray(as_matrix("cov_upper", self.cov_upper, self.size))
         if heights.shape[1] == 1:
-            # level + mean_radius·‖axesᵀslope‖ ≤ 0
+            # height + mean_radius·‖axesᵀslope‖ ≤ 0
             hold_ball(model, self.mean_radius, slopes @ axes, -heights)
         else:
             # E[(xi − mean)(xi − mean)ᵀ] = Cov + shift·shiftᵀ ⪯ cov_upper + mean_radius²·shape

@@ -99,7 +99,7 @@ class Polyhedron(Region):
     def hold_support(
         self, model: ConicModel, directions: Array, bounds: Array, origin: Array
     ) -> None:
-        """λᵀ(h − G·origin) + νᵀ(b − A·origin) ≤ level, for some λ ≥ 0 and ν with Gᵀλ + Aᵀν = d."""
+        """λᵀ(h − G·origin) + νᵀ(b − A·origin) ≤ bound, for some λ ≥ 0 and ν with Gᵀλ + Aᵀν = d."""
         G, h = self.describe().inequalities
         ineq_multipliers = model.variable(*directions.shape[:-1], len(h), lower=0.0)
         eq_multipliers = model.variable(*directions.shape[:-1], len(self.b))

@@ -7,7 +7,6 @@ from concurrent.futures import Executor
 from typing import Any, Literal
 
 import equinox as eqx
-import jax
 import numpy as np
 
 from jaxdro._core.caller import warn_caller
@@ -23,6 +22,7 @@ from jaxdro._core.checks import (
 )
 from jaxdro._core.progress import close_progress, show_progress
 from jaxdro._core.status import Status
+from jaxdro._core.tracing import holds_tracers
 from jaxdro._models.uncertainty import Uncertainty
 from jaxdro._solvers.derivative_free.black_box import BlackBox, Pair
 from jaxdro._solvers.derivative_free.domain import Domain
@@ -262,7 +262,7 @@ def _require_supported(
         )
     inputs = {name: getattr(statement, name) for name in ("x0", "bounds", "args")}
     for name, tree in {**inputs, "uncertainty": uncertainty, "solver": solver}.items():
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree)):
+        if holds_tracers(tree):
             raise TypeError(
                 f"`{name}` is traced, but DerivativeFree runs on the host. Call it outside jit, "
                 "vmap and grad, or use jd.OuterApproximation."

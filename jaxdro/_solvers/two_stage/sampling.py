@@ -17,6 +17,7 @@ from jaxdro._core.keys import Key, key_words
 from jaxdro._core.progress import close_progress, show_compiling, show_progress
 from jaxdro._core.result import ExplainedResult, warn_unless_success
 from jaxdro._core.status import Cause, ConvergenceWarning, Status
+from jaxdro._core.tracing import holds_tracers
 from jaxdro._models.two_stage import TwoStage, fixable, with_plan
 from jaxdro._solvers.two_stage.solution import TwoStageSolution
 from jaxdro._solvers.two_stage.solve import solve_two_stage
@@ -115,7 +116,7 @@ def _solve(problem: TwoStage, engine: str) -> TwoStageSolution:
 def _drawn(problem: object, first: TwoStage | None = None) -> TwoStage:
     if not isinstance(problem, TwoStage):
         raise TypeError(f"`draw` must return a jd.TwoStage, got {problem!r:.80}.")
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(problem)):
+    if holds_tracers(problem):
         raise TypeError("`sampling_bounds` runs in Python. Call it outside `jit` and `vmap`.")
     problem = fixable(problem)
 
